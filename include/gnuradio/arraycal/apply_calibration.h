@@ -1,0 +1,47 @@
+// SPDX-License-Identifier: GPL-3.0-or-later
+#ifndef INCLUDED_ARRAYCAL_APPLY_CALIBRATION_H
+#define INCLUDED_ARRAYCAL_APPLY_CALIBRATION_H
+
+#include <gnuradio/sync_block.h>
+
+#include <string>
+#include <vector>
+
+namespace gr::arraycal {
+
+/*!
+ * \brief Corrects M streams with the coefficients that arrive on the port `coefficients`.
+ *
+ * Samples pass unchanged until the first coefficients come. All channels switch on the same
+ * sample, which carries the tag `arraycal_update`. A malformed message is logged and changes
+ * nothing.
+ */
+class __GR_ATTR_EXPORT apply_calibration : virtual public gr::sync_block
+{
+public:
+    using sptr = std::shared_ptr<apply_calibration>;
+
+    /*!
+     * \param antennas   number of streams
+     * \param correction "reciprocity" (c), "tx" (1/alpha) or "rx" (1/beta)
+     * \param taps       0 for one weight a channel, or the length of each channel's FIR filter
+     * \throws std::invalid_argument
+     */
+    static sptr make(int antennas, const std::string& correction = "reciprocity", int taps = 0);
+
+    //! Takes a `coefficients` PDU from any thread. \throws std::invalid_argument
+    virtual void set_coefficients(const pmt::pmt_t& pdu) = 0;
+
+    //! The newest weights at the centre frequency.
+    virtual std::vector<gr_complex> weights() const = 0;
+
+    //! How many sets of coefficients have been accepted.
+    virtual long updates() const = 0;
+
+    //! Delay of every channel in samples, with or without coefficients: taps / 2.
+    virtual int latency() const = 0;
+};
+
+} // namespace gr::arraycal
+
+#endif

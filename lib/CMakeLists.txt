@@ -1,0 +1,14 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+
+if(ARRAYCAL_BUNDLED)
+    add_library(gnuradio-arraycal STATIC)
+else()
+    add_library(gnuradio-arraycal SHARED)
+    set_target_properties(gnuradio-arraycal PROPERTIES VERSION ${PROJECT_VERSION})
+    install(TARGETS gnuradio-arraycal LIBRARY DESTINATION lib)
+    install(DIRECTORY ${PROJECT_SOURCE_DIR}/include/ DESTINATION include)
+endif()
+target_sources(gnuradio-arraycal PRIVATE apply_calibration_impl.cc coefficients.cc fir_bank.cc)
+target_include_directories(gnuradio-arraycal PUBLIC ${PROJECT_SOURCE_DIR}/include)
+target_link_libraries(gnuradio-arraycal PUBLIC gnuradio::gnuradio-runtime
+                      PRIVATE gnuradio::gnuradio-fft Volk::volk)

@@ -1,0 +1,106 @@
+// SPDX-License-Identifier: GPL-3.0-or-later
+#include "coefficients.h"
+
+#include <algorithm>
+#include <cmath>
+#include <stdexcept>
+
+namespace gr::arraycal {
+namespace {
+
+// 120 dB. No chain needs more, and a product with it cannot overflow.
+constexpr float largest_weight = 1e6f;
+
+// pmt::dict_ref throws on a list that holds anything but pairs, and is_dict accepts such lists.
+pmt::pmt_t field(pmt::pmt_t metadata, const std::string& key)
+{
+    for (; pmt::is_pair(metadata); metadata = pmt::cdr(metadata)) {
+        const auto item = pmt::car(metadata);
+        if (pmt::is_pair(item) && pmt::eq(pmt::car(item), pmt::intern(key)))
+            return pmt::cdr(item);
+    }
+    return pmt::PMT_NIL;
+}
+
+std::optional<double> number(const pmt::pmt_t& value)
+{
+    return pmt::is_real(value) ? std::optional(pmt::to_double(value)) : std::nullopt;
+}
+
+std::vector<gr_complex> complex_values(const pmt::pmt_t& vector, const std::string& name)
+{
+    std::vector<gr_complex> values;
+    if (pmt::is_c32vector(vector)) {
+        values = pmt::c32vector_elements(vector);
+    } else if (pmt::is_c64vector(vector)) {
+        for (const auto& value : pmt::c64vector_elements(vector))
+            values.emplace_back(value);
+    } else {
+        throw std::invalid_argument(name + " is not a vector of complex floats");
+    }
+    for (size_t i = 0; i < values.size(); i++)
+        if (!(std::abs(values[i]) <= largest_weight))
+            throw std::invalid_argument("entry " + std::to_string(i) + " of " + name +
+                                        " is NaN, infinite or above 1e6");
+    return values;
+}
+
+std::vector<gr_complex> centred_filters(const std::vector<gr_complex>& given, size_t antennas,
+                                        size_t taps)
+{
+    const size_t length = given.size() / antennas;
+    if (length == 0 || given.size() % antennas != 0)
+        throw std::invalid_argument("the filters do not divide among " + std::to_string(antennas) +
+                                    " antennas");
+    if (length > taps)
+        throw std::invalid_argument("the filters have " + std::to_string(length) +
+                                    " taps and this block has " + std::to_string(taps) +
+                                    ": give it and the estimator the same `taps`");
+    std::vector<gr_complex> filters(antennas * taps);
+    for (size_t m = 0; m < antennas; m++)
+        std::copy_n(&given[m * length], length, &filters[m * taps + taps / 2 - length / 2]);
+    return filters;
+}
+
+} // namespace
+
+coefficients flat_coefficients(std::vector<gr_complex> weights, size_t taps)
+{
+    coefficients result;
+    if (taps > 0)
+        result.filters = centred_filters(weights, weights.size(), taps);
+    result.weights = std::move(weights);
+    return result;
+}
+
+coefficients parse_coefficients(const pmt::pmt_t& pdu, size_t antennas,
+                                const std::string& correction, size_t taps)
+{
+    if (!pdu || !pmt::is_pair(pdu))
+        throw std::invalid_argument("the message is not a PDU (a pair of metadata and a vector)");
+    const auto metadata = pmt::car(pdu);
+    const bool from_vector = correction == "reciprocity";
+    const std::string name = from_vector ? "the vector" : "`weights_" + correction + "`";
+    const auto source = from_vector ? pmt::cdr(pdu) : field(metadata, "weights_" + correction);
+    if (!from_vector && pmt::is_null(source))
+        throw std::invalid_argument("correction \"" + correction +
+                                    "\" needs alpha and beta from a full calibration, and these "
+                                    "coefficients are relative: use mode \"full\"");
+
+    auto weights = complex_values(source, name);
+    if (weights.size() != antennas)
+        throw std::invalid_argument(name + " holds " + std::to_string(weights.size()) +
+                                    " coefficients for " + std::to_string(antennas) + " antennas");
+    if (std::all_of(weights.begin(), weights.end(), [](gr_complex w) { return w == 0.0f; }))
+        throw std::invalid_argument(name + " is all zero");
+
+    auto result = flat_coefficients(std::move(weights), taps);
+    const auto filters = field(metadata, "fir_" + correction);
+    if (taps > 0 && !pmt::is_null(filters))
+        result.filters = centred_filters(complex_values(filters, "the filters"), antennas, taps);
+    result.frequency_hz = number(field(metadata, "frequency_hz"));
+    result.sample_rate = number(field(metadata, "sample_rate"));
+    return result;
+}
+
+} // namespace gr::arraycal

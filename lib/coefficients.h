@@ -1,0 +1,31 @@
+// SPDX-License-Identifier: GPL-3.0-or-later
+#ifndef INCLUDED_ARRAYCAL_COEFFICIENTS_H
+#define INCLUDED_ARRAYCAL_COEFFICIENTS_H
+
+#include <gnuradio/gr_complex.h>
+#include <pmt/pmt.h>
+
+#include <optional>
+#include <string>
+#include <vector>
+
+namespace gr::arraycal {
+
+//! What one correction needs from a `coefficients` PDU.
+struct coefficients
+{
+    std::vector<gr_complex> weights; //!< one for each antenna
+    std::vector<gr_complex> filters; //!< antennas x taps, centred on tap taps / 2
+    std::optional<double> frequency_hz, sample_rate; //!< what they hold for, where stated
+};
+
+//! Coefficients that multiply each antenna by its weight at all frequencies.
+coefficients flat_coefficients(std::vector<gr_complex> weights, size_t taps);
+
+//! \throws std::invalid_argument, naming what is wrong with the message
+coefficients parse_coefficients(const pmt::pmt_t& pdu, size_t antennas,
+                                const std::string& correction, size_t taps);
+
+} // namespace gr::arraycal
+
+#endif

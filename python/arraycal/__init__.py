@@ -1,0 +1,15 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Calibration of an antenna array against itself. This package needs no GNU Radio."""
+
+from arraycal.core.calibration import Calibration
+from arraycal.core.findings import Finding
+from arraycal.core.measurement import Measurement
+from arraycal.core.wiring import Wiring
+from arraycal.description.array import ArrayDescription, load_array
+from arraycal.errors import ArraycalError
+from arraycal.estimation.bounds import crlb
+from arraycal.estimation.estimate import estimate
+from arraycal.estimation.lines import measure_lines
+from arraycal.files.calibration_file import load_calibration
+from arraycal.sounding.correlator import correlate
+from arraycal.version import __version__

@@ -1,0 +1,97 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Sparse LDL^H of a batch of matrices, and the entries of their inverses on the same pattern.
+
+SciPy's sparse solvers take one matrix at a time and give an inverse only column by column, at
+quadratic cost. Error bars need only the entries on the filled pattern, which Takahashi's
+recursion yields for the price of the factorisation.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+
+class _Pivot(NamedTuple):
+    node: int
+    later: np.ndarray
+    """The neighbours that are eliminated after it."""
+    diagonal: int
+    row: np.ndarray
+    column: np.ndarray
+    block: np.ndarray
+    """Slots of later x later."""
+
+
+def elimination_fronts(pattern: sparse.spmatrix, budget: float) -> dict[int, list[int]] | None:
+    """Each node's later neighbours, in a minimum-degree order.
+
+    None if the sum of their squared counts, the work of one factorisation, exceeds `budget`.
+    """
+    size = pattern.shape[0]
+    dominant = (pattern.sign() + size * sparse.identity(size)).tocsc()
+    options = {"SymmetricMode": True}
+    rank = splu(dominant, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).perm_c
+    order = np.argsort(rank)
+    upper = sparse.triu(dominant[order][:, order], 1, "csr")
+    fronts = [set(row.tolist()) for row in np.split(upper.indices, upper.indptr[1:-1])]
+    for front in fronts:
+        budget -= len(front) ** 2
+        if budget < 0:
+            return None
+        if front:
+            fronts[min(front)] |= front - {min(front)}
+    names = order.tolist()
+    return {names[k]: sorted(names[j] for j in front) for k, front in enumerate(fronts)}
+
+
+class SparseSystem:
+    """The same interface as `DenseSystem`, with slots only on the filled pattern."""
+
+    def __init__(self, fronts: dict[int, list[int]]) -> None:
+        self.size = len(fronts)
+        later = {node: np.array(front, int) for node, front in fronts.items()}
+        rows = np.repeat(list(later), [len(front) for front in later.values()])
+        columns, nodes = np.concatenate(list(later.values())), np.arange(self.size)
+        self._keys = np.sort(
+            np.concatenate([rows, columns, nodes]) * self.size
+            + np.concatenate([columns, rows, nodes])
+        )
+        self.slot_count = len(self._keys)
+        self._pivots = []
+        for node, front in later.items():
+            members = np.append(node, front)
+            at = self.slots(members[:, None], members)
+            self._pivots.append(_Pivot(node, front, at[0, 0], at[0, 1:], at[1:, 0], at[1:, 1:]))
+
+    def slots(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self._keys, row * self.size + column)
+
+    def solve(self, entries: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+        factors, x = self._factor(entries), rhs.astype(complex)
+        for pivot in self._pivots:
+            x[pivot.later] -= factors[pivot.column] * x[pivot.node]
+        for pivot in reversed(self._pivots):
+            known = (factors[pivot.row] * x[pivot.later]).sum(axis=0)
+            x[pivot.node] = (x[pivot.node] - known) / factors[pivot.diagonal]
+        return x
+
+    def inverse(self, entries: np.ndarray) -> np.ndarray:
+        """For real matrices."""
+        factors = self._factor(entries)
+        inverse = np.empty_like(factors)
+        for pivot in reversed(self._pivots):
+            lower = factors[pivot.column]
+            beside = -np.einsum("ikb,kb->ib", inverse[pivot.block], lower)
+            inverse[pivot.row] = inverse[pivot.column] = beside
+            inverse[pivot.diagonal] = 1 / factors[pivot.diagonal] - (lower * beside).sum(axis=0)
+        return inverse
+
+    def _factor(self, entries: np.ndarray) -> np.ndarray:
+        """L below the diagonal and D L^H on and above it, in place."""
+        for pivot in self._pivots:
+            lower = entries[pivot.column] / entries[pivot.diagonal]
+            entries[pivot.column] = lower
+            entries[pivot.block] -= lower[:, None] * entries[pivot.row]
+        return entries

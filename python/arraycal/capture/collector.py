@@ -1,0 +1,45 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Gathering the windows of one sounding as its samples go by."""
+
+import numpy as np
+
+from arraycal.capture.history import History
+from arraycal.capture.listening import Listening
+from arraycal.capture.windows import Looks, analyse
+
+
+class Collector:
+    """Holds one batch of windows at a time, however long the sounding is."""
+
+    def __init__(self, listening: Listening, start: int, full_scale: float | None) -> None:
+        self.start = start
+        self._listening, self._full_scale = listening, full_scale
+        self._done: list[Looks] = []
+        self._open()
+
+    @property
+    def needed_from(self) -> int:
+        return self._starts[self._filled]
+
+    def pull(self, history: History) -> Looks | None:
+        """Takes the windows that `history` has. Returns the looks once all are in."""
+        batches = self._listening.batches
+        last_start = history.end - self._listening.schedule.window
+        while self._starts[self._filled] <= last_start:
+            k = self._filled
+            history.read(self._ports[k], self._starts[k], self._windows[k])
+            self._filled += 1
+            if self._filled == len(self._starts):
+                batch = batches[len(self._done)]
+                self._done.append(analyse(batch, self._windows, self._full_scale))
+                if len(self._done) == len(batches):
+                    return Looks(*map(np.concatenate, zip(*self._done, strict=True)))
+                self._open()
+        return None
+
+    def _open(self) -> None:
+        batch = self._listening.batches[len(self._done)]
+        self._ports = batch.port.tolist()
+        self._starts = [self.start + offset for offset in batch.offset.tolist()]
+        self._windows = np.empty((len(self._ports), batch.schedule.window), np.complex64)
+        self._filled = 0

@@ -1,0 +1,228 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Following soundings through a stream of samples."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from arraycal.capture import events, reasons
+from arraycal.capture.assembly import Assembler
+from arraycal.capture.collector import Collector
+from arraycal.capture.events import Dropped, Event, Mark, Sounding
+from arraycal.capture.gate import Gate
+from arraycal.capture.history import History
+from arraycal.capture.listening import Listening
+from arraycal.capture.search import Search
+from arraycal.core.findings import Finding
+from arraycal.description.array import ArrayLike, load_array
+from arraycal.errors import ArraycalError
+
+_SURE_AFTER = 3
+"""After this many soundings in a row, a period apart, the next is taken where it is due."""
+_MOST_RETAINED = 1 << 25
+_SLACK = 4
+
+
+class Demultiplexer:
+    """Turns the streams of an array, or of one of its hosts, into measurements.
+
+    Positions count samples: device time once a mark gives it, so a lock outlasts an overflow.
+
+    Attributes:
+        measured: how many soundings gave a measurement.
+        dropped: how many did not, by the kind of finding.
+    """
+
+    def __init__(self, array: ArrayLike, host: str | None = None) -> None:
+        array = load_array(array)
+        self._schedule = array.schedule
+        self._listening = Listening(array.schedule, array.host(host).antennas)
+        self._search = Search(self._listening)
+        self._assembler = Assembler(self._listening)
+        self._gate = Gate(array.schedule)
+        self._full_scale = None if array.radio is None else 1.0
+        self._periodic = not array.sounding.triggered
+        self._consumed = 0
+        self._has_device_time = self._has_seen_one = False
+        self.measured = 0
+        self.dropped: Counter[str] = Counter()
+        self._begin_at(0)
+
+    @property
+    def offset_hz(self) -> float:
+        """The frequency offset between transmitters and receivers, if one is measurable."""
+        return self._assembler.offset_hz
+
+    def feed(
+        self, chunk: Sequence[np.ndarray] | np.ndarray, marks: Iterable[Mark] = ()
+    ) -> list[Event]:
+        """Takes the next samples of every stream, with the marks that fall among them."""
+        ports = len(self._listening.antennas)
+        if len(chunk) != ports or len({np.shape(x) for x in chunk}) != 1 or np.ndim(chunk[0]) != 1:
+            raise ArraycalError(f"expected {ports} streams of equal length")
+        found: list[Event] = []
+        first, done = self._consumed, 0
+        for mark in sorted(marks, key=lambda mark: mark.offset):
+            upto = min(max(mark.offset - first, done), len(chunk[0]))
+            self._take([x[done:upto] for x in chunk])
+            done = upto
+            self._note(mark)
+            found += self._release()
+        self._take([x[done:] for x in chunk] if done else chunk)
+        found += self._release()
+        if self._history.end - self._quiet_since > self._patience:
+            self._patience *= 4
+            found += self._silence()
+        return found
+
+    def finish(self) -> list[Finding]:
+        """At the end of the stream: why nothing was found, if nothing was."""
+        return [] if self._has_seen_one or not self._consumed else self._silence()
+
+    def _begin_at(self, position: int) -> None:
+        self._history = History(position)
+        self._collector: Collector | None = None
+        self._due: int | None = None
+        self._in_a_row = 0
+        # A sounding cut by the start must be found too, or its side peaks would pass for one.
+        self._search.restart(position - self._search.reach)
+        self._heard_at(position)
+        self._gate.enabled = False
+
+    def _heard_at(self, position: int) -> None:
+        self._quiet_since, self._patience = position, 6 * self._schedule.period
+        self._search.heard[:] = self._search.spoiled[:] = False
+
+    def _note(self, mark: Mark) -> None:
+        end, period = self._history.end, self._schedule.period
+        if mark.kind == events.TIME:
+            timed = self._gate.enabled
+            if self._has_device_time and mark.tick > end:
+                self._skip_to(mark.tick)
+            elif mark.tick != end:
+                self._begin_at(mark.tick)
+                if timed:
+                    self._note(Mark(mark.offset, events.TIMED))
+            self._has_device_time = True
+        elif mark.kind == events.TIMED:
+            self._gate.enabled, self._due = True, -(-end // period) * period
+        else:
+            self._gate.note(mark)
+
+    def _skip_to(self, position: int) -> None:
+        """Samples were lost."""
+        period = self._schedule.period
+        self._history = History(position)
+        touched = self._search.candidate if self._collector is None else self._collector.start
+        if touched is not None:
+            self._conclude(Dropped(touched, reasons.overflow()))
+        if self._due is not None:
+            lost = max(-((self._due + self._listening.first - position) // period), 0)
+            for k in range(min(lost, 1000) if self._periodic and self._has_seen_one else 0):
+                self._gate.add(Dropped(self._due + k * period, reasons.overflow()))
+            self._due += lost * period
+        self._search.restart(position - self._search.reach)
+
+    def _take(self, chunk: Sequence[np.ndarray] | np.ndarray) -> None:
+        if len(chunk[0]) == 0:
+            return
+        self._consumed += len(chunk[0])
+        self._history.borrow(chunk)
+        while self._collect() if self._collector else self._locate():
+            pass
+        self._history.keep_from(self._needed_from())
+
+    def _range_due(self) -> tuple[int, int]:
+        assert self._due is not None
+        if not self._gate.enabled:
+            return self._due - _SLACK, self._due + _SLACK + 1
+        prefix = self._schedule.prefix
+        return self._due - prefix, self._due + self._schedule.sounding.max_delay + prefix
+
+    def _needed_from(self) -> int:
+        if self._collector is not None:
+            return self._collector.needed_from
+        if self._due is None or self._may_look_back():
+            return self._search.earliest + self._listening.first
+        return self._range_due()[0] + self._listening.first
+
+    def _may_look_back(self) -> bool:
+        """Whether samples are kept for a full search, in case the sounding is not where due."""
+        affordable = self._schedule.period * len(self._listening.antennas) <= _MOST_RETAINED
+        return not self._gate.enabled and self._in_a_row < _SURE_AFTER and affordable
+
+    def _locate(self) -> bool:
+        """Returns whether there is more to do with the samples at hand."""
+        if self._due is None:
+            start = self._search.scan(self._history)
+            if start is None:
+                return False
+        elif self._in_a_row >= _SURE_AFTER and not self._gate.enabled:
+            start = self._due
+        else:
+            low, high = self._range_due()
+            if self._history.end < high + self._search.reach:
+                return False
+            start = self._search.best_between(self._history, low, high)
+            if start is None:
+                self._not_where_due(low)
+                return True
+        if start + self._listening.first < self._history.origin:
+            self._expect_after(start)
+        else:
+            self._collector = Collector(self._listening, start, self._full_scale)
+        return True
+
+    def _not_where_due(self, low: int) -> None:
+        assert self._due is not None
+        if self._gate.enabled:
+            unremarkable = not (self._periodic and self._has_seen_one)
+            self._gate.add(Dropped(self._due, reasons.missing()), only_if_explained=unremarkable)
+            self._due += self._schedule.period
+            return
+        if not self._may_look_back():
+            self._search.restart(low)
+        self._due, self._in_a_row = None, 0
+
+    def _collect(self) -> bool:
+        assert self._collector is not None
+        looks = self._collector.pull(self._history)
+        if looks is not None:
+            self._conclude(self._assembler.assemble(self._collector.start, looks))
+        return looks is not None
+
+    def _conclude(self, outcome: Sounding | Dropped) -> None:
+        self._collector = None
+        self._gate.add(outcome)
+        delay = outcome.delay if isinstance(outcome, Sounding) else 0
+        self._expect_after(outcome.start + (round(delay) if abs(delay) > 1 else 0))
+        if isinstance(outcome, Sounding) or outcome.finding.kind != reasons.missing().kind:
+            self._has_seen_one = True
+            self._in_a_row += 1
+            self._heard_at(outcome.start)
+        elif not self._gate.enabled:
+            self._due, self._in_a_row = None, 0
+
+    def _expect_after(self, start: int) -> None:
+        schedule, listening = self._schedule, self._listening
+        self._search.restart(start + listening.end - listening.first)
+        if self._gate.enabled:
+            self._due = ((start + schedule.prefix) // schedule.period + 1) * schedule.period
+        elif self._periodic:
+            self._due = start + schedule.period
+
+    def _release(self) -> list[Sounding | Dropped]:
+        released = self._gate.release()
+        self.measured += sum(isinstance(outcome, Sounding) for outcome in released)
+        self.dropped.update(o.finding.kind for o in released if isinstance(o, Dropped))
+        return released
+
+    def _silence(self) -> list[Finding]:
+        samples = self._history.end - self._quiet_since
+        if self._search.spoiled.any():
+            return [reasons.not_finite(self._listening.antennas[self._search.spoiled])]
+        if not self._search.heard.any():
+            return [reasons.all_zero(samples)]
+        searched = self._schedule.sounding.max_delay if self._gate.enabled else None
+        return [reasons.not_found(samples, searched)] if self._periodic else []

@@ -1,0 +1,51 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""What goes into the demultiplexer beside samples, and what comes out."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from arraycal.core.findings import Finding
+from arraycal.core.measurement import Measurement
+
+TIME = "rx_time"
+"""This sample has device time `tick`."""
+TIMED = "timed"
+"""From here on bursts start at multiples of the period, and the transmitter reports on each."""
+CLEAR = "tx_clear"
+"""The transmitter has reported all that happened up to `tick`."""
+TX_FAULTS = ("late_burst", "underflow")
+"""What it may report, at `tick`."""
+MARK_KINDS = (TIME, TIMED, CLEAR, *TX_FAULTS)
+
+
+class Mark(NamedTuple):
+    """News from the radios, at sample `offset` of the stream. Ticks count samples."""
+
+    offset: int
+    kind: str
+    tick: int = 0
+
+
+@dataclass(frozen=True)
+class Sounding:
+    """A measurement, and when it was made.
+
+    Attributes:
+        start: the sample at which its lead-in arrived: device time, or else counted from 0.
+        delay: the common timing reference is `start + delay` samples.
+    """
+
+    start: int
+    delay: float
+    measurement: Measurement
+
+
+@dataclass(frozen=True)
+class Dropped:
+    """A sounding that gave no measurement, and why."""
+
+    start: int
+    finding: Finding
+
+
+Event = Sounding | Dropped | Finding

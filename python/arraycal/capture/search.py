@@ -1,0 +1,127 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Finding where a sounding starts, from a few of its first looks."""
+
+import functools
+
+import numpy as np
+from scipy import fft, special
+
+from arraycal.capture.history import History
+from arraycal.capture.listening import Listening
+from arraycal.capture.windows import LARGEST_SAMPLE
+from arraycal.sounding.schedule import SEARCH_STEP
+
+_MOST_PILOTS = 12
+_PILOT_SLOTS = 12
+_FALSE_ALARM = 1e-13
+"""For each position tried: once in five days at 25 MS/s, and then the analysis finds no signal."""
+
+
+class Search:
+    """Sums the normalised correlations of the pilot looks, so no one dead chain can hide a sounding.
+
+    Attributes:
+        heard, spoiled: whether each port has shown a non-zero sample, or a non-finite one.
+    """
+
+    def __init__(self, listening: Listening) -> None:
+        schedule = self._schedule = listening.schedule
+        pilots = _choose_pilots(listening)
+        self._port, self._offset = (
+            listening.port[pilots].tolist(),
+            listening.offset[pilots].tolist(),
+        )
+        inner = slice(schedule.prefix, -schedule.prefix)
+        self._templates = np.array([schedule.waveform(k)[inner] for k in listening.send[pilots]])
+        self._spectra = functools.lru_cache(4)(self._template_spectra)
+        self._threshold = special.gammainccinv(len(pilots), _FALSE_ALARM)
+        self._longest = max(8 * schedule.window, 1 << 14) - schedule.window
+        self.reach = max(self._offset) + schedule.window
+        """A start can be judged once this many samples have followed it."""
+        self.heard, self.spoiled = np.zeros((2, len(listening.antennas)), bool)
+        self.restart(0)
+
+    def restart(self, position: int) -> None:
+        """Makes `scan` look at starts from `position` on."""
+        self._next = position
+        self.candidate: int | None = None
+        self._score = 0.0
+
+    @property
+    def earliest(self) -> int:
+        """No start before this can still be found by `scan`."""
+        return self._next if self.candidate is None else self.candidate
+
+    def scan(self, history: History) -> int | None:
+        """The next start, as soon as it is certain.
+
+        The cyclic prefix makes a lesser peak one window early, so a peak counts only when no
+        higher one follows within a window. The result does not depend on how samples arrive.
+        """
+        lookahead = self._schedule.window + self._schedule.prefix
+        while (count := history.end - self.reach + 1 - self._next) >= SEARCH_STEP:
+            first = self._next
+            score = self._scores(history, first, min(count, self._longest))
+            self._next += len(score)
+            for k in np.flatnonzero(score > max(self._threshold, self._score)).tolist():
+                if self.candidate is not None and first + k > self.candidate + lookahead:
+                    break
+                if score[k] > self._score:
+                    self.candidate, self._score = first + k, score[k]
+            if self.candidate is not None and self._next > self.candidate + lookahead:
+                return self.candidate
+        return None
+
+    def best_between(self, history: History, low: int, high: int) -> int | None:
+        """The start from `low` to before `high`, if there is one."""
+        score = self._scores(history, low, high - low)
+        return low + int(score.argmax()) if score.max() > self._threshold else None
+
+    def _scores(self, history: History, first: int, count: int) -> np.ndarray:
+        """For noise, or for any other sequence, each pilot adds a unit exponential variable."""
+        window = self._schedule.window
+        x = np.empty((len(self._port), count + window - 1), np.complex64)
+        for row, port, offset in zip(x, self._port, self._offset, strict=True):
+            history.read(port, first + offset, row)
+        usable = abs(x) < LARGEST_SAMPLE
+        if not usable.all():
+            np.logical_or.at(self.spoiled, self._port, ~usable.all(axis=1))
+            x[~usable] = 0
+        scale = abs(x).max(axis=1, keepdims=True)
+        np.logical_or.at(self.heard, self._port, scale[:, 0] > 0)
+        x /= np.maximum(scale, 1e-30)
+
+        size = 1 << (x.shape[1] - 1).bit_length()
+        correlation = fft.ifft(fft.fft(x, size) * self._spectra(size), overwrite_x=True)[:, :count]
+        # Without its mean, so that a receiver's DC offset does not count as noise.
+        energy = _sliding_sum(x.real**2 + x.imag**2, window, float)
+        floor = 1e-6 * energy + 1e-8 * window
+        energy -= abs(_sliding_sum(x, window, complex)) ** 2 / window
+        share = (correlation.real**2 + correlation.imag**2) / (np.maximum(energy, 0) + floor)
+        return share.sum(axis=0) * (window * self._schedule.sounding.bandwidth)
+
+    def _template_spectra(self, size: int) -> np.ndarray:
+        unit = self._templates / np.linalg.norm(self._templates, axis=1, keepdims=True)
+        return fft.fft(unit, size).conj()
+
+
+def _sliding_sum(x: np.ndarray, length: int, precise: type) -> np.ndarray:
+    total = np.zeros((len(x), x.shape[1] + 1), precise)
+    np.cumsum(x, axis=1, dtype=precise, out=total[:, 1:])
+    return total[:, length:] - total[:, :-length]
+
+
+def _choose_pilots(listening: Listening) -> np.ndarray:
+    """Early looks that share as few chains as they can; neighbours first, as they couple best."""
+    wired = np.flatnonzero(listening.wired)
+    latest = listening.offset[wired[0]] + _PILOT_SLOTS * listening.schedule.slot_length
+    early = wired[listening.offset[wired] < latest]
+    rx, tx = listening.rx[early], listening.tx[early]
+    cost = abs(rx - tx) / (2.0 * listening.schedule.wiring.antennas)
+    chosen = []
+    for _ in range(min(_MOST_PILOTS, len(early))):
+        best = int(cost.argmin())
+        chosen.append(early[best])
+        cost = cost + (rx == rx[best]) + (tx == tx[best])
+        cost[best] = np.inf
+    return np.array(chosen)

@@ -1,0 +1,190 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The result of calibrating."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import datetime, timezone
+from typing import Any
+
+import numpy as np
+
+from arraycal.core import checks, response
+from arraycal.core.findings import Finding
+from arraycal.core.gains import CHI2_95, DB_PER_NEPER, Gains
+from arraycal.core.settings import RadioSettings
+from arraycal.errors import ArraycalError
+
+MODES = ("relative", "full")
+CORRECTIONS = {"reciprocity": ("c", 1), "tx": ("alpha", -1), "rx": ("beta", -1)}
+"""For each correction, the quantity and the power of it that is the weight."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    """What the residuals around loops show, averaged over frequency.
+
+    Attributes:
+        dof: complex degrees of freedom in the residuals; 0 on a tree, where nothing is checked.
+        chi2: squared residuals over the stated noise, per degree of freedom. About 1 when the
+            stated noise explains them; None when no noise was stated.
+        p_value: the chance of so large a chi2 from the stated noise alone.
+        noise_var: the variance of y found from the residuals, when none was stated.
+        excess_gain_db, excess_phase_deg: rms wander of one direction of a link, beyond noise.
+        excess_line_variance: error of the stated h beyond `line_variance`, in full calibration.
+    """
+
+    dof: int = 0
+    chi2: float | None = None
+    p_value: float | None = None
+    noise_var: float | None = None
+    excess_gain_db: float = 0.0
+    excess_phase_deg: float = 0.0
+    excess_line_variance: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """Coefficients with error bars, shaped (M,) or (M, F) like the measurement.
+
+    `c` is beta / alpha. `alpha` and `beta` are None after relative calibration. `c_std` and its
+    like are rms complex errors: NaN where no noise figure can be had, infinite where `valid` is
+    false. An invalid antenna has the value 1, and the weight 0 in `weights`.
+
+    Attributes:
+        gains: `c`, and `alpha` and `beta` if known, always with a frequency axis.
+        links: (p, q) of the wiring's links, shape (L, 2).
+        link_snr_db: the SNR of each link's weaker direction; NaN if unknown.
+        link_used: whether each link entered the solution.
+    """
+
+    gains: Mapping[str, Gains]
+    reference: int
+    valid: np.ndarray
+    has_frequency_axis: bool = False
+    freq_hz: np.ndarray | None = None
+    findings: tuple[Finding, ...] = ()
+    fit: Fit = Fit()
+    settings: RadioSettings = field(default_factory=RadioSettings)
+    time: datetime = field(default_factory=lambda: datetime.now(timezone.utc))
+    links: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), int))
+    link_snr_db: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    link_used: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
+
+    @property
+    def antennas(self) -> int:
+        return len(self.valid)
+
+    @property
+    def mode(self) -> str:
+        return "full" if "alpha" in self.gains else "relative"
+
+    @property
+    def c(self) -> np.ndarray:
+        return self._shaped(self.gains["c"].value)
+
+    @property
+    def c_std(self) -> np.ndarray:
+        return self._shaped(self.gains["c"].std)
+
+    @property
+    def alpha(self) -> np.ndarray | None:
+        return self._if_full("alpha", "value")
+
+    @property
+    def alpha_std(self) -> np.ndarray | None:
+        return self._if_full("alpha", "std")
+
+    @property
+    def beta(self) -> np.ndarray | None:
+        return self._if_full("beta", "value")
+
+    @property
+    def beta_std(self) -> np.ndarray | None:
+        return self._if_full("beta", "std")
+
+    @property
+    def faults(self) -> tuple[Finding, ...]:
+        """The findings that call for a check or a repair."""
+        return tuple(finding for finding in self.findings if finding.is_fault)
+
+    def gain_std_db(self, name: str = "c") -> np.ndarray:
+        """The standard deviation of the magnitude of `c`, `alpha` or `beta`."""
+        return self._shaped(DB_PER_NEPER * np.sqrt(self._gains(name).var[0]))
+
+    def phase_std_deg(self, name: str = "c") -> np.ndarray:
+        """The standard deviation of the phase of `c`, `alpha` or `beta`."""
+        return self._shaped(np.degrees(np.sqrt(self._gains(name).var[1])))
+
+    def covers(self, truth: Any, name: str = "c") -> np.ndarray:
+        """Whether `truth` lies in each coefficient's 95% region, an ellipse in gain and phase."""
+        distance = self._gains(name).distance(np.reshape(truth, (self.antennas, -1)))
+        return self._shaped(distance <= CHI2_95)
+
+    def delay_s(self, name: str = "c") -> np.ndarray:
+        """The delay of each antenna's `c`, `alpha` or `beta` against the reference's, (M,)."""
+        if self.freq_hz is None or len(self.freq_hz) < 2:
+            raise ArraycalError("a delay needs a measurement at two frequencies or more")
+        return response.delay_s(self._gains(name), self.freq_hz)
+
+    @property
+    def centre_hz(self) -> float:
+        """The radio's frequency if it is in the measured band, else the middle of that band."""
+        tuned = self.settings.frequency_hz
+        if self.freq_hz is None:
+            return tuned or 0.0
+        low, high = self.freq_hz.min(), self.freq_hz.max()
+        return tuned if tuned is not None and low <= tuned <= high else float(low + high) / 2
+
+    def at(self, freq_hz: Any = None, name: str = "c") -> Gains:
+        """Gains on any grid in the measured band, such as OFDM subcarriers; by default its centre.
+
+        A calibration made at one frequency has the same value at all.
+        """
+        gains = self._gains(name)
+        if self.freq_hz is None and gains.value.shape[1] > 1:
+            raise ArraycalError("the measurement had several columns but no freq_hz to place them")
+        wanted = checks.array("freq_hz", self.centre_hz if freq_hz is None else freq_hz, float)
+        return response.interpolate(gains, self.freq_hz, wanted.ravel())
+
+    def weights(self, correction: str = "reciprocity", freq_hz: Any = None) -> np.ndarray:
+        """What to multiply each stream by: c, 1/alpha ("tx") or 1/beta ("rx"); 0 if invalid.
+
+        Shape (M,) at the centre frequency, or (M, F) for a grid `freq_hz`.
+        """
+        name, power = CORRECTIONS[checks.one_of("correction", correction, list(CORRECTIONS))]
+        weights = self.at(freq_hz, name).value ** power * self.valid[:, None]
+        return weights if np.ndim(freq_hz) else weights[:, 0]
+
+    def fir(
+        self, taps: int = 64, correction: str = "reciprocity", sample_rate: float | None = None
+    ) -> np.ndarray:
+        """Filters, shape (M, taps), that apply `weights` across the band, taps // 2 samples late.
+
+        They suit streams centred on `centre_hz`, by default at the rate of the calibration.
+        """
+        checks.whole("taps", taps, 1, 4096)
+        if self.freq_hz is None or len(self.freq_hz) < 2:
+            return self.weights(correction)[:, None] * (np.arange(taps) == taps // 2)
+        rate = checks.real("sample_rate", sample_rate or self.settings.sample_rate, 1e-9)
+        low, high = (np.array(response.band_hz(self.freq_hz)) - self.centre_hz) / rate
+        cycles = np.linspace(max(low, -0.47), min(high, 0.47), 4 * taps + 1)
+        wanted = self.weights(correction, self.centre_hz + cycles * rate)
+        return response.fir_filters(wanted, cycles, taps)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes the calibration file, atomically."""
+        from arraycal.files.calibration_file import save_calibration
+
+        save_calibration(self, path)
+
+    def _gains(self, name: str) -> Gains:
+        if checks.one_of("name", name, ("c", "alpha", "beta")) not in self.gains:
+            raise ArraycalError(f"{name} needs a full calibration, and this one is relative")
+        return self.gains[name]
+
+    def _if_full(self, name: str, part: str) -> np.ndarray | None:
+        return self._shaped(getattr(self.gains[name], part)) if name in self.gains else None
+
+    def _shaped(self, values: np.ndarray) -> np.ndarray:
+        return values if self.has_frequency_axis else values[:, 0]

@@ -1,0 +1,12 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Sizes past which a request is refused at once, rather than exhausting time or memory."""
+
+ANTENNAS = 16_384
+LINKS = 600_000
+MEASURED_VALUES = 100_000_000
+"""Directed links times frequency bins."""
+WINDOW_SAMPLES = 1 << 20
+SOUNDING_SAMPLES = 1 << 28
+TEXT_FILE_BYTES = 1 << 28
+ARRAY_FILE_BYTES = 1 << 31
+"""Of a .npy, .npz or .mat file, unpacked. Recordings are streamed and have no limit."""

@@ -1,0 +1,138 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""What one sounding measured."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from arraycal.core import checks, limits
+from arraycal.errors import ArraycalError
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """y[p, q] = beta[p] h[p, q] alpha[q] + noise, with one row for each directed link.
+
+    Attributes:
+        antennas: M.
+        rx, tx: p and q of each row, shape (R,).
+        y: shape (R,) or (R, F); NaN where nothing was measured. Results take the same shape.
+        noise_var: the variance of each y, or None if unknown. One value, or shaped like y.
+        freq_hz: the F frequencies, or None if the columns are unrelated trials.
+        delay_s: each row's delay against the common timing reference, where it was measured.
+        clipped: for each row, whether its receiver clipped.
+    """
+
+    antennas: int
+    rx: np.ndarray
+    tx: np.ndarray
+    y: np.ndarray
+    noise_var: np.ndarray | None = None
+    freq_hz: np.ndarray | None = None
+    delay_s: np.ndarray | None = None
+    clipped: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        antennas = checks.whole("the number of antennas", self.antennas, 2, limits.ANTENNAS)
+        y = checks.array("y", self.y)
+        if y.ndim not in (1, 2) or y.size == 0:
+            raise ArraycalError(f"y must have shape (rows,) or (rows, F), not {y.shape}")
+        checks.whole("the number of measured values", y.size, 1, limits.MEASURED_VALUES)
+        rx, tx = _pairs(self.rx, self.tx, len(y), antennas)
+        huge = np.argwhere(abs(y) > 1e60)
+        if len(huge):
+            raise ArraycalError(f"y[{rx[huge[0, 0]]}, {tx[huge[0, 0]]}] is infinite or absurd")
+        vars(self).update(
+            antennas=antennas,
+            rx=rx,
+            tx=tx,
+            y=y,
+            noise_var=_noise(self.noise_var, y),
+            freq_hz=frequencies(self.freq_hz, y.size // len(y)),
+        )
+        for name, kind in (("delay_s", float), ("clipped", bool)):
+            if getattr(self, name) is not None:
+                given = np.asarray(getattr(self, name)) * 1
+                vars(self)[name] = checks.each(name, given, len(y), "row", float).astype(kind)
+
+    @classmethod
+    def from_matrix(cls, Y: Any, noise_var: Any = None, freq_hz: Any = None) -> "Measurement":
+        """From Y[rx, tx] or Y[rx, tx, frequency], with NaN where nothing was measured.
+
+        `noise_var` is None if unknown, one value, or shaped like Y.
+        """
+        Y = checks.array("Y", Y)
+        if Y.ndim not in (2, 3) or Y.shape[0] != Y.shape[1] or Y.size == 0:
+            raise ArraycalError(f"Y must have shape (M, M) or (M, M, F), not {Y.shape}")
+        rx, tx = np.nonzero(~np.isnan(Y).reshape(len(Y), len(Y), -1).all(axis=2))
+        if len(rx) == 0:
+            raise ArraycalError("every entry of Y is NaN: nothing was measured")
+        if noise_var is not None:
+            noise_var = checks.array("noise_var", noise_var, float)
+            if noise_var.shape not in ((), Y.shape, Y.shape[:2]):
+                raise ArraycalError(
+                    f"noise_var must be one value or shaped like Y, {Y.shape}; "
+                    f"its shape is {noise_var.shape}"
+                )
+            noise_var = noise_var[rx, tx] if noise_var.ndim else noise_var
+        return cls(len(Y), rx, tx, Y[rx, tx], noise_var, freq_hz)
+
+    def to_matrix(self) -> np.ndarray:
+        """Y[rx, tx] or Y[rx, tx, frequency], with NaN where nothing was measured."""
+        Y = np.full((self.antennas, self.antennas, *self.y.shape[1:]), np.nan, complex)
+        Y[self.rx, self.tx] = self.y
+        return Y
+
+    def rows(self, rx: np.ndarray, tx: np.ndarray) -> np.ndarray:
+        """The row of each pair, or -1 where it was not measured."""
+        keys, wanted = self.rx * self.antennas + self.tx, rx * self.antennas + tx
+        order = np.argsort(keys)
+        found = order[np.searchsorted(keys, wanted, sorter=order).clip(max=len(keys) - 1)]
+        return np.where(keys[found] == wanted, found, -1)
+
+    def pairs(self) -> np.ndarray:
+        """The pairs p <= q that have a non-zero value in either direction, shape (L, 2)."""
+        heard = (abs(self.y) > 0).reshape(len(self.y), -1).any(axis=1)
+        return np.unique(np.sort(np.stack([self.rx, self.tx], axis=1)[heard], axis=1), axis=0)
+
+
+def frequencies(freq_hz: Any, bins: int) -> np.ndarray | None:
+    """A checked frequency axis of `bins` entries."""
+    if freq_hz is None:
+        return None
+    values = np.atleast_1d(checks.array("freq_hz", freq_hz, float))
+    if values.shape != (bins,):
+        raise ArraycalError(f"freq_hz has {values.size} entries for {bins} frequency bins")
+    if not np.isfinite(values).all() or len(np.unique(values)) != bins:
+        raise ArraycalError("freq_hz must be finite, with no frequency twice")
+    return values
+
+
+def _pairs(rx: Any, tx: Any, rows: int, antennas: int) -> tuple[np.ndarray, np.ndarray]:
+    rx, tx = np.asarray(rx), np.asarray(tx)
+    for name, index in (("rx", rx), ("tx", tx)):
+        if index.shape != (rows,) or index.dtype.kind not in "iu":
+            raise ArraycalError(f"{name} must hold one antenna number for each of {rows} rows")
+        outside = index[(index < 0) | (index >= antennas)]
+        if len(outside):
+            raise ArraycalError(
+                f"{name} names antenna {outside[0]}, but antennas are 0 to {antennas - 1}"
+            )
+    rx, tx = rx.astype(np.int64), tx.astype(np.int64)
+    keys, counts = np.unique(rx * antennas + tx, return_counts=True)
+    if counts.max() > 1:
+        raise ArraycalError(f"y{list(divmod(int(keys[counts.argmax()]), antennas))} is given twice")
+    return rx, tx
+
+
+def _noise(noise_var: Any, y: np.ndarray) -> np.ndarray | None:
+    if noise_var is None:
+        return None
+    variance = checks.array("noise_var", noise_var, float)
+    if variance.shape not in ((), y.shape, y.shape[:1]):
+        raise ArraycalError(f"noise_var has shape {variance.shape} and y has {y.shape}")
+    variance = np.broadcast_to(variance.T, y.T.shape).T
+    if not np.all(np.isnan(y) | ((variance >= 0) & (variance < 1e120))):
+        raise ArraycalError("noise_var must be finite and not negative wherever y is measured")
+    return variance

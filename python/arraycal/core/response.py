@@ -1,0 +1,73 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Gains as functions of frequency: their delay, and their values between the measured bins."""
+
+import numpy as np
+from scipy import fft
+
+from arraycal.core.gains import Gains
+from arraycal.errors import ArraycalError
+
+
+def delay_s(gains: Gains, freq_hz: np.ndarray) -> np.ndarray:
+    """The tau, shape (M,), for which value ~ exp(-2j pi f tau).
+
+    It is unambiguous up to half the inverse of the bin spacing.
+    """
+    variance = gains.var[1]
+    # The offset keeps one very good bin from outvoting the ripple in the others.
+    weight = np.where(np.isfinite(variance), 1 / (variance + 1e-2), 1.0)
+    phasors = weight * gains.value / abs(gains.value)
+
+    offset = freq_hz - freq_hz.min()
+    step = max(np.median(np.diff(np.sort(offset))), offset.max() / (16 * len(offset)))
+    place = np.rint(offset / step).astype(int)
+    grid = np.zeros((len(phasors), fft.next_fast_len(4 * (place.max() + 1))), np.complex64)
+    grid[:, place] = phasors
+    tau = fft.fftfreq(grid.shape[1], step)[abs(fft.ifft(grid)).argmax(axis=1)]
+
+    omega = 2 * np.pi * (freq_hz - (weight @ freq_hz / weight.sum(axis=1))[:, None])
+    level = phasors * np.exp(1j * omega * tau[:, None])
+    phase = np.angle(level * level.sum(axis=1, keepdims=True).conj())
+    return tau - (weight * omega * phase).sum(axis=1) / (weight * omega**2).sum(axis=1)
+
+
+def delay_response(tau_s: np.ndarray, offset_hz: np.ndarray) -> np.ndarray:
+    """exp(-2j pi f tau), shape (M, F)."""
+    return np.exp(-2j * np.pi * np.outer(tau_s, offset_hz))
+
+
+def band_hz(freq_hz: np.ndarray) -> tuple[float, float]:
+    """The measured band, which reaches half a bin beyond the outermost frequencies."""
+    known = np.sort(freq_hz)
+    return 1.5 * known[0] - known[1] / 2, 1.5 * known[-1] - known[-2] / 2
+
+
+def fir_filters(response: np.ndarray, cycles: np.ndarray, taps: int) -> np.ndarray:
+    """Filters, shape (M, taps), with `response` at `cycles` per sample and taps // 2 of delay."""
+    shapes = np.exp(-2j * np.pi * np.outer(cycles, np.arange(taps) - taps // 2))
+    # The ridge keeps the gain bounded outside the band, where nothing was measured.
+    normal = shapes.conj().T @ shapes + 1e-5 * len(cycles) * np.eye(taps)
+    return np.linalg.solve(normal, shapes.conj().T @ response.T).T
+
+
+def interpolate(gains: Gains, freq_hz: np.ndarray | None, wanted_hz: np.ndarray) -> Gains:
+    """Gains at `wanted_hz`: cubic between bins with the delay taken out, and held at the edges."""
+    if freq_hz is None or len(freq_hz) == 1:
+        same = np.zeros(len(wanted_hz), int)
+        return Gains(gains.value[:, same], gains.var[..., same], gains.floor[..., same])
+    from scipy.interpolate import CubicSpline
+
+    order = np.argsort(freq_hz)
+    known = freq_hz[order]
+    low, high = band_hz(freq_hz)
+    outside = wanted_hz[~((wanted_hz >= low - 1e-3) & (wanted_hz <= high + 1e-3))]
+    if len(outside):
+        raise ArraycalError(
+            f"{outside[0]:.10g} Hz is outside the measured band, {low:.10g} to {high:.10g} Hz"
+        )
+    tau = delay_s(gains, freq_hz)
+    flat = np.log(gains.value[:, order] / delay_response(tau, known - low))
+    curve = CubicSpline(known - low, flat.real + 1j * np.unwrap(flat.imag), axis=1)
+    value = np.exp(curve(wanted_hz - low)) * delay_response(tau, wanted_hz - low)
+    nearest = order[np.searchsorted((known[1:] + known[:-1]) / 2, wanted_hz)]
+    return Gains(value, gains.var[..., nearest], gains.floor[..., nearest])

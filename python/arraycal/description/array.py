@@ -1,0 +1,238 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Loading, checking and saving array descriptions."""
+
+import contextlib
+import copy
+import functools
+import hashlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from arraycal.core.settings import RadioSettings
+from arraycal.core.wiring import Wiring
+from arraycal.description.hosts import Host, hosts_of
+from arraycal.description.lines import LineResponse
+from arraycal.description.sections import FORMAT_VERSION, ArraySections
+from arraycal.errors import ArraycalError
+from arraycal.estimation.requirements import checked_reference_gains
+from arraycal.files import access, schema
+from arraycal.files.yaml_text import dump_yaml, parse_yaml
+from arraycal.sounding.schedule import Schedule
+
+
+class ArrayDescription:
+    """An array, its wiring and how it is sounded. Make one with `load_array`.
+
+    Attributes:
+        wiring: with h at the centre frequency.
+        sounding, tracking, radio, network, simulation: the sections, with defaults filled in.
+    """
+
+    def __init__(
+        self, data: Any, folder: Path, lines: Mapping[schema.Location, int] | None = None
+    ) -> None:
+        if not isinstance(data, Mapping):
+            raise ArraycalError("an array description needs the keys `antennas` and `wiring`")
+        self._data = {schema.plain_key(key): value for key, value in data.items()}
+        self._folder, self._lines = folder, lines
+        with self._at("format_version"):
+            version = self._data.get("format_version") or FORMAT_VERSION
+            schema.require_version(version, FORMAT_VERSION, "array description")
+        self._sections = sections = ArraySections.parse(self._data, lines)
+        self.name, self.antennas = sections.name, sections.antennas
+        self.sounding, self.tracking = sections.sounding, sections.tracking
+        self.radio, self.network = sections.radio, sections.network
+        self.simulation, self.gain_spread_db = sections.simulation, sections.gain_spread_db
+        self.reference_gains = sections.reference_gains
+        with self._at("reference_gains"):
+            checked_reference_gains(self.reference_gains)
+
+        self._responses = {}
+        for k, link in enumerate(sections.wiring):
+            with self._at("wiring", k):
+                if (line := LineResponse.of(link, folder)) is not None:
+                    self._responses[k] = line
+        with self._at("wiring"):
+            self.wiring = self._bare_wiring()
+            if self._responses and self.sounding.frequency is not None:
+                h = self.wiring_at(np.array([self.sounding.frequency])).h
+                self.wiring = self.wiring.replace(h=np.ravel(np.asarray(h)))
+        with self._at("sounding"):
+            Schedule.check(self.sounding)
+        with self._at("network"):
+            self.hosts = hosts_of(self.network, self.antennas)
+
+    def __repr__(self) -> str:
+        return f"<ArrayDescription of {self.antennas} antennas, {len(self.wiring.links)} links>"
+
+    @functools.cached_property
+    def schedule(self) -> Schedule:
+        return Schedule(self.wiring, self.sounding, live=self.radio is not None)
+
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        """Equal for descriptions that give the same measurements."""
+        shared = (self.name, self.wiring.directed.tolist(), self.schedule.identity)
+        return hashlib.sha256(repr(shared).encode()).hexdigest()[:16]
+
+    @property
+    def has_line_responses(self) -> bool:
+        return bool(self._responses)
+
+    @property
+    def settings(self) -> RadioSettings:
+        """What a calibration made with this description holds for."""
+        radio, sounding = self.radio, self.sounding
+        if radio is None:
+            return RadioSettings(sounding.frequency, sounding.sample_rate)
+        keeps = radio.facts.keeps_phase if radio.keeps_phase is None else radio.keeps_phase
+        devices = [f"{d.args} {d.subdev} {list(d.channels or ())}" for d in radio.devices]
+        return RadioSettings(
+            sounding.frequency,
+            sounding.sample_rate,
+            radio.tx_gain_db or (),
+            radio.rx_gain_db,
+            radio.tx_port,
+            radio.receive_port,
+            radio.model,
+            "; ".join(" ".join(device.removesuffix("[]").split()) for device in devices),
+            keeps,
+        )
+
+    def host(self, name: str | None) -> Host:
+        """The host of that name; without a name, one that serves every antenna."""
+        if not name:
+            return Host("", tuple(range(self.antennas)), "")
+        if name not in self.hosts:
+            known = (
+                f"its hosts are {', '.join(self.hosts)}" if self.hosts else "it has no `network`"
+            )
+            raise ArraycalError(f"the array description has no host {name!r}: {known}")
+        return self.hosts[name]
+
+    def wiring_at(self, freq_hz: np.ndarray | None) -> Wiring:
+        """The wiring with h at each of the frequencies, where lines have a response."""
+        if not self._responses or freq_hz is None:
+            return self.wiring
+        h = np.full((len(self.wiring.links), len(freq_hz)), np.nan, complex)
+        if self.wiring.h is not None:
+            h[:] = self.wiring.h[:, None]
+        for k, line in self._responses.items():
+            with access.about(f"the response of link {list(self.wiring.links[k])}"):
+                h[k] = line.at(freq_hz)
+        return self.wiring.replace(h=h)
+
+    def replace(self, **changes: Any) -> "ArrayDescription":
+        """A copy with other values for some keys. A section's other keys stay as they are."""
+        return ArrayDescription(_merged(self._data, changes), self._folder)
+
+    def with_lines(self, wiring: Wiring, freq_hz: np.ndarray | None = None) -> "ArrayDescription":
+        """A copy with the links, h and line variance of `wiring`, as from `measure_lines`."""
+        return self.replace(h=None, line_variance=None, wiring=_link_data(wiring, freq_hz))
+
+    def to_data(self) -> dict[str, Any]:
+        """Plain data that need no other file, for YAML or JSON."""
+        data = _plain(self._data) | {"format_version": FORMAT_VERSION}
+        for k, line in self._responses.items():
+            link = self._sections.wiring[k].dict(include={"ends", "line_variance"})
+            data["wiring"][k] = _plain(link | {"response": vars(line)})
+        return data
+
+    def save(self, path: access.PathLike) -> None:
+        """Writes the description, atomically. Comments in the file it came from are not kept."""
+        access.write_text(path, dump_yaml(self.to_data()))
+
+    @contextlib.contextmanager
+    def _at(self, *place: str | int) -> Iterator[None]:
+        try:
+            yield
+        except ArraycalError as error:
+            raise schema.located(place, str(error), self._lines) from None
+
+    def _bare_wiring(self) -> Wiring:
+        given = self._sections
+        options: dict[str, Any] = {"external": given.external, "reference": given.reference}
+        if isinstance(self._data["wiring"], str):
+            name = schema.plain_key(self._data["wiring"])
+            options |= {"z": given.z} if name == "combined" else {}
+            make = getattr(Wiring, name)
+            return make(given.antennas, h=given.h, line_variance=given.line_variance, **options)
+        common = np.nan if given.h is None else given.h
+        return Wiring(
+            given.antennas,
+            [link.ends for link in given.wiring],
+            h=[
+                np.nan if k in self._responses else common if link.h is None else link.h
+                for k, link in enumerate(given.wiring)
+            ],
+            line_variance=[
+                given.line_variance if link.line_variance is None else link.line_variance
+                for link in given.wiring
+            ],
+            **options,
+        )
+
+
+ArrayLike = ArrayDescription | Wiring | Mapping[str, Any] | access.PathLike
+
+
+def load_array(source: ArrayLike) -> ArrayDescription:
+    """The description in a YAML file, in a mapping with the same keys, or of a `Wiring`.
+
+    >>> load_array({"antennas": 3, "wiring": "star", "reference": 1}).wiring.links
+    ((1, 0), (1, 2))
+    """
+    if isinstance(source, ArrayDescription):
+        return source
+    if isinstance(source, Wiring):
+        source = {
+            "antennas": source.antennas,
+            "reference": source.reference,
+            "external": list(source.external) or None,
+            "wiring": _link_data(source, None),
+        }
+    if isinstance(source, Mapping):
+        return ArrayDescription(copy.deepcopy(dict(source)), Path.cwd())
+    path = access.as_path(source)
+    with access.about(path):
+        data, lines = parse_yaml(access.read_text(path), ArraySections.__fields__)
+        return ArrayDescription(data, path.resolve().parent, lines)
+
+
+def _link_data(wiring: Wiring, freq_hz: np.ndarray | None) -> list[Any]:
+    links: list[Any] = []
+    for k, ends in enumerate(wiring.links):
+        h = np.full(1, np.nan) if wiring.h is None else np.atleast_1d(wiring.h[k])
+        link: dict[str, Any] = {"ends": list(ends)}
+        if len(h) > 1:
+            link["response"] = {"freq_hz": freq_hz, "h": h}
+        elif not np.isnan(h[0]):
+            link["h"] = h[0]
+        if wiring.line_variance[k]:
+            link["line_variance"] = wiring.line_variance[k]
+        links.append(_plain(link if len(link) > 1 else ends))
+    return links
+
+
+def _merged(data: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    merged = dict(data)
+    for key, value in changes.items():
+        nested = isinstance(value, Mapping) and isinstance(merged.get(key), Mapping)
+        merged[key] = _merged(merged[key], value) if nested and key != "h" else value
+    return merged
+
+
+def _plain(value: Any) -> Any:
+    """As mappings, lists, numbers and text, without the keys that are empty."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, complex):
+        return [value.real, value.imag] if value.imag else value.real
+    return value

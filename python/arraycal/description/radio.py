@@ -1,0 +1,86 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The `radio` section of an array description, and what is known of each USRP model."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from arraycal.files import schema
+from arraycal.files.schema import Decibels, Flag, Hertz, Rate, Section, Text, Whole, pydantic
+
+
+@dataclass(frozen=True)
+class UsrpModel:
+    """From UHD's manual and source; none of it has been tried on hardware."""
+
+    channels: int
+    """For each motherboard."""
+    rx_port: str
+    gpio_bank: str
+    timed_tuning: bool
+    keeps_phase: bool
+    queue_depth: int
+    """Timed commands that it is safe to have outstanding."""
+
+
+MODELS = {
+    "b210": UsrpModel(2, "RX2", "FP0", timed_tuning=False, keeps_phase=False, queue_depth=4),
+    "x310": UsrpModel(2, "RX2", "FP0", timed_tuning=True, keeps_phase=True, queue_depth=64),
+    "n310": UsrpModel(4, "RX2", "FP0", timed_tuning=False, keeps_phase=False, queue_depth=64),
+    "x410": UsrpModel(4, "RX1", "GPIOA", timed_tuning=False, keeps_phase=False, queue_depth=64),
+}
+
+if TYPE_CHECKING:
+    ModelName = LoSharing = TimeSync = str
+    Word = int
+else:
+    ModelName, LoSharing = schema.choice(*MODELS), schema.choice("none", "external")
+    TimeSync, Word = schema.choice("zero", "host", "gps"), schema.whole(0, 0xFFFFFFFF)
+
+
+class DeviceSection(Section):
+    """What UHD opens as one device. Its channels serve the next antennas, in order."""
+
+    args: Text
+    channels: tuple[Whole, ...] | None = None
+    rx_channels: tuple[Whole, ...] | None = None
+    subdev: Text = ""
+
+
+class SwitchSection(Section):
+    """The RF switch of one antenna: `select` maps each peer to the value of the `mask` pins."""
+
+    antenna: Whole
+    mask: Word
+    select: dict[Whole, Word]
+    device: Whole = 0
+    mboard: Whole = 0
+
+
+class RadioSection(Section):
+    model: ModelName
+    devices: tuple[DeviceSection, ...]
+    tx_gain_db: tuple[Decibels, ...] | None = None
+    rx_gain_db: tuple[Decibels, ...] = (0.0,)
+    tx_port: Text = "TX/RX"
+    rx_port: Text | None = None
+    clock_source: Text = "internal"
+    time_source: Text = "internal"
+    time_sync: TimeSync = "zero"
+    master_clock_rate: Rate | None = None
+    lo_offset: Hertz = 0.0
+    lo_sharing: LoSharing = "none"
+    keeps_phase: Flag | None = None
+    gpio_bank: Text | None = None
+    switches: tuple[SwitchSection, ...] = ()
+
+    @pydantic.validator("tx_gain_db", "rx_gain_db", pre=True)
+    def _one_or_many(cls, value: Any) -> Any:
+        return value if isinstance(value, list | tuple) else [value]
+
+    @property
+    def facts(self) -> UsrpModel:
+        return MODELS[self.model]
+
+    @property
+    def receive_port(self) -> str:
+        return self.rx_port or self.facts.rx_port

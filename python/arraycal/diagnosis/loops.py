@@ -1,0 +1,120 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Links whose two directions contradict the loops that they lie on."""
+
+import numpy as np
+
+from arraycal.core.findings import Finding
+from arraycal.diagnosis import wording
+from arraycal.estimation.adjustment import Adjustment
+from arraycal.estimation.links import Links
+from arraycal.estimation.models import RelativeModel
+from arraycal.estimation.solver import Solution
+
+_GROSS = 0.7
+"""40 degrees or 6 dB. Healthy links between real radios were seen to wander by 30 degrees."""
+_NOTICEABLE = 0.05
+"""3 degrees. From here on a link is rejected if noise explains all the others."""
+_OUTLYING = 20.0
+"""Squared residual over its variance. Noise gets there once in 500 million."""
+_MOST_REJECTED = 64
+_BINS_EXAMINED = 9
+
+
+def outlying_links(
+    links: Links, solution: Solution, reference: int
+) -> tuple[np.ndarray, list[Finding]]:
+    """The links to reject, shape (L,), and the findings that name them.
+
+    The worst link is taken out again and again, and each is judged against the scatter of those
+    that remain. All up to the last outlier are rejected, so that one cannot mask another.
+    """
+    dropped = np.zeros(len(links.ends), bool)
+    if not _worth_a_look(links, solution):
+        return dropped, []
+    whole = np.flatnonzero((np.isnan(links.y) == ~links.present[..., None]).all(axis=(0, 1)))
+    if len(whole) == 0:
+        return dropped, []
+    bins = whole[np.linspace(0, len(whole) - 1, min(len(whole), _BINS_EXAMINED)).astype(int)]
+    links = links.at_bins(bins)
+    variance = solution.asymmetry[:, bins]
+
+    before = _LoopCheck(links, variance, reference)
+    steps: list[tuple[np.ndarray, complex]] = []
+    rejected = 0
+    for _ in range(min((before.dof + 1) // 2, _MOST_REJECTED)):
+        worst = int(np.argmax(before.score))
+        dropped[worst] = True
+        after = _LoopCheck(links.without(dropped), variance, reference)
+        # Links that no loop checks any more were in series with it, and are as suspect.
+        steps.append((np.flatnonzero(before.checked & ~after.checked), before.error(worst)))
+        size = abs(steps[-1][1])
+        stated = before.stated_score[worst]
+        score = min(before.score[worst] / after.scatter, stated)
+        if after.dof < 3:
+            outlying = links.noise_known and size > _GROSS and score > _OUTLYING
+        else:
+            least = _NOTICEABLE if after.is_clean else _GROSS
+            outlying = size > least and score > _OUTLYING * (
+                1 + 5 / after.dof * (not after.is_clean)
+            )
+        rejected = len(steps) if outlying else rejected
+        before = after
+        if after.is_clean or not after.could_hold_outlier:
+            break
+
+    dropped[:] = False
+    for group, _ in steps[:rejected]:
+        dropped[group] = True
+    return dropped, [wording.open_loop(links.ends[group], z) for group, z in steps[:rejected]]
+
+
+def _worth_a_look(links: Links, solution: Solution) -> bool:
+    if not solution.fit.dof:
+        return False
+    suspicion = np.median(solution.suspicion, axis=1)
+    if not links.noise_known:
+        return bool(suspicion.max() > _GROSS)
+    excess = solution.fit.excess_phase_deg + solution.fit.excess_gain_db > 0
+    stands_out = suspicion**2 > _OUTLYING * np.median(solution.asymmetry, axis=1)
+    return bool(((suspicion > _NOTICEABLE) & (stands_out | excess)).any())
+
+
+class _LoopCheck:
+    """The log-linear relative problem, with its residuals laid out by link."""
+
+    def __init__(self, links: Links, fitted_variance: np.ndarray, reference: int) -> None:
+        model = RelativeModel(links, reference)
+        count = len(links.ends)
+        self.dof = len(model.link) - int((~model.held).sum())
+        self.checked = np.zeros(count, bool)
+        self.score, self.stated_score = np.zeros(count), np.full(count, np.inf)
+        self.scatter, self.is_clean, self.could_hold_outlier = 1e-9, True, False
+        if self.dof == 0:
+            return
+        adjustment = Adjustment(model)
+        x = adjustment.start()
+        rows = model.rows(x, None)
+        total = np.where(fitted_variance[model.link] > 0, fitted_variance[model.link], 1.0)
+        variance = np.stack([total / 2] * 2)
+        rows = model.rows(x + adjustment.step(x, rows, variance), None)
+        share = adjustment.redundancy(rows, variance, adjustment.covariances(rows, variance))[0]
+        looped = (share > 0).all(axis=1)
+        link, z, share = model.link[looped], rows.z[looped], share[looped]
+        if len(link) == 0:
+            return
+
+        self.checked[link] = True
+        self._errors = dict(zip(link.tolist(), z / share, strict=True))
+        self.score[link] = np.median(abs(z) ** 2 / (share * total[looped]), axis=1)
+        self.scatter = max(float(np.median(self.score[link])) / np.log(2), 1e-9)
+        self.could_hold_outlier = bool(np.median(abs(z) / share, axis=1).max() > _NOTICEABLE)
+        self.is_clean = False
+        if links.noise_known:
+            stated = np.median(abs(z) ** 2 / (share * rows.thermal[looped]), axis=1)
+            self.stated_score[link] = stated
+            self.is_clean = bool(stated.max() < _OUTLYING * 0.75 and np.median(stated) < 3)
+
+    def error(self, link: int) -> complex:
+        """The log of the link's y[p, q] / y[q, p] over what the other links predict."""
+        errors = self._errors[link]
+        return errors[np.argsort(abs(errors))[len(errors) // 2]]

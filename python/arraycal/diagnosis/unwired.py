@@ -1,0 +1,48 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Signal between antennas that the wiring does not join."""
+
+import numpy as np
+
+from arraycal.core import checks
+from arraycal.core.findings import Finding
+from arraycal.core.measurement import Measurement
+from arraycal.core.wiring import Wiring
+
+_COUPLING_DB = 15.0
+"""This far below the typical line, a signal is ordinary coupling and not a cable."""
+_DETECTED_SNR = 25.0
+
+
+def unwired_signal(
+    wiring: Wiring, measurement: Measurement, wired_power: np.ndarray
+) -> list[Finding]:
+    """`wired_power` holds |y|^2 of the wired directions that carry a signal."""
+    rx, tx = measurement.rx, measurement.tx
+    unwired = rx != tx
+    row = measurement.rows(wiring.ends, wiring.ends[:, ::-1])
+    unwired[row[row >= 0]] = False
+    if not unwired.any():
+        return []
+    squares = np.nan_to_num(abs(measurement.y[unwired]) ** 2).reshape(unwired.sum(), -1)
+    least = np.median(wired_power) * 10 ** (-_COUPLING_DB / 10)
+    if measurement.noise_var is not None:
+        noise = np.nan_to_num(measurement.noise_var[unwired]).reshape(squares.shape)
+        least = np.maximum(least, _DETECTED_SNR * noise.mean(axis=1))
+    live = squares.mean(axis=1) > least
+    pairs = np.unique(np.sort(np.stack([rx, tx], axis=1)[unwired][live], axis=1), axis=0).tolist()
+    nearly_all_pairs = len(wiring.links) > 2 * wiring.antennas and live.all()
+    if pairs and (nearly_all_pairs or (len(pairs) > 2 and live.mean() > 0.5)):
+        message = (
+            f"Pairs that the wiring leaves out ({len(pairs)}) carry a signal, as over the air. "
+            "They were not used: `wiring: all_pairs` would use them."
+        )
+        return [Finding.of("over_the_air", np.unique(pairs), message)]
+    return [
+        Finding.of(
+            "unexpected_link",
+            pair,
+            f"Antennas {checks.listed(pair)} hear each other, but the description has no link "
+            "between them. Check for a cable on the wrong port, or for a wrong channel map.",
+        )
+        for pair in pairs
+    ]

@@ -1,0 +1,85 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""What to say about a solution as a whole."""
+
+import numpy as np
+
+from arraycal.core import checks
+from arraycal.core.findings import Finding
+from arraycal.core.gains import Gains
+from arraycal.core.wiring import Wiring
+from arraycal.estimation.links import Links
+from arraycal.estimation.solver import Solution
+
+_MOST_ASYMMETRY = 0.4
+"""Variance of log(y[p, q] / y[q, p]) beyond the stated noise: 36 degrees rms if all is phase."""
+_MOST_LINE_ERROR = 0.15
+_IMPRECISE_DEG = 20.0
+
+
+def misfit(links: Links, solution: Solution) -> list[Finding]:
+    """A finding if the residuals are too large for any coefficient to mean something."""
+    if not solution.fit.dof:
+        return []
+    everyone = range(links.antennas)
+    strength = np.nan_to_num(abs(links.y).prod(axis=1)) * (solution.asymmetry > 0)
+    excess = solution.asymmetry
+    if links.noise_known:
+        excess = excess - np.nan_to_num(links.log_variance.sum(axis=1))
+    if (strength * excess).sum() > _MOST_ASYMMETRY * strength.sum():
+        message = (
+            "The data do not fit y[p,q] = beta[p] h[p,q] alpha[q] with a reciprocal h: no "
+            "coefficients make the two directions of the links agree. Check that all values "
+            "come from one sounding, that the radios share a frequency reference, and that the "
+            "transmit and receive channels of each antenna belong together."
+        )
+        return [Finding.of("model_misfit", everyone, message)]
+    if solution.fit.excess_line_variance > _MOST_LINE_ERROR:
+        message = (
+            "The data do not fit the stated h, which is off by "
+            f"{np.sqrt(solution.fit.excess_line_variance):.0%} rms. Check h and reference_gains, "
+            'or use mode "relative", which needs neither.'
+        )
+        return [Finding.of("model_misfit", everyone, message)]
+    return []
+
+
+def remarks(
+    wiring: Wiring, reference: int, c: Gains, valid: np.ndarray, earlier: list[Finding]
+) -> list[Finding]:
+    """Findings about what the result does and does not hold."""
+    found = []
+    named = {m for finding in earlier if finding.kind in _EXPLAINING for m in finding.antennas}
+    lost = [m for m in np.flatnonzero(~valid & wiring.in_array) if m not in named]
+    if lost:
+        message = (
+            f"Antenna {checks.listed(lost)} could not be calibrated: the usable links do not "
+            "tie it to the reference. It is marked invalid and gets the weight 0."
+        )
+        found.append(Finding.of("uncalibrated", lost, message))
+    if not valid.any():
+        return found
+    if reference != wiring.reference:
+        message = (
+            f"The reference, antenna {wiring.reference}, is cut off from most of the array, "
+            f"so the coefficients are relative to antenna {reference}."
+        )
+        found.append(Finding.of("reference_moved", (wiring.reference, reference), message))
+    if np.isnan(c.var).any():
+        message = (
+            "There are no error bars, and gain_spread_db has no effect: the noise is unknown, as "
+            "the measurement states no noise_var and the wiring has no loop to estimate it from."
+        )
+        return [*found, Finding.of("noise_unknown", (), message)]
+    phase_deg = np.degrees(np.sqrt(np.median(c.var[1], axis=1)))
+    vague = np.flatnonzero(valid & (phase_deg > _IMPRECISE_DEG))
+    if len(vague):
+        message = (
+            f"The phase of antenna {checks.listed(vague)} is uncertain by up to "
+            f"{phase_deg[vague].max():.0f} degrees. Raise the SNR, lengthen the sounding, or "
+            "shorten the path to the reference."
+        )
+        found.append(Finding.of("imprecise", vague, message))
+    return found
+
+
+_EXPLAINING = ("weak_tx", "weak_rx", "model_misfit")

@@ -1,0 +1,92 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""A measurement arranged by the links of a wiring."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from arraycal.core.measurement import Measurement
+from arraycal.core.wiring import Wiring
+from arraycal.errors import ArraycalError
+
+LEAST_VARIANCE = 1e-12
+"""No SNR counts as more than 120 dB, which keeps the normal equations well conditioned."""
+
+
+@dataclass(frozen=True, eq=False)
+class Links:
+    """Both directions of L links at F frequencies.
+
+    Attributes:
+        ends: (p, q), shape (L, 2).
+        y: y[p, q] and y[q, p], shape (L, 2, F). NaN where missing or set aside, and for the
+            second direction of a loopback.
+        noise: the variance of y, or one arbitrary constant unless `noise_known`.
+        h: shape (L, 1) or (L, F), or None if it is not to be used.
+        line_variance: shape (L, 1).
+    """
+
+    antennas: int
+    ends: np.ndarray
+    y: np.ndarray
+    noise: np.ndarray
+    noise_known: bool
+    h: np.ndarray | None
+    line_variance: np.ndarray
+
+    @classmethod
+    def of(cls, wiring: Wiring, measurement: Measurement) -> "Links":
+        if measurement.antennas != wiring.antennas:
+            raise ArraycalError(
+                f"the measurement has {measurement.antennas} antennas "
+                f"and the wiring has {wiring.antennas}"
+            )
+        row = link_rows(wiring, measurement)
+        rows = len(measurement.y)
+        y = np.where(row[..., None] < 0, np.nan, measurement.y.reshape(rows, -1)[row])
+        power = np.nan_to_num(abs(y) ** 2)
+        if measurement.noise_var is None:
+            noise = np.full(y.shape, 1e-4 * power.mean())
+        else:
+            noise = np.nan_to_num(measurement.noise_var.reshape(rows, -1)[row])
+        h = None if wiring.h is None else wiring.h.reshape(len(row), -1)
+        if h is not None and h.shape[1] not in (1, y.shape[2]):
+            raise ArraycalError(f"h has {h.shape[1]} frequencies and y has {y.shape[2]}")
+        return cls(
+            wiring.antennas,
+            wiring.ends,
+            y,
+            np.maximum(noise, LEAST_VARIANCE * power + 1e-150),
+            measurement.noise_var is not None,
+            h,
+            wiring.line_variance[:, None],
+        )
+
+    @property
+    def bins(self) -> int:
+        return self.y.shape[2]
+
+    @property
+    def present(self) -> np.ndarray:
+        """Which directions have a value at some frequency, shape (L, 2)."""
+        return ~np.isnan(self.y).all(axis=2)
+
+    @property
+    def log_variance(self) -> np.ndarray:
+        """The variance of log y, which is 1 / SNR, shape (L, 2, F)."""
+        return self.noise / abs(self.y) ** 2
+
+    def without(self, dropped: np.ndarray) -> "Links":
+        """With links, shape (L,), or directions, shape (L, 2), set aside."""
+        return replace(self, y=np.where(dropped.reshape(len(self.y), -1, 1), np.nan, self.y))
+
+    def at_bins(self, bins: np.ndarray) -> "Links":
+        h = self.h if self.h is None or self.h.shape[1] == 1 else self.h[:, bins]
+        return replace(self, y=self.y[..., bins], noise=self.noise[..., bins], h=h)
+
+
+def link_rows(wiring: Wiring, measurement: Measurement) -> np.ndarray:
+    """The measurement's row for each direction of each link, shape (L, 2); -1 where it has none."""
+    row = measurement.rows(wiring.ends, wiring.ends[:, ::-1])
+    row[wiring.ends[:, 0] == wiring.ends[:, 1], 1] = -1
+    return row

@@ -1,0 +1,193 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The likelihoods of relative and of full calibration, linearised about a current estimate.
+
+Both are problems on a graph whose unknowns x are logarithms of gains. Each gives independent
+rows, coef . dx = z + error, in which log-magnitude is the real part and phase the imaginary
+part. With thermal noise alone, the fixed point of solving them is the maximum-likelihood estimate.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from arraycal.core import graph
+from arraycal.core.gains import wrap
+from arraycal.estimation.links import Links
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """What is believed about the errors at each of F frequencies.
+
+    Attributes:
+        scale: a factor on the stated noise variance, shape (F,).
+        wander: variance of y[p, q] / y[q, p] beyond noise, in log-magnitude and phase, (2, F).
+        line: variance of log h beyond the stated one, likewise (2, F).
+    """
+
+    scale: np.ndarray
+    wander: np.ndarray
+    line: np.ndarray
+
+    @classmethod
+    def stated(cls, bins: int) -> "Noise":
+        return cls(np.ones(bins), np.zeros((2, bins)), np.zeros((2, bins)))
+
+
+class Rows(NamedTuple):
+    """Shapes: `coef` (R, K, F or 1), `common` (R,), and the others (R, F or 1)."""
+
+    coef: np.ndarray
+    z: np.ndarray
+    thermal: np.ndarray
+    """The variance of z from the stated noise."""
+    stated_line: np.ndarray
+    wander_share: np.ndarray
+    common: np.ndarray
+    """Whether the row depends on h. The others compare the two directions of a link."""
+
+    def variance(self, noise: Noise) -> np.ndarray:
+        """Of the real and of the imaginary part of z, shape (2, R, F)."""
+        return (
+            (noise.scale * self.thermal + self.stated_line) / 2
+            + self.wander_share * noise.wander[:, None]
+            + self.common[:, None] * noise.line[:, None]
+        )
+
+
+class Edges(NamedTuple):
+    """x[ends[:, 0]] - x[ends[:, 1]] = log_ratio, with that variance."""
+
+    ends: np.ndarray
+    log_ratio: np.ndarray
+    variance: np.ndarray
+
+
+class RelativeModel:
+    """x = log c. The unknown alpha[p] h alpha[q] of each link is eliminated in closed form."""
+
+    def __init__(self, links: Links, reference: int) -> None:
+        self.size, self.bins = links.antennas, links.bins
+        both = links.present.all(axis=1)
+        label = graph.components(self.size, links.ends[both])
+        self.determined = label == label[reference]
+        self.link = np.flatnonzero(both & self.determined[links.ends[:, 0]])
+        self.columns = links.ends[self.link]
+        self.held = ~self.determined
+        self.held[reference] = True
+        self.queries = np.stack([np.arange(self.size), np.full(self.size, reference)], axis=1)
+        self.outputs = {"c": np.array([1.0, -1.0])}
+        self.alike = [(np.flatnonzero(self.determined), 2.0)]
+
+        y, self._variance = links.y[self.link], links.log_variance[self.link]
+        self._ratio = y[:, 0] / y[:, 1]
+        self.edges = Edges(self.columns, np.log(self._ratio), self._variance.sum(axis=1))
+
+    def rows(self, x: np.ndarray, noise: Noise | None) -> Rows:
+        """With `noise` None, the log-linear problem, which needs no good x."""
+        z = wrap(self.edges.log_ratio - x[self.columns[:, 0]] + x[self.columns[:, 1]])
+        thermal = self.edges.variance
+        if noise is not None:
+            ratio = np.exp(z.real.clip(-30, 30) + 1j * z.imag)
+            first, second = self._variance[:, 0] * abs(ratio) ** 2, self._variance[:, 1]
+            psi = (ratio * second + first) / (first + second) + 1e-30
+            fitted = (first + second) / abs(psi) ** 2
+            z, thermal = _blend(z, thermal, (ratio - 1) / psi, fitted, noise.wander.sum(0), noise)
+        coef = np.broadcast_to(self.outputs["c"][:, None], (len(z), 2, 1))
+        return Rows(coef, z, thermal, np.zeros(1), np.ones(1), np.zeros(len(z), bool))
+
+
+class FullModel:
+    """x = (-log alpha, log beta), so that each direction of a link is again a difference.
+
+    The two directions share the error of h. They enter as their difference, which is free of
+    it, and as the weighted mean that is independent of that difference.
+    """
+
+    def __init__(self, links: Links, reference: int, reference_known: bool) -> None:
+        assert links.h is not None
+        M = links.antennas
+        self.size, self.bins = 2 * M, links.bins
+        ends = chain_ends(M, links.ends)
+        label = graph.components(self.size, ends[links.present])
+        anchors = np.array([reference, M + reference])
+        tx, rx = label[anchors]
+        self.held = ~np.isin(label, (tx, rx))
+        present = links.present & ~self.held[ends[..., 0]]
+        known = ~self.held if reference_known else label == np.repeat([tx, rx], M)
+        self.determined = known[:M] & known[M:]
+        self.held[anchors] = True, reference_known or tx != rx
+        self.queries = np.stack(
+            np.broadcast_arrays(np.arange(M), anchors[0], M + np.arange(M), anchors[1]), axis=1
+        )
+        self.outputs = {
+            "c": np.array([1.0, -1, 1, -1]),
+            "alpha": np.array([-1.0, 1, 0, 0]),
+            "beta": np.array([0.0, 0, 1, -1]),
+        }
+        self.alike = [(np.flatnonzero(self.determined) + first, 1.0) for first in (0, M)]
+
+        used = np.flatnonzero(present.any(axis=1))
+        self._present = present[used]
+        self._both = self._present.all(axis=1)
+        self._ends = ends[used]
+        gap = ~self._present[..., None]
+        self._log_y = np.log(np.where(gap, 1, links.y[used]) / links.h[used, None])
+        self._variance = np.where(gap, 1, links.log_variance[used])
+        self._line = links.line_variance[used]
+        self.link = np.concatenate([used[self._both], used])
+        self.columns = ends[self.link].reshape(-1, 4)
+        self.edges = Edges(*(a[self._present] for a in (self._ends, self._log_y, self._variance)))
+
+    def rows(self, x: np.ndarray, noise: Noise | None) -> Rows:
+        """With `noise` None, the log-linear problem, which needs no good x."""
+        both = self._both
+        z = wrap(self._log_y - x[self._ends[..., 0]] + x[self._ends[..., 1]])
+        z[both, 1] = z[both, 0] - wrap(z[both, 0] - z[both, 1])
+        thermal = spread = self._variance
+        if noise is not None:
+            ratio = np.exp(z.real.clip(-30, 30) + 1j * z.imag)
+            wander = noise.wander.sum(axis=0) / 2
+            excess = wander + noise.line.sum(axis=0) + self._line[:, None]
+            z, thermal = _blend(z, thermal, ratio - 1, thermal * abs(ratio) ** 2, excess, noise)
+            spread = noise.scale * thermal + wander
+        share = self._present[..., None] / spread
+        share /= share.sum(axis=1, keepdims=True)
+
+        pairs = int(both.sum())
+        coef = np.empty((pairs + len(z), 4, self.bins))
+        coef[:pairs] = np.array([1.0, -1, -1, 1])[:, None]
+        coef[pairs:, 0::2], coef[pairs:, 1::2] = share, -share
+        return Rows(
+            coef,
+            np.concatenate([z[both, 0] - z[both, 1], (share * z).sum(axis=1)]),
+            np.concatenate([thermal[both].sum(axis=1), (share**2 * thermal).sum(axis=1)]),
+            np.concatenate([np.zeros((pairs, 1)), self._line]),
+            np.concatenate([np.ones((pairs, self.bins)), (share**2).sum(axis=1) / 2]),
+            np.arange(len(coef)) >= pairs,
+        )
+
+
+Model = RelativeModel | FullModel
+
+
+def chain_ends(antennas: int, ends: np.ndarray) -> np.ndarray:
+    """The receive chain M + p and transmit chain q that each direction joins, shape (L, 2, 2)."""
+    return np.stack([antennas + ends, ends[:, ::-1]], axis=-1)
+
+
+def _blend(
+    log_z: np.ndarray,
+    log_thermal: np.ndarray,
+    z: np.ndarray,
+    thermal: np.ndarray,
+    excess: np.ndarray,
+    noise: Noise,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Additive residuals where noise dominates, logarithmic ones where a gain error does."""
+    if not excess.any():
+        return z, thermal
+    share = excess / (excess + noise.scale * log_thermal)
+    weight = (1 - share) / thermal + share / log_thermal
+    return ((1 - share) * z / thermal + share * log_z / log_thermal) / weight, 1 / weight

@@ -1,0 +1,56 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The paper's Algorithms 1 and 2, which are maximum likelihood on a tree, in linear time."""
+
+import numpy as np
+
+from arraycal.core.gains import Gains
+from arraycal.core.graph import RootedTree
+from arraycal.estimation.links import Links
+
+
+def solve_tree(links: Links, reference: int, full: bool) -> dict[str, Gains]:
+    """Gains with the reference's at 1, for links that form a tree and are all measured."""
+    tree = RootedTree.of(links.antennas, links.ends, reference)
+    every = np.arange(len(links.ends))
+    downward = (links.ends[:, 1] == tree.child).astype(int)
+    # Along axis 1: y[parent, child], which gives alpha, and y[child, parent], which gives beta.
+    order = (every[:, None], np.stack([1 - downward, downward], axis=1))
+    y = links.y[order]
+    noise = links.log_variance[order] if links.noise_known else np.full(y.shape, np.nan)
+
+    log_c = _along_paths(tree, np.log(y[:, 1] / y[:, 0]))
+    gains = {"c": _gains(log_c, _along_paths(tree, noise.sum(axis=1)), np.zeros(1))}
+    if full:
+        assert links.h is not None
+        log_gain = _alternating(tree, np.log(y / links.h[:, None]), -1)
+        variance = _alternating(tree, noise, 1)
+        lines = _along_paths(tree, links.line_variance)
+        for k, name in enumerate(("alpha", "beta")):
+            gains[name] = _gains(log_gain[:, k], variance[:, k], lines)
+    return gains
+
+
+def _along_paths(tree: RootedTree, step: np.ndarray) -> np.ndarray:
+    """For each antenna, the sum of `step` over the links of its calibration path."""
+    total = np.zeros((tree.nodes, *step.shape[1:]), step.dtype)
+    for level in tree.levels:
+        total[tree.child[level]] = total[tree.parent[level]] + step[level]
+    return total
+
+
+def _alternating(tree: RootedTree, step: np.ndarray, sign: int) -> np.ndarray:
+    """Algorithm 1 in logarithms: a child's alpha follows from its parent's beta, and vice versa."""
+    total = np.zeros((tree.nodes, *step.shape[1:]), step.dtype)
+    for level in tree.levels:
+        total[tree.child[level]] = step[level] + sign * total[tree.parent[level], ::-1]
+    return total
+
+
+def _gains(log_value: np.ndarray, noise: np.ndarray, floor: np.ndarray) -> Gains:
+    half = np.full((2, *log_value.shape), 0.5)
+    return Gains(bounded_exp(log_value), half * (noise + floor), half * floor)
+
+
+def bounded_exp(log_value: np.ndarray) -> np.ndarray:
+    """exp, kept finite where the noise of a very long path has run away."""
+    return np.exp(log_value.real.clip(-100, 100) + 1j * log_value.imag)

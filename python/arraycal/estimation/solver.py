@@ -1,0 +1,207 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The one solver path: the recursion on a tree, joint maximum likelihood on anything else."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from arraycal.core import graph
+from arraycal.core.calibration import Fit
+from arraycal.core.gains import DB_PER_NEPER, Gains
+from arraycal.estimation import noise_fit
+from arraycal.estimation.adjustment import Adjustment
+from arraycal.estimation.links import Links
+from arraycal.estimation.models import FullModel, Model, Noise, RelativeModel, Rows
+from arraycal.estimation.recursion import bounded_exp, solve_tree
+
+_NOISE_ROUNDS = 6
+_VALUES_AT_ONCE = 30_000_000
+
+
+@dataclass(frozen=True)
+class Task:
+    """What to solve for. If `reference_known`, h already holds the reference's alpha * beta."""
+
+    reference: int
+    full: bool = False
+    reference_known: bool = False
+    spread: float | None = None
+    """The prior's standard deviation of log |alpha| and log |beta|."""
+
+    def model(self, links: Links) -> Model:
+        if self.full:
+            return FullModel(links, self.reference, self.reference_known)
+        return RelativeModel(links, self.reference)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Attributes:
+    gains: with the reference's at 1.
+    determined: the antennas that the links determine, shape (M,).
+    used: the links that entered, shape (L,).
+    asymmetry: for each link, the fitted variance of log(y[p, q] / y[q, p]), shape (L, F).
+    suspicion: for each link, how far that ratio is from what all other links predict, (L, F).
+    """
+
+    gains: dict[str, Gains]
+    determined: np.ndarray
+    used: np.ndarray
+    fit: Fit
+    asymmetry: np.ndarray
+    suspicion: np.ndarray
+
+
+def solve(links: Links, task: Task) -> Solution:
+    """Solves each frequency on its own."""
+    groups = list(_alike_bins(links))
+    if len(groups) == 1:
+        return _solve_alike(links, task)
+    pieces = [_solve_alike(links.at_bins(bins), task) for bins in groups]
+    back = np.argsort(np.concatenate(groups))
+
+    def joined(arrays: Iterator[np.ndarray]) -> np.ndarray:
+        return np.concatenate(list(arrays), axis=-1)[..., back]
+
+    gains = {
+        name: Gains(
+            *(joined(getattr(p.gains[name], a) for p in pieces) for a in ("value", "var", "floor"))
+        )
+        for name in pieces[0].gains
+    }
+    return Solution(
+        gains,
+        np.all([piece.determined for piece in pieces], axis=0),
+        np.any([piece.used for piece in pieces], axis=0),
+        _pooled([piece.fit for piece in pieces], [len(bins) for bins in groups]),
+        joined(piece.asymmetry for piece in pieces),
+        joined(piece.suspicion for piece in pieces),
+    )
+
+
+def is_plain_tree(links: Links) -> bool:
+    return len(links.ends) == links.antennas - 1 and bool(links.present.all())
+
+
+def _alike_bins(links: Links) -> Iterator[np.ndarray]:
+    """Frequencies that miss the same values, in batches that fit in memory."""
+    missing = np.isnan(links.y).reshape(-1, links.bins)
+    group = np.zeros(links.bins, int)
+    if (missing != missing[:, :1]).any():
+        group = np.unique(missing, axis=1, return_inverse=True)[1].ravel()
+    most = max(_VALUES_AT_ONCE // (32 * len(links.ends) + 4 * min(links.antennas, 64) ** 2), 1)
+    for label in range(group.max() + 1):
+        bins = np.flatnonzero(group == label)
+        yield from np.split(bins, range(most, len(bins), most))
+
+
+def _solve_alike(links: Links, task: Task) -> Solution:
+    nothing = np.zeros((len(links.ends), links.bins))
+    if is_plain_tree(links) and not (task.spread and links.noise_known):
+        determined = np.ones(links.antennas, bool)
+        if task.full and not task.reference_known:
+            determined = task.model(links).determined
+        gains = solve_tree(links, task.reference, task.full)
+        return Solution(gains, determined, links.present[:, 0], Fit(), nothing, nothing)
+    model = task.model(links)
+    used = np.isin(np.arange(len(links.ends)), model.link)
+    if not used.any():
+        shape = (links.antennas, links.bins)
+        unknown = Gains(np.ones(shape, complex), *np.full((2, 2, *shape), np.inf))
+        gains = dict.fromkeys(model.outputs, unknown)
+        return Solution(gains, np.zeros(links.antennas, bool), used, Fit(), nothing, nothing)
+    return _solve_jointly(links, model, task.spread, used)
+
+
+def _solve_jointly(links: Links, model: Model, spread: float | None, used: np.ndarray) -> Solution:
+    adjustment = Adjustment(model)
+    noise = Noise.stated(links.bins)
+    x, rows = adjustment.converge(adjustment.start(), noise)
+    covariances = adjustment.covariances(rows, rows.variance(noise))
+    dof = len(model.link) - int((~model.held).sum())
+    fit, widening = Fit(), np.full(links.bins, 1.0 if links.noise_known else np.nan)
+    asymmetry, suspicion = np.zeros((2, len(links.ends), links.bins))
+
+    if dof > 0:
+        redundancy = adjustment.redundancy(rows, rows.variance(noise), covariances)
+        chi2 = noise_fit.chi_square(rows.z, rows.variance(noise), redundancy)[0]
+        for _ in range(_NOISE_ROUNDS):
+            better = noise_fit.refit(rows, redundancy, noise, links.noise_known)
+            if np.allclose(rows.variance(better), rows.variance(noise), rtol=0.02, atol=0):
+                break
+            noise = better
+            x, rows = adjustment.converge(x, noise)
+            covariances = adjustment.covariances(rows, rows.variance(noise))
+            redundancy = adjustment.redundancy(rows, rows.variance(noise), covariances)
+        widening = noise_fit.widening(rows, redundancy, noise, links.noise_known)
+        fit = _report(links, noise, dof, chi2)
+        paired, checked = ~rows.common, redundancy.mean(axis=0)
+        asymmetry[model.link[paired]] = (rows.variance(noise).sum(axis=0) * (checked > 0))[paired]
+        suspicion[model.link[paired]] = (abs(rows.z) / np.where(checked > 0, checked, np.inf))[
+            paired
+        ]
+
+    with_prior = spread is not None and (links.noise_known or dof > 0)
+    if with_prior:
+        adjustment = Adjustment(model, spread)
+        x, rows = adjustment.converge(x + adjustment.log_linear_step(x), noise)
+        covariances = adjustment.covariances(rows, rows.variance(noise))
+
+    variances = adjustment.variances(covariances)
+    averaging = _thermal_variances(adjustment, rows, noise) or variances
+    gains = {}
+    for name, coef in model.outputs.items():
+        floor = np.maximum(variances[name] - averaging[name], 0)
+        if with_prior:
+            floor[0] = variances[name][0]  # a second look brings the same prior, not a new one
+        value = bounded_exp(np.einsum("mkf,k->mf", x[model.queries], coef))
+        gains[name] = Gains(value, widening * variances[name], widening * floor)
+    return Solution(gains, model.determined, used, fit, asymmetry, suspicion)
+
+
+def _thermal_variances(
+    adjustment: Adjustment, rows: Rows, noise: Noise
+) -> dict[str, np.ndarray] | None:
+    """The variances if there were only noise; None if that is all there is."""
+    if not (noise.wander.any() or noise.line.any() or rows.stated_line.any()):
+        return None
+    thermal = np.stack([noise.scale * rows.thermal / 2] * 2)
+    return adjustment.variances(adjustment.covariances(rows, thermal))
+
+
+def _report(links: Links, noise: Noise, dof: int, chi2: np.ndarray) -> Fit:
+    gain, phase = np.sqrt(noise.wander.mean(axis=1) / 2)
+    known, total = links.noise_known, 2 * dof * links.bins
+    return Fit(
+        dof=dof,
+        chi2=float(chi2.sum() / total) if known else None,
+        p_value=float(special.chdtrc(total, chi2.sum())) if known else None,
+        noise_var=None if known else float(noise.scale.mean() * np.median(links.noise)),
+        excess_gain_db=float(gain * DB_PER_NEPER),
+        excess_phase_deg=float(np.degrees(phase)),
+        excess_line_variance=float(noise.line.sum(axis=0).mean()),
+    )
+
+
+def _pooled(fits: list[Fit], bins: list[int]) -> Fit:
+    """One report for several batches of frequencies."""
+    looped = [(fit, count) for fit, count in zip(fits, bins, strict=True) if fit.dof]
+    if not looped:
+        return Fit()
+    weights = [fit.dof * count for fit, count in looped]
+    mean = {
+        name: float(np.average([vars(fit)[name] for fit, _ in looped], weights=weights))
+        for name, value in vars(looped[0][0]).items()
+        if value is not None and name != "dof"
+    }
+    if "chi2" in mean:
+        mean["p_value"] = float(special.chdtrc(2 * sum(weights), 2 * sum(weights) * mean["chi2"]))
+    return Fit(max(fit.dof for fit, _ in looped), **mean)
+
+
+def largest_part(links: Links) -> np.ndarray:
+    """The antennas in the largest set that links with both directions hold together, (M,)."""
+    label = graph.components(links.antennas, links.ends[links.present.all(axis=1)])
+    return np.bincount(label)[label] == np.bincount(label).max()

@@ -1,0 +1,89 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Numbers as people write them: 1e6, 2.4 GHz, 0,5, 1+2i."""
+
+import cmath
+import math
+import re
+
+from arraycal.errors import ArraycalError
+
+_DIGITS = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_QUANTITY = re.compile(rf"([-+]?{_DIGITS})\s*(\D*)", re.ASCII)
+_PREFIXES = {"": 0, "k": 3, "K": 3, "M": 6, "G": 9, "g": 9, "m": -3, "u": -6, "n": -9, "p": -12}
+_PREFIXES |= {"\N{MICRO SIGN}": -6, "\N{GREEK SMALL LETTER MU}": -6, "c": -2}
+_SPELLINGS = {
+    "Hz": ("hz", "s/s", "sa/s", "sps"),
+    "s": ("s",),
+    "m": ("m",),
+    "dB": ("db",),
+    "deg": ("deg", "degree", "degrees", "\N{DEGREE SIGN}"),
+}
+
+
+def unit_exponent(suffix: str, unit: str) -> int | None:
+    """The power of ten that a suffix such as GHz stands for, or None if it is not of `unit`."""
+    for spelling in _SPELLINGS.get(unit, ()):
+        prefix = suffix[: -len(spelling)]
+        if suffix.lower().endswith(spelling) and prefix in _PREFIXES:
+            if unit in ("dB", "deg"):
+                return None if prefix else 0
+            # Nobody means millihertz or megaseconds here.
+            return {"Hz": 6, "s": -3, "m": -3}[unit] if prefix in ("m", "M") else _PREFIXES[prefix]
+    return None
+
+
+def parse_real(text: str, unit: str = "", exponent: int = 0) -> float:
+    """A finite number in `unit`. One written without a unit is multiplied by 10 ** exponent."""
+    match = _QUANTITY.fullmatch(_with_point(text.strip()))
+    power = None if match is None else unit_exponent(match[2], unit) if match[2] else exponent
+    if match is None or power is None:
+        raise ArraycalError(f"{_shown(text)} is not a number" + (f" in {unit}" if unit else ""))
+    mantissa, _, written = match[1].lower().partition("e")
+    value = float(f"{mantissa}e{int(written[:9] or 0) + power}")
+    if not math.isfinite(value):
+        raise ArraycalError(f"{_shown(text)} is too large")
+    return value
+
+
+def parse_whole(text: str) -> int:
+    if re.fullmatch(r"0[xX][0-9a-fA-F]{1,16}|0[bB][01]{1,64}", text.strip()):
+        return int(text, 0)
+    if re.fullmatch(r"\d{1,3}\.\d{3}", text.strip()) and float(text) >= 1:
+        raise ArraycalError(f"{_shown(text)} is ambiguous: write it without a separator")
+    value = parse_real(text)
+    if not value.is_integer() or abs(value) > 2**53:
+        raise ArraycalError(f"{_shown(text)} is not a whole number")
+    return int(value)
+
+
+def parse_complex(text: str) -> complex:
+    """Such as 0.5, 1+2j, 1 - 2i, (1+2j) or 1+j2."""
+    compact = re.sub(r"\s*([-+*])\s*", r"\1", _with_point(text.strip().strip("()").strip()))
+    compact = compact.lower().replace("i", "j").replace("*", "").replace("+-", "-")
+    compact = re.sub(rf"j({_DIGITS})$", r"\1j", compact)
+    try:
+        if "_" not in compact and cmath.isfinite(value := complex(compact)):
+            return value
+    except ValueError:
+        pass
+    raise ArraycalError(f"{_shown(text)} is not a complex number such as 0.1-0.2j")
+
+
+def from_polar(db: float, degrees: float) -> complex:
+    if abs(db) > 600:
+        raise ArraycalError(f"{db:g} dB is not a possible level")
+    return cmath.rect(10 ** (db / 20), math.radians(degrees))
+
+
+def _with_point(text: str) -> str:
+    if "," not in text:
+        return text
+    if "." in text or re.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\s*[^\deE]\D*)?", text):
+        raise ArraycalError(
+            f"{_shown(text)} is ambiguous: write it with a decimal point and no thousands separator"
+        )
+    return text.replace(",", ".")
+
+
+def _shown(text: str) -> str:
+    return repr(text if len(text) < 40 else text[:37] + "...")

@@ -1,0 +1,180 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The layout of a sounding in samples, and its waveform.
+
+    | lead-in | slot 0 | slot 1 | ... | tail | idle until the period ends |
+    a slot:   | guard | prefix | window | prefix |
+
+Each sequence runs cyclically through prefix, window and prefix, so a link may be early or late
+by `prefix` samples against the common timing and still fill the window.
+"""
+
+import functools
+import math
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import fft
+
+from arraycal.core import checks, limits
+from arraycal.core.wiring import Wiring
+from arraycal.description.sections import SoundingSection
+from arraycal.errors import ArraycalError
+from arraycal.sounding.access import Send, assign_slots
+from arraycal.sounding.sequence import tone_phasors
+
+SEARCH_STEP = 256
+"""The receiver looks for a sounding whenever it has this many new samples."""
+_GRID = 16
+"""Periods are multiples of this, which keeps bursts on the X410's grid of four clock ticks."""
+_SHORTEST_CODE = 128
+_MOST_SURVEYED = 32
+
+
+class Schedule:
+    """All lengths are in samples.
+
+    Attributes:
+        sends: sorted by slot. Send k uses sequence k.
+        codes: how many interleaved combs of tones share a window: 1 unless access is coded.
+        window: what the receiver analyses of each slot.
+        length: from the start of the lead-in to the end of the tail.
+        period: from the start of one sounding to the next.
+    """
+
+    def __init__(self, wiring: Wiring, sounding: SoundingSection, live: bool = False) -> None:
+        self.wiring, self.sounding = wiring, sounding
+        self.rate, self.prefix = sounding.sample_rate, sounding.prefix
+        self.mirrored = live if sounding.mirrored is None else sounding.mirrored
+        self.sends = assign_slots(wiring, sounding.access)
+        self.slots = self.sends[-1].slot + 1
+        if self.mirrored:
+            self.slots *= 2
+            last = self.slots - 1
+            self.sends += [Send(last - s.slot, s.tx, s.receivers) for s in reversed(self.sends)]
+        can_survey = sounding.access in ("sequential", "coded")
+        self.survey = live and can_survey and wiring.antennas <= _MOST_SURVEYED
+        if sounding.survey is not None:
+            self.survey = sounding.survey
+
+        self.codes = len(self.sends) if sounding.access == "coded" else 1
+        self.sequence_length = sounding.length
+        if self.codes > 1:
+            least = max(sounding.length / self.codes, 4 * self.prefix, 2 * sounding.bins)
+            self.sequence_length = max(_SHORTEST_CODE, 1 << math.ceil(math.log2(least)))
+        self.window = self.codes * self.sequence_length
+        checks.whole("the window of a slot, in samples,", self.window, 1, limits.WINDOW_SAMPLES)
+        self.half_tones = int(sounding.bandwidth * self.sequence_length / 2)
+
+        # Switch edges bypass the sample path, so their guard must outlast the loop delay.
+        self.guard = sounding.guard or 64 + sounding.max_delay * (sounding.access == "switched")
+        self.slot_length = self.guard + self.window + 2 * self.prefix
+        self.lead_in = round(sounding.lead_in * self.rate)
+        self.tail = sounding.max_delay + self.window + 2 * self.prefix + SEARCH_STEP
+        self.length = _on_grid(self.lead_in + self.slots * self.slot_length + self.tail)
+        checks.whole(
+            "the length of a sounding, in samples,", self.length, 1, limits.SOUNDING_SAMPLES
+        )
+        self.period = self._period(live)
+        self.waveform = functools.lru_cache(max((1 << 25) // self.window, 8))(self._waveform)
+        self._first_send = np.searchsorted([s.slot for s in self.sends], range(self.slots + 1))
+
+    @staticmethod
+    def check(sounding: SoundingSection) -> None:
+        """What can be refused without the wiring."""
+        checks.whole("length", sounding.length, 128, limits.WINDOW_SAMPLES)
+        if sounding.length % _GRID:
+            raise ArraycalError(f"length must be a multiple of {_GRID}, not {sounding.length}")
+        checks.real("bandwidth", sounding.bandwidth, 64 / sounding.length, 0.98)
+        checks.real("amplitude, the rms of full scale,", sounding.amplitude, 1e-4, 0.65)
+        checks.whole("prefix", sounding.prefix, 4, sounding.length // 4)
+        checks.whole("bins", sounding.bins, 1, int(sounding.bandwidth * sounding.length / 2) * 2)
+        if sounding.survey and sounding.access not in ("sequential", "coded"):
+            raise ArraycalError("survey needs sequential or coded access")
+
+    @property
+    def identity(self) -> tuple[object, ...]:
+        """All that decides the samples and the measurement's layout."""
+        return (
+            *(self.rate, self.sounding.frequency, self.sounding.access, self.sounding.bins),
+            *(self.sounding.amplitude, self.window, self.half_tones, self.prefix, self.guard),
+            *(self.slots, self.lead_in, self.period, self.survey, self.wiring.reference),
+        )
+
+    def window_start(self, slot: np.ndarray | int) -> np.ndarray | int:
+        return self.lead_in + slot * self.slot_length + self.guard + self.prefix
+
+    def sends_in(self, slot: int) -> range:
+        return range(self._first_send[slot], self._first_send[slot + 1])
+
+    def comb(self, send: np.ndarray | int) -> np.ndarray | int:
+        """The offset of a send's tones, in bins of the window."""
+        return send % self.codes - self.codes // 2
+
+    @property
+    def tones(self) -> np.ndarray:
+        """In units of rate / sequence_length, with the empty one at 0."""
+        return np.arange(-self.half_tones, self.half_tones + 1)
+
+    @property
+    def tone_amplitude(self) -> float:
+        return self.sounding.amplitude / math.sqrt(2 * self.half_tones)
+
+    def phasors(self, send: int) -> np.ndarray:
+        return tone_phasors(send, self.sequence_length, self.half_tones)
+
+    def render(self, start: int, outputs: Mapping[int, np.ndarray]) -> None:
+        """Fills each antenna's output with the samples from `start` on of one period."""
+        count = len(next(iter(outputs.values())))
+        for output in outputs.values():
+            output[:] = 0
+        first = max((start - self.lead_in) // self.slot_length, 0)
+        last = min((start + count - 1 - self.lead_in) // self.slot_length, self.slots - 1)
+        for slot in range(first, last + 1):
+            begin = self.lead_in + slot * self.slot_length + self.guard - start
+            low, high = max(begin, 0), min(begin + self.slot_length - self.guard, count)
+            for k in self.sends_in(slot) if low < high else ():
+                if self.sends[k].tx in outputs:
+                    outputs[self.sends[k].tx][low:high] = self.waveform(k)[
+                        low - begin : high - begin
+                    ]
+
+    def samples(self) -> np.ndarray:
+        """One whole period, shape (M, period)."""
+        streams = np.empty((self.wiring.antennas, self.period), np.complex64)
+        self.render(0, dict(enumerate(streams)))
+        return streams
+
+    def switch_times(self) -> list[tuple[int, dict[int, int]]]:
+        """For switched access: the sample at which switches move, and each antenna's peer then."""
+        moves: list[tuple[int, dict[int, int]]] = []
+        for slot in range(self.slots):
+            sends = [self.sends[k] for k in self.sends_in(slot)]
+            peers = {s.tx: s.receivers[0] for s in sends} | {s.receivers[0]: s.tx for s in sends}
+            if not moves or peers != moves[-1][1]:
+                settling = min(self.guard // 2, 32)
+                moves.append(
+                    (self.lead_in + slot * self.slot_length + self.guard - settling, peers)
+                )
+        return moves
+
+    def _waveform(self, send: int) -> np.ndarray:
+        """The samples of a send: prefix, window and prefix."""
+        spectrum = np.zeros(self.window, complex)
+        spectrum[self.codes * self.tones + self.comb(send)] = self.phasors(send)
+        window = fft.ifft(spectrum, norm="forward") * self.tone_amplitude
+        return np.pad(window, self.prefix, "wrap").astype(np.complex64)
+
+    def _period(self, live: bool) -> int:
+        wanted = self.sounding.period
+        if wanted is None:
+            return max(_on_grid(0.1 * self.rate), 2 * self.length) if live else self.length
+        if wanted and wanted * self.rate < self.length - _GRID:
+            raise ArraycalError(
+                f"`sounding.period` is {wanted:g} s, but one sounding takes "
+                f"{self.length / self.rate:g} s"
+            )
+        return max(_on_grid(wanted * self.rate), self.length)
+
+
+def _on_grid(samples: float) -> int:
+    return -(-round(samples) // _GRID) * _GRID

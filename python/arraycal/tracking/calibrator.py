@@ -1,0 +1,104 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Deciding which soundings to believe, and saying how well the array is calibrated."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from arraycal.core.calibration import Calibration
+from arraycal.core.findings import Finding
+from arraycal.core.gains import DB_PER_NEPER
+from arraycal.core.measurement import Measurement
+from arraycal.description.array import ArrayLike, load_array
+from arraycal.errors import ArraycalError
+from arraycal.tracking.calibrate import calibrate, require_soundable
+from arraycal.tracking.tracker import Tracker
+
+STATES = ("acquiring", "locked", "degraded", "lost")
+_LOST_AFTER = 3
+
+
+@dataclass(frozen=True)
+class Status:
+    """Attributes:
+    state: "acquiring" until the first usable coefficients are within tolerance; "locked" while
+        they are and nothing is at fault; "degraded" when not; "lost" when soundings have
+        stopped, or three in a row were unusable.
+    error_deg, error_db: the widest 95% interval of any valid coefficient, if there is one.
+    """
+
+    state: str
+    findings: tuple[Finding, ...] = ()
+    error_deg: float | None = None
+    error_db: float | None = None
+
+
+class Calibrator:
+    """Takes one measurement after another. A bad one never replaces good coefficients.
+
+    Attributes:
+        calibration: the coefficients in force, or None before the first.
+    """
+
+    def __init__(self, array: ArrayLike, mode: str = "relative") -> None:
+        self._array, self._mode = load_array(array), mode
+        require_soundable(self._array, mode)
+        self._tracker = Tracker()
+        self._start: int | None = None
+        self._bad_in_a_row = 0
+        self._was_locked = self._loss_seen = False
+        self.calibration: Calibration | None = None
+        self.status = Status("acquiring")
+
+    def update(
+        self, measurement: Measurement, start: int | None = None, findings: Iterable[Finding] = ()
+    ) -> Calibration | None:
+        """The new coefficients, or None if the old ones stay. Either way, see `status`.
+
+        Args:
+            start: the sounding's time in samples; by default one period after the last.
+            findings: what is already known to be wrong with this sounding.
+        """
+        try:
+            new = calibrate(self._array, measurement, self._mode, sounded=True)
+        except ArraycalError as error:
+            return self.reject(*findings, Finding.of("unusable", (), f"{error}."))
+        # Antennas are given up only when a second sounding confirms that they are gone.
+        loses = self.calibration is not None and (self.calibration.valid & ~new.valid).any()
+        confirmed, self._loss_seen = self._loss_seen, bool(loses)
+        if not new.valid.any() or (loses and not confirmed):
+            return self.reject(*findings, *new.findings)
+
+        steps = 1.0
+        if start is not None and self._start is not None and start > self._start:
+            steps = (start - self._start) / self._array.schedule.period
+        if self._array.tracking.enabled:
+            new = self._tracker.update(new, steps)
+        self._start, self._bad_in_a_row, self._loss_seen = start, 0, False
+        self.calibration = new
+        self.status = self._judge(new, (*findings, *new.findings))
+        return new
+
+    def reject(self, *findings: Finding, lost: bool = False) -> None:
+        """Notes that a sounding was unusable or, if `lost`, that soundings have stopped."""
+        self._bad_in_a_row += 1
+        state = "lost" if lost or self._bad_in_a_row >= _LOST_AFTER else "degraded"
+        old = self.status
+        state = "acquiring" if self.calibration is None else state
+        self.status = Status(state, findings, old.error_deg, old.error_db)
+
+    def _judge(self, calibration: Calibration, findings: tuple[Finding, ...]) -> Status:
+        variance = [gains.var[:, calibration.valid] for gains in calibration.gains.values()]
+        # Across a band, the few widest bins at its edges do not decide.
+        gain, phase = 1.96 * np.sqrt(np.max(np.mean(variance, axis=3), axis=(0, 2)))
+        error_deg, error_db = float(np.degrees(phase)), float(gain * DB_PER_NEPER)
+        wanted = self._array.tracking
+        within = error_deg <= wanted.tolerance_deg and error_db <= wanted.tolerance_db
+        if any(finding.is_fault or finding.kind == "skew" for finding in findings):
+            state = "degraded"
+        else:
+            state = "locked" if within else "degraded" if self._was_locked else "acquiring"
+        self._was_locked |= state == "locked"
+        known = not np.isnan(error_deg)
+        return Status(state, findings, error_deg if known else None, error_db if known else None)
