@@ -12,3 +12,12 @@ target_sources(gnuradio-arraycal PRIVATE apply_calibration_impl.cc coefficients.
 target_include_directories(gnuradio-arraycal PUBLIC ${PROJECT_SOURCE_DIR}/include)
 target_link_libraries(gnuradio-arraycal PUBLIC gnuradio::gnuradio-runtime
                       PRIVATE gnuradio::gnuradio-fft Volk::volk)
+
+find_package(Threads REQUIRED)
+find_path(UHD_INCLUDE_DIR uhd/device.hpp)
+find_library(UHD_LIBRARY uhd)
+if(UHD_INCLUDE_DIR AND UHD_LIBRARY)
+    add_subdirectory(virtual_usrp)
+else()
+    message(WARNING "UHD's headers were not found: building without the virtual USRP.")
+endif()

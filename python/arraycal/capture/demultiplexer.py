@@ -2,7 +2,7 @@
 """Following soundings through a stream of samples."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -32,6 +32,7 @@ class Demultiplexer:
     Attributes:
         measured: how many soundings gave a measurement.
         dropped: how many did not, by the kind of finding.
+        on_start: called with the index, among the samples fed, at which each sounding starts.
     """
 
     def __init__(self, array: ArrayLike, host: str | None = None) -> None:
@@ -47,12 +48,21 @@ class Demultiplexer:
         self._has_device_time = self._has_seen_one = False
         self.measured = 0
         self.dropped: Counter[str] = Counter()
+        self.on_start: Callable[[int], None] = lambda index: None
         self._begin_at(0)
 
     @property
     def offset_hz(self) -> float:
         """The frequency offset between transmitters and receivers, if one is measurable."""
         return self._assembler.offset_hz
+
+    @property
+    def settled(self) -> int:
+        """How many of the samples fed lie before any start that is yet to be found."""
+        earliest = self._search.earliest if self._due is None else self._range_due()[0]
+        if self._collector is not None:
+            earliest = self._collector.start + self._listening.end - self._listening.first
+        return self._consumed + min(earliest - self._history.end, 0)
 
     def feed(
         self, chunk: Sequence[np.ndarray] | np.ndarray, marks: Iterable[Mark] = ()
@@ -172,6 +182,7 @@ class Demultiplexer:
             self._expect_after(start)
         else:
             self._collector = Collector(self._listening, start, self._full_scale)
+            self.on_start(self._consumed + start - self._history.end)
         return True
 
     def _not_where_due(self, low: int) -> None:

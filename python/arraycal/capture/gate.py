@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Holding soundings back until the transmitter has reported on their bursts."""
 
+import itertools
 from collections import deque
 
 from arraycal.capture import events, reasons
@@ -16,7 +17,7 @@ class Gate:
     def __init__(self, schedule: Schedule) -> None:
         self._schedule = schedule
         self._held: deque[tuple[Sounding | Dropped, bool]] = deque()
-        self._faults: deque[Mark] = deque(maxlen=4096)
+        self._faults: deque[Mark] = deque(maxlen=1 << 20)
         self._clear = -1
         self.enabled = False
 
@@ -42,7 +43,9 @@ class Gate:
             self._held.popleft()
             while self._faults and self._faults[0].tick < sent:
                 self._faults.popleft()
-            kinds = [mark.kind for mark in self._faults if 0 <= mark.tick - sent < schedule.period]
+            # Channels report in no common order, but never far out of it.
+            soon = itertools.islice(self._faults, 256)
+            kinds = [mark.kind for mark in soon if 0 <= mark.tick - sent < schedule.period]
             if kinds:
                 released.append(Dropped(outcome.start, reasons.transmit_fault(kinds[0])))
             elif not only_if_explained:

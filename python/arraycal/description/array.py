@@ -70,7 +70,7 @@ class ArrayDescription:
 
     @functools.cached_property
     def schedule(self) -> Schedule:
-        return Schedule(self.wiring, self.sounding, live=self.radio is not None)
+        return Schedule(self.wiring, self.sounding, self.radio)
 
     @functools.cached_property
     def fingerprint(self) -> str:

@@ -31,10 +31,11 @@ MODELS = {
 
 if TYPE_CHECKING:
     ModelName = LoSharing = TimeSync = str
-    Word = int
+    Word = Depth = int
 else:
     ModelName, LoSharing = schema.choice(*MODELS), schema.choice("none", "external")
     TimeSync, Word = schema.choice("zero", "host", "gps"), schema.whole(0, 0xFFFFFFFF)
+    Depth = schema.whole(2, 1000)
 
 
 class DeviceSection(Section):
@@ -71,6 +72,7 @@ class RadioSection(Section):
     lo_sharing: LoSharing = "none"
     keeps_phase: Flag | None = None
     gpio_bank: Text | None = None
+    queue_depth: Depth | None = None
     switches: tuple[SwitchSection, ...] = ()
 
     @pydantic.validator("tx_gain_db", "rx_gain_db", pre=True)
@@ -80,6 +82,11 @@ class RadioSection(Section):
     @property
     def facts(self) -> UsrpModel:
         return MODELS[self.model]
+
+    @property
+    def outstanding_commands(self) -> int:
+        """The most switch moves that are ever queued in a radio."""
+        return self.queue_depth or min(self.facts.queue_depth, 16)
 
     @property
     def receive_port(self) -> str:

@@ -17,6 +17,7 @@ from scipy import fft
 
 from arraycal.core import checks, limits
 from arraycal.core.wiring import Wiring
+from arraycal.description.radio import RadioSection
 from arraycal.description.sections import SoundingSection
 from arraycal.errors import ArraycalError
 from arraycal.sounding.access import Send, assign_slots
@@ -26,6 +27,8 @@ SEARCH_STEP = 256
 """The receiver looks for a sounding whenever it has this many new samples."""
 _GRID = 16
 """Periods are multiples of this, which keeps bursts on the X410's grid of four clock ticks."""
+_GUARD = 64
+_HOST_SLACK_S = 0.06
 _SHORTEST_CODE = 128
 _MOST_SURVEYED = 32
 
@@ -41,7 +44,8 @@ class Schedule:
         period: from the start of one sounding to the next.
     """
 
-    def __init__(self, wiring: Wiring, sounding: SoundingSection, live: bool = False) -> None:
+    def __init__(self, wiring: Wiring, sounding: SoundingSection, radio: RadioSection | None = None) -> None:
+        live = radio is not None
         self.wiring, self.sounding = wiring, sounding
         self.rate, self.prefix = sounding.sample_rate, sounding.prefix
         self.mirrored = live if sounding.mirrored is None else sounding.mirrored
@@ -65,8 +69,7 @@ class Schedule:
         checks.whole("the window of a slot, in samples,", self.window, 1, limits.WINDOW_SAMPLES)
         self.half_tones = int(sounding.bandwidth * self.sequence_length / 2)
 
-        # Switch edges bypass the sample path, so their guard must outlast the loop delay.
-        self.guard = sounding.guard or 64 + sounding.max_delay * (sounding.access == "switched")
+        self.guard = sounding.guard or self._default_guard(radio)
         self.slot_length = self.guard + self.window + 2 * self.prefix
         self.lead_in = round(sounding.lead_in * self.rate)
         self.tail = sounding.max_delay + self.window + 2 * self.prefix + SEARCH_STEP
@@ -163,6 +166,14 @@ class Schedule:
         spectrum[self.codes * self.tones + self.comb(send)] = self.phasors(send)
         window = fft.ifft(spectrum, norm="forward") * self.tone_amplitude
         return np.pad(window, self.prefix, "wrap").astype(np.complex64)
+
+    def _default_guard(self, radio: RadioSection | None) -> int:
+        if self.sounding.access != "switched":
+            return _GUARD
+        # Switch edges bypass the sample path, so their guard must outlast the loop delay. With
+        # few commands queued, the slots must also leave the host time to send the next.
+        slot = 0 if radio is None else _HOST_SLACK_S * self.rate / 2 / (radio.outstanding_commands - 1)
+        return max(_GUARD + self.sounding.max_delay, round(slot) - self.window)
 
     def _period(self, live: bool) -> int:
         wanted = self.sounding.period

@@ -1,0 +1,98 @@
+// SPDX-License-Identifier: GPL-3.0-or-later
+#ifndef INCLUDED_ARRAYCAL_VIRTUAL_BOARD_H
+#define INCLUDED_ARRAYCAL_VIRTUAL_BOARD_H
+
+#include "air.h"
+
+#include <uhd/types/time_spec.hpp>
+
+#include <atomic>
+#include <deque>
+#include <memory>
+#include <mutex>
+
+namespace arraycal::virtual_usrp {
+
+//! What the boards and streamers of one device share.
+struct rack
+{
+    explicit rack(const std::string& path)
+        : setup(config::read(path)), medium(setup, path.empty() ? path : path + ".air")
+    {
+    }
+    const config setup;
+    air medium;
+    std::atomic<tick_t> overflow_at{-1}; //!< true time of an injected overflow
+};
+
+struct frontend
+{
+    int antenna = -1;
+    std::atomic<double> gain_db{0}, dsp_hz{0}, rate{0}, lo_phase{0};
+    std::atomic<bool> on_shared_port{false}; //!< a receiver set to TX/RX
+};
+
+//! A motherboard: its clock, its queue of timed commands, its front ends and its GPIO pins.
+class board
+{
+public:
+    board(std::shared_ptr<rack> shared, size_t device, size_t index);
+
+    tick_t to_true(tick_t device_time);
+    tick_t to_device(tick_t true_time);
+    //! Waits behind the timed commands, as a register read does.
+    uhd::time_spec_t read_time();
+    uhd::time_spec_t last_pps();
+    void set_time_now(const uhd::time_spec_t& time);
+    void set_time_next_pps(const uhd::time_spec_t& time);
+    //! Zero means at once.
+    void set_command_time(const uhd::time_spec_t& time);
+
+    //! Gives the LO a new phase. It repeats only for timed tuning on a model that keeps phase.
+    void tune(direction side, size_t channel);
+    void write_gpio(uint32_t pins);
+
+    //! The chain's phase, from its LO and its gain setting, beyond what its taps hold.
+    double phase(direction side, size_t channel) const;
+    //! The same as a factor, with the gain setting's effect on the level.
+    sample response(direction side, size_t channel) const;
+    size_t most_queued() const { return d_most_queued; }
+
+    const std::shared_ptr<rack> shared;
+    std::deque<frontend> frontends[2];
+    std::atomic<uint32_t> driven_pins{0};
+
+private:
+    tick_t offset();
+    tick_t second_edge(int ahead) const;
+    //! Queues a command, waiting while the queue is full. Returns the true time at which it runs.
+    tick_t queue_command();
+    double extra_gain_db(direction side, size_t channel) const;
+
+    const size_t d_device, d_index;
+    const tick_t d_skew;
+    std::mutex d_time_mutex, d_queue_mutex;
+    tick_t d_offset; //!< device time less true time
+    std::optional<std::pair<tick_t, tick_t>> d_next_offset; //!< and the edge that brings it
+    std::atomic<bool> d_set_at_pps{false};
+    std::optional<tick_t> d_command_time;
+    std::deque<tick_t> d_queue;
+    std::atomic<size_t> d_most_queued{0};
+};
+
+//! One channel of a streamer.
+struct stream_channel
+{
+    std::shared_ptr<board> owner;
+    size_t index;
+};
+
+//! Rounds to 16 bits, and clips at full scale.
+sample to_wire(sample value);
+
+//! Multiplies sample k by `factor` * exp(j (phase + k step)).
+void rotate(std::vector<sample>& samples, sample factor, double phase, double step);
+
+} // namespace arraycal::virtual_usrp
+
+#endif

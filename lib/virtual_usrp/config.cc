@@ -1,0 +1,124 @@
+// SPDX-License-Identifier: GPL-3.0-or-later
+#include "config.h"
+
+#define BOOST_BIND_GLOBAL_PLACEHOLDERS
+#include <boost/property_tree/json_parser.hpp>
+#include <uhd/exception.hpp>
+
+#include <sstream>
+
+namespace arraycal::virtual_usrp {
+namespace {
+
+using boost::property_tree::ptree;
+
+const char* const bare_rack = R"({
+    "antennas": [{"paths": [{"from": 0, "h": [0.03, 0]}]}, {"paths": [{"from": 1, "h": [0.03, 0]}]}],
+    "devices": [[{"tx": [0, 1], "rx": [0, 1]}]]})";
+
+//! `read` applied to each item of a list, which may be absent.
+template <typename F>
+auto each(const ptree& tree, const std::string& key, F read)
+{
+    std::vector<decltype(read(tree))> items;
+    if (const auto list = tree.get_child_optional(key))
+        for (const auto& item : *list)
+            items.push_back(read(item.second));
+    return items;
+}
+
+template <typename T>
+std::vector<T> values(const ptree& tree, const std::string& key)
+{
+    return each(tree, key, [](const ptree& item) { return item.get_value<T>(); });
+}
+
+sample complex_value(const ptree& pair)
+{
+    const auto parts = values<float>(pair, "");
+    return {parts.at(0), parts.at(1)};
+}
+
+antenna_config read_antenna(const ptree& tree, int antennas)
+{
+    antenna_config antenna;
+    for (const auto side : {tx, rx}) {
+        const auto chain = tree.get_child(side == tx ? "tx" : "rx", {});
+        antenna.chain[side] = {each(chain, "taps", complex_value), chain.get("drift", 0.0),
+                               chain.get("gain_db", 0.0)};
+        if (antenna.chain[side].taps.empty())
+            antenna.chain[side].taps = {1.0f};
+    }
+    antenna.paths = each(tree, "paths", [antennas](const ptree& path) {
+        const int from = path.get<int>("from");
+        if (from < 0 || from >= antennas)
+            throw std::out_of_range("a path starts at an antenna that does not exist");
+        return path_config{from, complex_value(path.get_child("h")), path.get("switched", false)};
+    });
+    if (const auto given = tree.get_child_optional("switch")) {
+        auto& rf_switch = antenna.rf_switch.emplace(switch_config{
+            given->get<size_t>("device"), given->get<size_t>("mboard"), given->get<uint32_t>("mask"), {}});
+        for (const auto& [peer, pins] : given->get_child("select"))
+            rf_switch.peers[pins.get_value<uint32_t>()] = std::stoi(peer);
+    }
+    return antenna;
+}
+
+config read_tree(const ptree& tree)
+{
+    config c;
+    c.model = tree.get("model", "virtual");
+    c.rx_port = tree.get("rx_port", "RX2");
+    c.gpio_bank = tree.get("gpio_bank", "FP0");
+    c.rate = tree.get("rate", 1e6);
+    c.tick_rate = tree.get("tick_rate", 200e6);
+    c.noise_var = tree.get("noise_var", 1e-7);
+    c.offset_hz = tree.get("offset_hz", 0.0);
+    c.notice_delay_s = tree.get("notice_delay_s", 0.0);
+    c.restart_s = tree.get("restart_s", 0.05);
+    c.seed = tree.get<size_t>("seed", 0);
+    c.queue_depth = std::max(tree.get("queue_depth", 64), 1);
+    c.tick_multiple = std::max(tree.get("tick_multiple", 1), 1);
+    c.channels_per_lo = std::max(tree.get("channels_per_lo", 1), 1);
+    c.delay = tree.get<tick_t>("delay", 45);
+    c.fault_from = tree.get<tick_t>("fault_from", 0);
+    c.fault_to = tree.get<tick_t>("fault_to", 0);
+    c.has_pps = tree.get("pps", true);
+    c.keeps_phase = tree.get("keeps_phase", false);
+    c.quarter_turns = tree.get("quarter_turns", false);
+    c.external_lo = tree.get("external_lo", false);
+    for (const std::string fault : {"lost", "late", "underflow", "overflow", "clipped"}) {
+        const auto bursts = values<size_t>(tree, fault + "_bursts");
+        c.faulty_bursts[fault] = {bursts.begin(), bursts.end()};
+    }
+    const int count = tree.get_child("antennas").size();
+    c.antennas = each(tree, "antennas", [count](const ptree& t) { return read_antenna(t, count); });
+    c.devices = each(tree, "devices", [count](const ptree& device) {
+        return each(device, "", [count](const ptree& t) {
+            board_config board{t.get<tick_t>("skew", 0), {values<int>(t, "tx"), values<int>(t, "rx")}};
+            for (const auto& side : board.antennas)
+                if (side.empty() || *std::max_element(side.begin(), side.end()) >= count)
+                    throw std::out_of_range("a board has no channels, or an unknown antenna");
+            return board;
+        });
+    });
+    if (!(c.rate >= 1 && c.rate <= 3e7 && c.tick_rate >= c.rate))
+        throw std::out_of_range("the sample rate must be at most 30 MS/s and the clock rate");
+    return c;
+}
+
+} // namespace
+
+config config::read(const std::string& path)
+{
+    try {
+        ptree tree;
+        std::istringstream bare(bare_rack);
+        path.empty() ? read_json(bare, tree) : read_json(path, tree);
+        return read_tree(tree);
+    } catch (const std::exception& error) {
+        throw uhd::value_error("the virtual rack " + path + " is unusable: " + error.what());
+    }
+}
+
+} // namespace arraycal::virtual_usrp

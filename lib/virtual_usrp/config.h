@@ -1,0 +1,73 @@
+// SPDX-License-Identifier: GPL-3.0-or-later
+#ifndef INCLUDED_ARRAYCAL_VIRTUAL_CONFIG_H
+#define INCLUDED_ARRAYCAL_VIRTUAL_CONFIG_H
+
+#include <algorithm>
+#include <complex>
+#include <cstdint>
+#include <map>
+#include <optional>
+#include <set>
+#include <string>
+#include <utility>
+#include <vector>
+
+namespace arraycal::virtual_usrp {
+
+using sample = std::complex<float>;
+using tick_t = long long; //!< counts samples
+enum direction { tx = 0, rx = 1 };
+
+struct chain_config
+{
+    std::vector<sample> taps; //!< with the chain's gain in them
+    double drift;             //!< radians a second
+    double gain_db;           //!< the gain setting at which the taps hold
+};
+
+struct switch_config
+{
+    size_t device, board;
+    uint32_t mask;
+    std::map<uint32_t, int> peers; //!< by the value of the pins
+};
+
+struct path_config
+{
+    int from;
+    sample h;
+    bool switched;
+};
+
+struct antenna_config
+{
+    chain_config chain[2];
+    std::vector<path_config> paths; //!< that end at this antenna
+    std::optional<switch_config> rf_switch;
+};
+
+struct board_config
+{
+    tick_t skew;                  //!< how late this board takes its PPS
+    std::vector<int> antennas[2]; //!< on each channel; -1 for none
+};
+
+//! The rack as `gnuradio/arraycal/radio/virtual_rack.py` describes it, where the keys are explained.
+struct config
+{
+    //! An empty path gives one board of two channels, each looped back to itself.
+    static config read(const std::string& path);
+
+    std::string model, rx_port, gpio_bank;
+    double rate, tick_rate, noise_var, offset_hz, notice_delay_s, restart_s;
+    size_t seed, queue_depth, tick_multiple, channels_per_lo;
+    tick_t delay, fault_from, fault_to;
+    bool has_pps, keeps_phase, quarter_turns, external_lo;
+    std::map<std::string, std::set<size_t>> faulty_bursts;
+    std::vector<antenna_config> antennas;
+    std::vector<std::vector<board_config>> devices;
+};
+
+} // namespace arraycal::virtual_usrp
+
+#endif

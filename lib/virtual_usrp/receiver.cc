@@ -1,0 +1,186 @@
+// SPDX-License-Identifier: GPL-3.0-or-later
+#include "streamers.h"
+
+#include <volk/volk.h>
+
+#include <random>
+
+namespace arraycal::virtual_usrp {
+namespace {
+
+using status = uhd::rx_metadata_t;
+
+//! How far the host may fall behind before samples are lost.
+constexpr double receive_buffer_s = 0.5;
+constexpr size_t noise_samples = 1 << 18;
+constexpr float leakage = 0.003f;
+const sample dc_offset{0.002f, -0.001f};
+
+//! Of `in`, the first taps - 1 samples are history. Empty stands for all zero.
+std::vector<sample> filtered(const std::vector<sample>& in, const std::vector<sample>& taps)
+{
+    if (in.empty())
+        return in;
+    const std::vector<sample> reversed(taps.rbegin(), taps.rend());
+    std::vector<sample> out(in.size() + 1 - taps.size());
+    for (size_t k = 0; k < out.size(); k++)
+        volk_32fc_x2_dot_prod_32fc(&out[k], &in[k], reversed.data(), taps.size());
+    return out;
+}
+
+void add(std::vector<sample>& sum, const std::vector<sample>& part, sample gain)
+{
+    sum.resize(std::max(sum.size(), part.size()));
+    for (size_t k = 0; k < part.size(); k++)
+        sum[k] += gain * part[k];
+}
+
+class receiver : public uhd::rx_streamer
+{
+public:
+    explicit receiver(std::vector<stream_channel> channels)
+        : d_channels(std::move(channels)), d_board(*d_channels[0].owner), d_rack(*d_board.shared),
+          d_random(d_rack.setup.seed + 1000 * d_rack.medium.next_serial()),
+          d_noise(noise_samples + samples_per_packet)
+    {
+        std::normal_distribution<float> normal(0, std::sqrt(d_rack.setup.noise_var / 2));
+        for (auto& value : d_noise)
+            value = {normal(d_random), normal(d_random)};
+    }
+
+    size_t get_num_channels() const override { return d_channels.size(); }
+    size_t get_max_num_samps() const override { return samples_per_packet; }
+
+    void issue_stream_cmd(const uhd::stream_cmd_t& command) override
+    {
+        using mode = uhd::stream_cmd_t;
+        std::lock_guard lock(d_mutex);
+        d_left = command.stream_mode == mode::STREAM_MODE_STOP_CONTINUOUS    ? 0
+                 : command.stream_mode == mode::STREAM_MODE_START_CONTINUOUS ? SIZE_MAX
+                                                                             : command.num_samps;
+        d_started = d_next = command.stream_now ? now() : command.time_spec.to_ticks(rate());
+        d_too_late = d_left > 0 && !command.stream_now && d_next < now();
+    }
+
+    size_t recv(const buffs_type& buffers, const size_t room, status& metadata,
+                const double timeout, const bool) override
+    {
+        auto& medium = d_rack.medium;
+        const tick_t deadline = medium.now() + medium.ticks(timeout);
+        std::unique_lock lock(d_mutex);
+        metadata.reset();
+        if (std::exchange(d_too_late, false)) {
+            d_left = 0;
+            metadata.error_code = status::ERROR_CODE_LATE_COMMAND;
+            return 0;
+        }
+        const size_t count = std::min({room, samples_per_packet, d_left});
+        const tick_t ready = d_board.to_true(d_next + count);
+        const bool in_time = count > 0 && ready <= deadline;
+        lock.unlock();
+        medium.sleep_until(in_time ? ready : deadline);
+        lock.lock();
+        if (!in_time || d_left < count) {
+            metadata.error_code = status::ERROR_CODE_TIMEOUT;
+            return 0;
+        }
+
+        const tick_t injected = d_rack.overflow_at;
+        const bool behind = now() - d_next > medium.ticks(receive_buffer_s);
+        if (behind || (injected >= 0 && injected < ready)) {
+            d_rack.overflow_at = -1;
+            d_started = d_next = (behind ? now() : d_next) + medium.ticks(d_rack.setup.restart_s);
+            metadata.error_code = status::ERROR_CODE_OVERFLOW;
+            return 0;
+        }
+        for (size_t k = 0; k < d_channels.size(); k++)
+            receive(d_channels[k], static_cast<sample*>(buffers[k]), count);
+        metadata.has_time_spec = true;
+        metadata.time_spec = uhd::time_spec_t::from_ticks(d_next, rate());
+        d_next += count;
+        d_left -= count;
+        return count;
+    }
+
+private:
+    double rate() const { return d_rack.setup.rate; }
+    tick_t now() { return d_board.to_device(d_rack.medium.now()); }
+
+    //! What leaves an antenna's transmit chain.
+    std::vector<sample> radiated(int antenna, tick_t first, size_t count) const
+    {
+        const auto& taps = d_rack.setup.antennas[antenna].chain[tx].taps;
+        const size_t history = taps.size() - 1;
+        return filtered(d_rack.medium.sent(antenna, first - history, count + history), taps);
+    }
+
+    //! What reaches the receive chain of a channel.
+    std::vector<sample> incident(const stream_channel& channel, tick_t first, size_t count) const
+    {
+        const auto& antennas = d_rack.setup.antennas;
+        const auto& end = channel.owner->frontends[rx][channel.index];
+        std::vector<sample> sum, leaked;
+        for (const auto& path : antennas[end.antenna].paths) {
+            auto wave = radiated(path.from, first, count);
+            if (path.switched && antennas[path.from].rf_switch)
+                d_rack.medium.gate(path.from, end.antenna, first, wave);
+            if (path.switched && antennas[end.antenna].rf_switch)
+                d_rack.medium.gate(end.antenna, path.from, first, wave);
+            add(sum, wave, path.h);
+        }
+        const int own = channel.owner->frontends[tx][channel.index].antenna;
+        if (!end.on_shared_port || own < 0)
+            return sum;
+        // The transmitter takes the port for the whole burst, and leaves only leakage to hear.
+        for (const auto& neighbour : channel.owner->frontends[tx])
+            if (neighbour.antenna >= 0)
+                add(leaked, radiated(neighbour.antenna, first, count), leakage);
+        sum.resize(count);
+        leaked.resize(count);
+        for (size_t k = 0; k < count; k++)
+            sum[k] = d_rack.medium.is_sending(own, first + k) ? leaked[k] : sum[k];
+        return sum;
+    }
+
+    void receive(const stream_channel& channel, sample* out, size_t count)
+    {
+        const auto& [owner, index] = channel;
+        const auto& end = owner->frontends[rx][index];
+        const auto& medium = d_rack.medium;
+        const sample response = owner->response(rx, index);
+        std::vector<sample> signal;
+        if (end.antenna >= 0) {
+            const auto& chain = d_rack.setup.antennas[end.antenna].chain[rx];
+            const tick_t at = owner->to_true(d_next), history = chain.taps.size() - 1;
+            signal = incident(channel, at - d_rack.setup.delay - history, count + history);
+            signal = filtered(signal, chain.taps);
+            const double mixer = -2 * M_PI * end.dsp_hz * medium.seconds(owner->to_true(d_started));
+            const double turning = chain.drift + 2 * M_PI * d_rack.setup.offset_hz;
+            rotate(signal, response, mixer + turning * medium.seconds(at), turning / rate());
+        }
+        signal.resize(count);
+        const sample* noise = &d_noise[d_random() % noise_samples];
+        const float level = std::abs(response);
+        for (size_t k = 0; k < count; k++)
+            out[k] = to_wire(signal[k] + level * noise[k] + dc_offset);
+    }
+
+    const std::vector<stream_channel> d_channels;
+    board& d_board;
+    rack& d_rack;
+    std::mt19937 d_random;
+    std::vector<sample> d_noise;
+    std::mutex d_mutex;
+    tick_t d_started = 0, d_next = 0;
+    size_t d_left = 0;
+    bool d_too_late = false;
+};
+
+} // namespace
+
+uhd::rx_streamer::sptr make_receiver(std::vector<stream_channel> channels)
+{
+    return std::make_shared<receiver>(std::move(channels));
+}
+
+} // namespace arraycal::virtual_usrp

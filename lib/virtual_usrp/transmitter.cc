@@ -1,0 +1,165 @@
+// SPDX-License-Identifier: GPL-3.0-or-later
+#include "streamers.h"
+
+#include <map>
+#include <thread>
+
+namespace arraycal::virtual_usrp {
+namespace {
+
+using notice = uhd::async_metadata_t;
+
+//! How far ahead of its time a sample is accepted. Beyond that, `send` blocks.
+constexpr double transmit_buffer_s = 0.25;
+constexpr size_t most_notices = 1000;
+
+/*!
+ * Follows the FPGA's state machine. A timestamp is checked only when leaving idle. A late packet
+ * is dropped and reported, and the next is tried. Running dry in a burst is an underflow.
+ */
+class transmitter : public uhd::tx_streamer
+{
+public:
+    explicit transmitter(std::vector<stream_channel> channels)
+        : d_channels(std::move(channels)), d_board(*d_channels[0].owner), d_rack(*d_board.shared)
+    {
+    }
+
+    size_t get_num_channels() const override { return d_channels.size(); }
+    size_t get_max_num_samps() const override { return samples_per_packet; }
+
+    size_t send(const buffs_type& buffers, const size_t count, const uhd::tx_metadata_t& metadata,
+                const double timeout) override
+    {
+        auto& medium = d_rack.medium;
+        const tick_t deadline = medium.now() + medium.ticks(timeout);
+        if (metadata.start_of_burst && count > 0) {
+            d_burst++;
+            d_in_burst = 0;
+        }
+        for (size_t done = 0; done < count;) {
+            const size_t size = packet_size(count - done);
+            tick_t time = d_running ? d_next : now() + medium.ticks(1e-3);
+            if (metadata.has_time_spec && !d_running)
+                time = metadata.time_spec.to_ticks(d_rack.setup.rate) + done;
+            const tick_t has_room = d_board.to_true(time) - medium.ticks(transmit_buffer_s);
+            medium.sleep_until(std::min(has_room, deadline));
+            if (has_room > deadline)
+                return done;
+
+            const bool starved = is_faulty("underflow") && in_fault_span();
+            if (d_running && (time < now() || starved)) {
+                report(notice::EVENT_CODE_UNDERFLOW, time);
+                d_running = false;
+                continue;
+            }
+            const bool held_up = is_faulty("late") && d_in_burst < d_rack.setup.fault_to;
+            if (!d_running && (time < now() || held_up || starved || is_off_grid(metadata)))
+                report(notice::EVENT_CODE_TIME_ERROR, std::max(time, now()));
+            else
+                emit(buffers, done, size, time);
+            done += size;
+            d_in_burst += size;
+        }
+        if (metadata.end_of_burst && std::exchange(d_running, false))
+            report(notice::EVENT_CODE_BURST_ACK, d_next);
+        return count;
+    }
+
+    bool recv_async_msg(notice& metadata, double timeout) override
+    {
+        const tick_t deadline = d_rack.medium.now() + d_rack.medium.ticks(timeout);
+        do {
+            if (std::lock_guard lock(d_mutex);
+                !d_notices.empty() && d_notices.begin()->first <= d_rack.medium.now()) {
+                metadata = d_notices.extract(d_notices.begin()).mapped();
+                return true;
+            }
+            std::this_thread::sleep_for(std::chrono::milliseconds(2));
+        } while (d_rack.medium.now() < deadline);
+        return false;
+    }
+
+private:
+    tick_t now() { return d_board.to_device(d_rack.medium.now()); }
+
+    bool is_faulty(const std::string& fault) const
+    {
+        return d_rack.setup.faulty_bursts.at(fault).count(d_burst - 1);
+    }
+
+    bool in_fault_span() const
+    {
+        return d_in_burst >= d_rack.setup.fault_from && d_in_burst < d_rack.setup.fault_to;
+    }
+
+    //! Packets end where the span of injected faults begins and ends.
+    size_t packet_size(size_t left) const
+    {
+        tick_t size = std::min(left, samples_per_packet);
+        for (const tick_t edge : {d_rack.setup.fault_from, d_rack.setup.fault_to})
+            size = edge > d_in_burst ? std::min(size, edge - d_in_burst) : size;
+        return size;
+    }
+
+    //! Radio time moves several ticks at once on some models, and the start test is equality.
+    bool is_off_grid(const uhd::tx_metadata_t& metadata) const
+    {
+        const auto ticks = metadata.time_spec.get_tick_count(d_rack.setup.tick_rate);
+        return metadata.has_time_spec && ticks % d_rack.setup.tick_multiple != 0;
+    }
+
+    void emit(const buffs_type& buffers, size_t first, size_t size, tick_t time)
+    {
+        auto& medium = d_rack.medium;
+        if (!std::exchange(d_running, true))
+            d_started = time;
+        d_next = time + size;
+        if (is_faulty("overflow") && d_in_burst == d_rack.setup.fault_from)
+            d_rack.overflow_at = d_board.to_true(time);
+        for (size_t k = 0; k < d_channels.size() && !is_faulty("lost"); k++) {
+            auto& [owner, index] = d_channels[k];
+            const auto& end = owner->frontends[tx][index];
+            if (end.antenna < 0)
+                continue;
+            const auto* given = static_cast<const sample*>(buffers[k]) + first;
+            std::vector<sample> samples(size);
+            std::transform(given, given + size, samples.begin(), to_wire);
+            const float surge = is_faulty("clipped") && in_fault_span() ? 3000 : 1;
+            // The digital mixer restarts at each burst while the LO runs on.
+            const double mixer = -2 * M_PI * end.dsp_hz * medium.seconds(owner->to_true(d_started));
+            const double drift = d_rack.setup.antennas[end.antenna].chain[tx].drift;
+            const tick_t at = owner->to_true(time);
+            rotate(samples, surge * owner->response(tx, index), mixer + drift * medium.seconds(at),
+                   drift / d_rack.setup.rate);
+            medium.send(end.antenna, at, samples);
+        }
+    }
+
+    void report(notice::event_code_t code, tick_t time)
+    {
+        const tick_t due = d_board.to_true(time) + d_rack.medium.ticks(d_rack.setup.notice_delay_s);
+        const auto spec = uhd::time_spec_t::from_ticks(time, d_rack.setup.rate);
+        std::lock_guard lock(d_mutex);
+        for (size_t k = 0; k < d_channels.size() && d_notices.size() < most_notices; k++)
+            d_notices.emplace(due, notice{k, true, spec, code, {}});
+    }
+
+    const std::vector<stream_channel> d_channels;
+    board& d_board;
+    rack& d_rack;
+    bool d_running = false;
+    tick_t d_started = 0, d_next = 0, d_in_burst = 0;
+    size_t d_burst = 0;
+    std::mutex d_mutex;
+    std::multimap<tick_t, notice> d_notices;
+};
+
+} // namespace
+
+uhd::tx_streamer::sptr make_transmitter(std::vector<stream_channel> channels)
+{
+    return std::make_shared<transmitter>(std::move(channels));
+}
+
+} // namespace arraycal::virtual_usrp

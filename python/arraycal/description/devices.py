@@ -1,0 +1,126 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Which channel of which device serves each antenna, and whether that set-up can work."""
+
+from dataclasses import dataclass
+
+from arraycal.core import checks
+from arraycal.description.array import ArrayDescription
+from arraycal.description.radio import RadioSection
+from arraycal.errors import ArraycalError
+
+
+@dataclass(frozen=True)
+class Device:
+    """Entry k of each tuple belongs to antenna `antennas[k]`."""
+
+    index: int
+    args: str
+    subdev: str
+    antennas: tuple[int, ...]
+    tx_channels: tuple[int, ...]
+    rx_channels: tuple[int, ...]
+    boards: int
+
+
+def radio_of(array: ArrayDescription) -> RadioSection:
+    if array.radio is None:
+        raise ArraycalError(
+            "the array description has no `radio` section: see docs/hardware.md, or start from "
+            "one of the examples"
+        )
+    return array.radio
+
+
+def devices_of(array: ArrayDescription, host: str = "") -> list[Device]:
+    """The devices of a host, by default all. Refuses a set-up that would give wrong numbers."""
+    radio = radio_of(array)
+    devices = _all_devices(radio, array.antennas)
+    _check_ports(array, radio)
+    _check_references(array, radio, sum(device.boards for device in devices))
+    if array.sounding.access == "switched":
+        _check_switches(array, radio, devices)
+    served = set(array.host(host).antennas)
+    own = [device for device in devices if served & set(device.antennas)]
+    if served != {m for device in own for m in device.antennas}:
+        raise ArraycalError(f"host {host} must have all the antennas of each of its devices")
+    return own
+
+
+def gain_db(gains: tuple[float, ...] | None, antenna: int) -> float | None:
+    return None if gains is None else gains[antenna if len(gains) > 1 else 0]
+
+
+def _all_devices(radio: RadioSection, antennas: int) -> list[Device]:
+    devices, first = [], 0
+    per_board = radio.facts.channels
+    for index, given in enumerate(radio.devices):
+        tx = given.channels or tuple(range(antennas if len(radio.devices) == 1 else per_board))
+        rx = given.rx_channels or tx
+        if not len(tx) == len(set(tx)) == len(set(rx)) == len(rx):
+            raise ArraycalError(
+                f"device {index} needs as many different `rx_channels` as different `channels`"
+            )
+        boards = checks.whole("a channel", max(tx + rx), 0, 1023) // per_board + 1
+        if radio.model == "b210" and boards > 1:
+            raise ArraycalError("a B210 has two channels: list each B210 under `devices` by itself")
+        own = tuple(range(first, first + len(tx)))
+        devices.append(Device(index, given.args, given.subdev, own, tx, rx, boards))
+        first += len(tx)
+    if first != antennas:
+        raise ArraycalError(f"the devices have {first} channels for {antennas} antennas")
+    return devices
+
+
+def _check_ports(array: ArrayDescription, radio: RadioSection) -> None:
+    if array.sounding.frequency is None:
+        raise ArraycalError("radios need `sounding.frequency`, the centre frequency")
+    if "TX" in radio.receive_port.upper():
+        raise ArraycalError(
+            f"receivers on the {radio.receive_port} port would measure only leakage: a sounding is "
+            "one burst on all channels, and a transmitter takes that port for the whole burst. "
+            f"Receive on {radio.facts.rx_port}, through a circulator, coupler or splitter"
+        )
+    for name in ("tx_gain_db", "rx_gain_db"):
+        if (gains := getattr(radio, name)) is not None and len(gains) not in (1, array.antennas):
+            raise ArraycalError(f"`radio.{name}` must be one value, or one for each antenna")
+    if radio.lo_sharing == "external" and radio.model != "n310":
+        raise ArraycalError("of these models only the N310 takes an external LO")
+
+
+def _check_references(array: ArrayDescription, radio: RadioSection, boards: int) -> None:
+    if boards > 1 and "internal" in (radio.clock_source.lower(), radio.time_source.lower()):
+        raise ArraycalError(
+            f"{boards} radios must share a 10 MHz reference and PPS: set `radio.clock_source` "
+            "and `radio.time_source` to external or gpsdo"
+        )
+    if array.hosts and radio.time_sync == "zero":
+        raise ArraycalError("several hosts need one device time: set `radio.time_sync` to host or gps")
+
+
+def _check_switches(array: ArrayDescription, radio: RadioSection, devices: list[Device]) -> None:
+    if radio.model == "x410" and radio.gpio_bank is None:
+        raise ArraycalError(
+            "an X410's GPIO pins must first be given to its radio with UHD's set_gpio_src, which "
+            "gr-uhd lacks. Do that beforehand, then confirm it by setting `radio.gpio_bank`"
+        )
+    switches = {switch.antenna: switch for switch in radio.switches}
+    if len(switches) < len(radio.switches) or max(switches, default=0) >= array.antennas:
+        raise ArraycalError("`radio.switches` names an antenna twice, or one that does not exist")
+    directed, taken = array.wiring.directed, dict[tuple[int, int], int]()
+    for antenna in range(array.antennas):
+        peers, switch = directed[directed[:, 0] == antenna, 1].tolist(), switches.get(antenna)
+        if switch is None and len(peers) == 1:
+            continue
+        if switch is None or sorted(switch.select) != peers:
+            raise ArraycalError(
+                f"switched access needs an entry in `radio.switches` for antenna {antenna} that "
+                f"selects each of antenna {checks.listed(peers)}, and no other"
+            )
+        values, board = switch.select.values(), (switch.device, switch.mboard)
+        if len(set(values)) < len(values) or any(value & ~switch.mask for value in values):
+            raise ArraycalError(f"the switch of antenna {antenna} needs distinct values within its mask")
+        if switch.device >= len(devices) or switch.mboard >= devices[switch.device].boards:
+            raise ArraycalError(f"the switch of antenna {antenna} is on a board that does not exist")
+        if taken.get(board, 0) & switch.mask:
+            raise ArraycalError(f"the switch of antenna {antenna} shares pins with another")
+        taken[board] = taken.get(board, 0) | switch.mask

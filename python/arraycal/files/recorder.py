@@ -1,0 +1,105 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Writing SigMF recordings that hold their array description."""
+
+import time
+from collections.abc import Sequence
+from datetime import datetime, timezone
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from arraycal.capture import events
+from arraycal.capture.events import Mark
+from arraycal.description.array import ArrayDescription
+from arraycal.errors import ArraycalError
+from arraycal.files import access
+from arraycal.files.optional import require
+from arraycal.version import __version__
+
+EXTENSION_VERSION = 1
+_UPDATE_EVERY_S = 1.0
+
+
+class Recorder:
+    """Interleaved cf32. The metadata are kept whole on disk, so a recording cut short opens."""
+
+    def __init__(self, path: access.PathLike, array: ArrayDescription, host: str = "") -> None:
+        self._sigmf = require("sigmf", "sigmf")
+        given = access.as_path(path)
+        stem = given.stem if given.suffix.startswith(".sigmf") else given.name
+        self.meta_path = access.require_writable(given.with_name(f"{stem}.sigmf-meta"))
+        self._data_path = given.with_name(f"{stem}.sigmf-data")
+        for existing in (self.meta_path, self._data_path):
+            if existing.exists():
+                raise ArraycalError(f"{existing} exists, and a recording is never overwritten")
+        self._frequency = array.sounding.frequency
+        self._global: dict[str, Any] = {
+            "core:datatype": "cf32_le",
+            "core:sample_rate": array.sounding.sample_rate,
+            "core:num_channels": len(array.host(host).antennas),
+            "core:recorder": f"gr-arraycal {__version__}",
+            "core:extensions": [
+                {"name": "arraycal", "version": f"{EXTENSION_VERSION}.0.0", "optional": True}
+            ],
+            "arraycal:array": array.to_data(),
+            "arraycal:host": host,
+            "arraycal:timed": False,
+        }
+        self._captures: dict[int, dict[str, Any]] = {0: {}}
+        self._faults: list[Mark] = []
+        self._cleared = 0
+        self._file: BinaryIO | None = None
+        self._updated_at, self._is_current = -np.inf, False
+
+    def write(self, chunk: Sequence[np.ndarray], marks: Sequence[Mark] = ()) -> str | None:
+        """Returns why the recording had to end, if it had to. What was written stays usable."""
+        for mark in marks:
+            self._note(mark)
+        try:
+            with access.about(self._data_path):
+                if self._file is None:
+                    self._file = self._data_path.open("xb", buffering=0)
+                    now = datetime.now(timezone.utc).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
+                    self._captures[0]["core:datetime"] = now
+                if not self._is_current and time.monotonic() - self._updated_at > _UPDATE_EVERY_S:
+                    self._write_metadata()
+                data = np.stack(chunk, axis=1).astype("<c8", copy=False).data.cast("B")
+                while data:
+                    data = data[self._file.write(data) :]
+        except ArraycalError as error:
+            return f"The recording has ended: {error}."
+        return None
+
+    def close(self) -> None:
+        if self._file is not None:
+            self._file.close()
+            self._global["arraycal:cleared_tick"] = self._cleared
+            self._write_metadata()
+
+    def _note(self, mark: Mark) -> None:
+        if mark.kind == events.CLEAR:
+            self._cleared = mark.tick
+            return
+        self._is_current = False
+        if mark.kind == events.TIME:
+            self._captures.setdefault(mark.offset, {})["core:global_index"] = mark.tick
+        elif mark.kind == events.TIMED:
+            self._global["arraycal:timed"] = True
+        else:
+            self._faults.append(mark)
+
+    def _write_metadata(self) -> None:
+        tuning = {} if self._frequency is None else {"core:frequency": self._frequency}
+        metadata = {
+            "global": self._global,
+            "captures": [
+                {"core:sample_start": start, **tuning, **capture}
+                for start, capture in self._captures.items()
+            ],
+            "annotations": [
+                {"core:sample_start": mark.offset, "core:label": mark.kind, "arraycal:tick": mark.tick}
+                for mark in self._faults
+            ],
+        }
+        access.write_text(self.meta_path, self._sigmf.SigMFFile(metadata).dumps())
+        self._updated_at, self._is_current = time.monotonic(), True

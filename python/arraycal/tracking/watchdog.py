@@ -1,0 +1,37 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Noticing that soundings have stopped."""
+
+from arraycal.core.findings import Finding
+from arraycal.description.array import ArrayDescription
+
+_PERIODS = 10
+_LEAST_S = 3.0
+
+
+class Watchdog:
+    """Times are in seconds on any steady clock."""
+
+    def __init__(self, array: ArrayDescription) -> None:
+        self._fixed_s = array.tracking.timeout
+        if self._fixed_s is None and array.sounding.triggered:
+            self._fixed_s = 0.0
+        self._interval_s = array.schedule.period / array.schedule.rate
+        self._fed_at: float | None = None
+
+    def feed(self, now: float) -> None:
+        # A simulation may run slower than real time, so the interval is the one observed.
+        if self._fed_at is not None:
+            self._interval_s += (now - self._fed_at - self._interval_s) / 2
+        self._fed_at = now
+
+    def check(self, now: float) -> Finding | None:
+        """A finding, once, when the last sounding is too long ago."""
+        limit = max(_LEAST_S, _PERIODS * self._interval_s) if self._fixed_s is None else self._fixed_s
+        if self._fed_at is None or not limit or now - self._fed_at < limit:
+            return None
+        self._fed_at = None
+        message = (
+            "No measurement has come for too long, so any coefficients are going stale. "
+            "The `status` and the log of capture_demux say why."
+        )
+        return Finding.of("no_measurement", (), message)

@@ -1,0 +1,51 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The Python face of the C++ block that corrects the payload."""
+
+import logging
+from typing import Any
+
+from arraycal.core import checks
+from arraycal.core.calibration import CORRECTIONS
+from arraycal.core.settings import RadioSettings
+from arraycal.description.array import ArrayLike, load_array
+from arraycal.errors import ArraycalError
+from arraycal.files import access
+from arraycal.files.calibration_file import load_calibration
+from gnuradio.arraycal import _native
+from gnuradio.arraycal.support import messages
+
+
+def apply_calibration(
+    antennas: int,
+    correction: str = "reciprocity",
+    calibration_path: str = "",
+    taps: int = 0,
+    array: ArrayLike = "",
+) -> Any:
+    """A block that corrects M streams with the latest message on `coefficients`.
+
+    Args:
+        correction: "reciprocity" multiplies by c, "tx" by 1 / alpha and "rx" by 1 / beta.
+        calibration_path: a saved calibration to use until a message comes.
+        taps: 0 for one weight a channel. Otherwise FIR filters of this length correct the whole
+            band, and every channel is delayed by taps // 2 samples.
+        array: the present array description, to warn if the saved calibration is stale.
+    """
+    checks.one_of("correction", correction, list(CORRECTIONS))
+    antennas, taps = checks.whole("antennas", antennas, 1, 65536), checks.whole("taps", taps, 0, 4096)
+    block = _native.apply_calibration(antennas, correction, taps)
+    if not calibration_path:
+        return block
+    calibration = load_calibration(calibration_path)
+    with access.about(calibration_path):
+        try:
+            block.set_coefficients(messages.coefficients_message(calibration, taps))
+        except ValueError as error:
+            raise ArraycalError(str(error)) from None
+    log = logging.getLogger("arraycal.apply_calibration")
+    now = load_array(array).settings if array else RadioSettings()
+    if reasons := calibration.settings.stale_reasons(now):
+        log.warning("stale calibration in %s: %s", calibration_path, "; ".join(reasons))
+    for finding in calibration.faults:
+        log.warning("%s was made with a fault: %s", calibration_path, finding.message)
+    return block

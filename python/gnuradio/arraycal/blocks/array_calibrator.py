@@ -1,0 +1,70 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The whole calibration in one block."""
+
+from typing import Any
+
+from gnuradio import blocks, gr
+
+from arraycal.core import checks
+from arraycal.description.array import ArrayLike, load_array
+from gnuradio.arraycal.blocks.calibration_estimator import calibration_estimator
+from gnuradio.arraycal.blocks.capture_demux import capture_demux
+from gnuradio.arraycal.blocks.simulated_array import simulated_array
+from gnuradio.arraycal.blocks.sounding_scheduler import sounding_scheduler
+from gnuradio.arraycal.support.base import complex_ports, keep_alive
+from gnuradio.arraycal.support.connections import connect_streams
+
+RADIOS = ("simulated", "virtual", "usrp")
+
+
+class array_calibrator(gr.hier_block2):
+    """Scheduler, radios, demultiplexer and estimator. It emits `coefficients` and `status`.
+
+    Args:
+        radios: "simulated", "usrp", or "virtual" for the virtual USRP.
+        frames: how many soundings to send; 0 for no end, and then a simulation runs in real time.
+        snr_db, seed: of a simulated array or a virtual USRP.
+
+    Attributes:
+        scheduler, radios, demux, estimator: the blocks inside.
+    """
+
+    def __init__(
+        self,
+        array: ArrayLike,
+        mode: str = "relative",
+        radios: str = "simulated",
+        frames: int = 0,
+        save_path: str = "",
+        record_path: str = "",
+        snr_db: float = 30,
+        seed: int = 0,
+    ) -> None:
+        array = load_array(array)
+        checks.one_of("radios", radios, RADIOS)
+        # These refuse what cannot work, so they come before any radio is opened.
+        estimator = calibration_estimator(array, mode, save_path)
+        demux = capture_demux(array, record_path=record_path)
+        scheduler = sounding_scheduler(array, frames)
+        middle: Any
+        if radios == "simulated":
+            middle = simulated_array(array, snr_db, seed)
+        else:
+            from gnuradio.arraycal.blocks.usrp_array import usrp_array
+
+            middle = usrp_array(array, virtual=radios == "virtual", snr_db=snr_db, seed=seed)
+        super().__init__("array_calibrator", complex_ports(0), complex_ports(0))
+        keep_alive(self)
+        self.scheduler, self.radios, self.demux, self.estimator = scheduler, middle, demux, estimator
+
+        paced = radios == "simulated" and not frames
+        throttle = blocks.throttle(gr.sizeof_gr_complex, array.schedule.rate) if paced else None
+        if throttle:
+            throttle.set_max_noutput_items(max(int(array.schedule.rate / 50), 1))
+        connect_streams(self, array.antennas, scheduler, middle, throttle)
+        connect_streams(self, array.antennas, middle, demux)
+        self.msg_connect(demux, "measurement", estimator, "measurement")
+        for port in ("coefficients", "status"):
+            self.message_port_register_hier_out(port)
+            self.msg_connect(estimator, port, self, port)
+        self.msg_connect(demux, "status", self, "status")

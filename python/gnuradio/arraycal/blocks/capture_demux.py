@@ -1,0 +1,93 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The block that turns received streams into measurements."""
+
+from typing import Any
+
+from arraycal.capture.demultiplexer import Demultiplexer
+from arraycal.capture.events import Dropped, Event, Sounding
+from arraycal.core.findings import Finding
+from arraycal.description.array import ArrayLike, load_array
+from arraycal.files.recorder import Recorder
+from gnuradio.arraycal.support import messages, tags
+from gnuradio.arraycal.support.base import WORK_DONE, Block, Streams, available
+from gnuradio.arraycal.support.passthrough import Passthrough
+
+
+class capture_demux(Block):
+    """Finds each sounding in one input for each antenna, and emits it on `measurement`.
+
+    `status` says why a sounding was dropped, or why none is found.
+
+    Args:
+        host: the host whose antennas this block serves; by default it serves all.
+        record_path: a SigMF recording to write of all that comes in.
+        passthrough: whether to have M outputs too, with the soundings tagged.
+
+    Attributes:
+        demultiplexer: counts the soundings in `measured` and `dropped`.
+        last_finding: the latest that `status` carried.
+    """
+
+    def __init__(
+        self, array: ArrayLike, host: str = "", record_path: str = "", passthrough: bool = False
+    ) -> None:
+        array = load_array(array)
+        demultiplexer, ports = Demultiplexer(array, host), len(array.host(host).antennas)
+        recorder = Recorder(record_path, array, host) if record_path else None
+        super().__init__(ports, ports if passthrough else 0)
+        self.demultiplexer = demultiplexer
+        self.last_finding: Finding | None = None
+        self._array, self._host, self._recorder = array, host, recorder
+        self._passthrough = Passthrough(self, demultiplexer, array.schedule) if passthrough else None
+        self._finishing = False
+        self.offer("measurement", "status")
+
+    def finish(self) -> None:
+        """Ends this block at its next call. Measurements already emitted are still solved."""
+        self._finishing = True
+
+    def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
+        return [0 if self._passthrough and self._passthrough.holds_samples else 1] * ninputs
+
+    def process(self, inputs: Streams, outputs: Streams) -> int:
+        if self._finishing:
+            return WORK_DONE
+        count = 0 if self._passthrough and self._passthrough.is_backed_up else available(inputs)
+        chunk = [stream[:count] for stream in inputs]
+        if count:
+            marks = tags.marks_of(self.get_tags_in_window(0, 0, count), self._array.schedule.rate)
+            if self._recorder:
+                self._record(chunk, marks)
+            for event in self.demultiplexer.feed(chunk, marks):
+                self._emit(event)
+        produced = self._passthrough.run(chunk, outputs) if self._passthrough else count
+        self.consume_each(count)
+        return produced
+
+    def on_stop(self) -> None:
+        for finding in self.demultiplexer.finish():
+            self._emit(finding)
+        if self._recorder:
+            self._recorder.close()
+
+    def _record(self, chunk: Streams, marks: list[Any]) -> None:
+        """A full disk ends the recording, not the calibration."""
+        assert self._recorder is not None
+        if (problem := self._recorder.write(chunk, marks)) is not None:
+            self._recorder = None
+            self.failure = problem
+            self._emit(Finding.of("recording_failed", (), problem))
+
+    def _emit(self, event: Event) -> None:
+        if isinstance(event, Sounding):
+            self.publish("measurement", messages.measurement_message(self._array, self._host, event))
+            return
+        finding = self.last_finding = event.finding if isinstance(event, Dropped) else event
+        self.report([finding])
+        status = messages.status_message(
+            [finding],
+            measured=self.demultiplexer.measured,
+            dropped=self.demultiplexer.dropped.total(),
+            offset_hz=self.demultiplexer.offset_hz,
+        )
+        self.publish("status", status)

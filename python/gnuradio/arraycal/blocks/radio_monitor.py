@@ -1,0 +1,120 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The block that brings the radios' time and notices to the others."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import pmt
+from gnuradio import gr
+
+from arraycal.capture import events
+from arraycal.core import checks
+from arraycal.description.array import ArrayLike, load_array
+from gnuradio.arraycal.support import pdu, tags
+from gnuradio.arraycal.support.base import Block, Streams, available, guarded
+
+_CLOCK_EVERY_S = 0.02
+_NOTICE_TIMEOUT_S = 1.5
+"""A burst that ends in a fault is never acknowledged. After this long, no notice is expected."""
+_FAULTS = {
+    "time_error": "late_burst",
+    **dict.fromkeys(
+        ("underflow", "underflow_in_packet", "seq_error", "seq_error_in_burst"), "underflow"
+    ),
+}
+
+
+class radio_monitor(Block):
+    """Goes on channel 0 between a UHD source and `capture_demux`, and passes it unchanged.
+
+    It sends device time to `burst_timer` on `clock`. What the sink reports on `async_msgs` it
+    adds as tags, by which `capture_demux` drops the soundings that a fault has touched.
+
+    Args:
+        channels: how many transmit channels acknowledge each burst; by default all antennas.
+        when_started: called once, when every block of the flowgraph has started.
+    """
+
+    def __init__(
+        self, array: ArrayLike, channels: int = 0, when_started: Callable[[], None] | None = None
+    ) -> None:
+        array = load_array(array)
+        channels = checks.whole("channels", channels) or array.antennas
+        super().__init__(1, 1)
+        self.set_tag_propagation_policy(gr.TPP_ONE_TO_ONE)
+        self._rate, self._period, self._channels = array.schedule.rate, array.schedule.period, channels
+        self._when_started = when_started
+        self._tick_at_zero: int | None = None
+        self._now = self._clear = self._tagged_clear = 0
+        self._clock_sent_at = 0.0
+        self._acks: dict[int, int] = {}
+        self._faults: dict[tuple[str, int], int] = {}
+        self.listen("async_msgs", self._on_notice)
+        self.offer("clock")
+
+    def on_start(self) -> None:
+        # No message is handled before all blocks have started.
+        self.to_basic_block()._post(pmt.intern("async_msgs"), pmt.intern("started"))
+
+    @guarded()
+    def _on_notice(self, message: Any) -> None:
+        if pmt.eq(message, pmt.intern("started")) and self._when_started:
+            self._when_started()
+        if not pmt.is_pair(message) or not isinstance(pdu.from_pmt(pmt.cdr(message)), dict):
+            return
+        codes, when = (
+            pmt.dict_ref(pmt.cdr(message), pmt.intern(key), pmt.PMT_NIL)
+            for key in ("event_code", "time_spec")
+        )
+        tick = None
+        if pmt.is_pair(when):
+            tick = tags.read_time_tag(pmt.make_tuple(pmt.car(when), pmt.cdr(when)), self._rate)
+        for code, kind in _FAULTS.items():
+            if pmt.list_has(codes, pmt.intern(code)):
+                # Without a time, it may concern any burst that is not yet cleared.
+                untimed = range(max(self._clear, self._now - 64 * self._period), self._now + 1)
+                for at in [*untimed[:: self._period], self._now] if tick is None else [tick]:
+                    self._faults.setdefault((kind, at * 8 // self._period), at)
+        if tick is not None and pmt.list_has(codes, pmt.intern("burst_ack")):
+            self._acknowledge(tick)
+
+    def _acknowledge(self, tick: int) -> None:
+        """A channel acknowledges a burst after any notice about it."""
+        burst = (tick - 8) // self._period
+        self._acks = {k: count for k, count in self._acks.items() if k > burst - 64}
+        self._acks[burst] = self._acks.get(burst, 0) + 1
+        if self._acks[burst] == self._channels:
+            self._clear = max(self._clear, tick)
+
+    def process(self, inputs: Streams, outputs: Streams) -> int:
+        count, first = available(inputs, outputs), self.nitems_read(0)
+        outputs[0][:count] = inputs[0][:count]
+        for mark in tags.marks_of(self.get_tags_in_window(0, 0, count), self._rate):
+            if mark.kind == events.TIME:
+                if self._tick_at_zero is None:
+                    self._mark(mark.offset, events.TIMED, 0)
+                if mark.tick < self._now - self._rate:  # device time was set back
+                    self._clear = 0
+                self._tick_at_zero = mark.tick - mark.offset
+        if self._tick_at_zero is not None:
+            self._now = self._tick_at_zero + first + count
+            self._report(first + count - 1)
+        self.consume_each(count)
+        return count
+
+    def _report(self, offset: int) -> None:
+        for (kind, _), tick in self._faults.items():
+            self._mark(offset, kind, tick)
+        self._faults.clear()
+        timed_out = self._now - int(_NOTICE_TIMEOUT_S * self._rate)
+        self._clear = max(self._clear, timed_out - timed_out % self._period)
+        if self._clear != self._tagged_clear:
+            self._tagged_clear = self._clear
+            self._mark(offset, events.CLEAR, self._clear)
+        if time.monotonic() - self._clock_sent_at > _CLOCK_EVERY_S:
+            self._clock_sent_at = time.monotonic()
+            self.publish("clock", pmt.from_long(self._now))
+
+    def _mark(self, offset: int, kind: str, tick: int) -> None:
+        self.tag(0, offset, f"arraycal_{kind}", pmt.from_long(tick))

@@ -1,0 +1,47 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""A distant station, as seen through the chains of a simulated array."""
+
+import numpy as np
+
+from arraycal.core import checks
+from arraycal.description.array import ArrayLike, load_array
+from arraycal.simulation.channel import Channel
+from arraycal.simulation.stream import ChainFilter
+from gnuradio.arraycal.support.base import Block, Streams, available
+
+
+class simulated_far_field(Block):
+    """The path between a line of antennas, half a wavelength apart, and one station.
+
+    With the same description and seed as a `simulated_array`, it has the same chains and drift.
+
+    Args:
+        direction: "downlink" has M inputs and gives what the station hears. "uplink" has the
+            station's one input and gives what the M receivers hear.
+        angle_deg: of the station from broadside, positive towards the last antenna.
+    """
+
+    def __init__(
+        self, array: ArrayLike, direction: str = "downlink", angle_deg: float = 0, seed: int = 0
+    ) -> None:
+        array = load_array(array)
+        downlink = checks.one_of("direction", direction, ("downlink", "uplink")) == "downlink"
+        checks.real("angle_deg", angle_deg, -90, 90)
+        channel, M = Channel.draw(array, seed=seed), array.antennas
+        super().__init__(M if downlink else 1, 1 if downlink else M)
+        self._chains = ChainFilter(channel.tx if downlink else channel.rx, array.schedule.rate)
+        self._antennas = np.arange(M)[:, None]
+        self.set_angle_deg(angle_deg)
+
+    def set_angle_deg(self, angle_deg: float) -> None:
+        turn = np.pi * np.sin(np.radians(angle_deg))
+        self._steering = np.exp(1j * turn * self._antennas).astype(np.complex64)
+
+    def process(self, inputs: Streams, outputs: Streams) -> int:
+        count = available(inputs, outputs)
+        samples = np.nan_to_num([stream[:count] for stream in inputs], posinf=0, neginf=0)
+        heard = self._chains(self._steering * samples)
+        for output, row in zip(outputs, heard if len(outputs) > 1 else [heard.sum(0)], strict=True):
+            output[:count] = row
+        self.consume_each(count)
+        return count

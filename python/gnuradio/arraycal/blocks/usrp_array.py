@@ -1,0 +1,81 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""An array of USRPs, in the same place in a flowgraph as `simulated_array`."""
+
+import os
+
+import numpy as np
+from gnuradio import gr
+
+from arraycal.description.array import ArrayLike, load_array
+from arraycal.description.devices import devices_of
+from arraycal.errors import ArraycalError
+from gnuradio.arraycal.blocks.burst_timer import burst_timer
+from gnuradio.arraycal.blocks.radio_monitor import radio_monitor
+from gnuradio.arraycal.radio.setup import open_radios, start_receivers
+from gnuradio.arraycal.radio.stream_aligner import stream_aligner
+from gnuradio.arraycal.radio.virtual_rack import DEVICE_TYPE, VirtualRack
+from gnuradio.arraycal.support.base import complex_ports, keep_alive
+
+
+class usrp_array(gr.hier_block2):
+    """M transmit streams in, M receive streams out, through stock UHD sources and sinks.
+
+    Everything comes from the description's `radio` section. The virtual USRP stands in for the
+    radios if `virtual` is set, if their `args` say `type=arraycal_virtual`, or if the environment
+    has ARRAYCAL_VIRTUAL: 1, or a folder that several processes share as their rack.
+
+    Args:
+        host: the host whose radios to open; by default all.
+        virtual: True, or the folder of a shared rack.
+        snr_db, seed: of the virtual USRP.
+
+    Attributes:
+        radios: each with its stock `source` and `sink`.
+        rack: the virtual rack, or None.
+        monitor: its `failure` says if the receivers could not be started.
+    """
+
+    def __init__(
+        self,
+        array: ArrayLike,
+        host: str = "",
+        virtual: bool | str = False,
+        snr_db: float = 30,
+        seed: int = 0,
+    ) -> None:
+        array = load_array(array)
+        devices, antennas, rate = devices_of(array, host), array.host(host).antennas, array.schedule.rate
+        virtual = virtual or os.environ.get("ARRAYCAL_VIRTUAL", "")
+        rack = None
+        if virtual not in ("", "0") or any(DEVICE_TYPE in device.args for device in devices):
+            folder = virtual if isinstance(virtual, str) and virtual not in ("0", "1") else ""
+            rack = VirtualRack(array, snr_db, seed, folder)
+        radios = open_radios(array, {d: rack.args(d.index) if rack else d.args for d in devices})
+
+        super().__init__("usrp_array", complex_ports(len(antennas)), complex_ports(len(antennas)))
+        keep_alive(self)
+        groups = [[antennas.index(m) for m in device.antennas] for device in devices]
+        first_ports = {device.index: ports[0] for device, ports in zip(devices, groups, strict=True)}
+        timer = burst_timer(array, host, first_ports)
+        monitor = radio_monitor(array, len(antennas), lambda: start_receivers(radios, rate))
+        aligner = stream_aligner(groups, rate) if len(radios) > 1 else None
+        self.radios, self.rack, self.monitor = radios, rack, monitor
+
+        self.msg_connect(monitor, "clock", timer, "clock")
+        for radio, ports in zip(radios, groups, strict=True):
+            self.msg_connect(radio.sink, "async_msgs", monitor, "async_msgs")
+            for k, port in enumerate(ports):
+                self.connect((self, port), (timer, port), (radio.sink, k))
+                between = [(aligner, port)] * (aligner is not None) + [monitor] * (port == 0)
+                self.connect((radio.source, k), *between, (self, port))
+
+    def true_gains(self) -> tuple[np.ndarray, np.ndarray]:
+        """alpha and beta of a virtual USRP's antennas, without drift."""
+        if self.rack is None:
+            raise ArraycalError("only a virtual USRP knows its true gains")
+        alpha, beta = self.rack.channel.tx.at(), self.rack.channel.rx.at()
+        for radio in self.radios:
+            for k, m in enumerate(radio.device.antennas):
+                alpha[m] *= np.exp(1j * radio.sink.get_sensor("true_phase", k).to_real())
+                beta[m] *= np.exp(1j * radio.source.get_sensor("true_phase", k).to_real())
+        return alpha, beta

@@ -1,0 +1,142 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Virtual USRPs, cabled as an array description says."""
+
+import ctypes
+import functools
+import itertools
+import json
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import gnuradio.arraycal
+from arraycal.description.array import ArrayLike, load_array
+from arraycal.description.devices import Device, devices_of, gain_db, radio_of
+from arraycal.errors import ArraycalError
+from arraycal.files import access
+from arraycal.simulation.channel import Chains, Channel
+
+DEVICE_TYPE = "type=arraycal_virtual"
+
+_MODELS: dict[str, dict[str, Any]] = {
+    # tick_rate: the master clock; tick_multiple: the grid on which a burst can start;
+    # restart_s: the gap after an overflow.
+    "b210": {"channels_per_lo": 2, "restart_s": 0.01},
+    "x310": {"tick_rate": 200e6},
+    "n310": {"tick_rate": 125e6, "channels_per_lo": 2},
+    "x410": {"tick_rate": 245.76e6, "tick_multiple": 4},
+}
+_serials = itertools.count()
+
+
+def module_path() -> Path:
+    """The UHD module. Name its folder in UHD_MODULE_PATH to use it from other programs."""
+    for folder in gnuradio.arraycal.__path__:
+        if (path := Path(folder, "uhd_modules", "libarraycal_virtual_usrp.so")).exists():
+            return path
+    raise ArraycalError("the virtual USRP was not built: install libuhd-dev and build again")
+
+
+@functools.cache
+def load_module() -> None:
+    """Makes `type=arraycal_virtual` known to UHD in this process."""
+    ctypes.CDLL(str(module_path()))
+
+
+class VirtualRack:
+    """Writes the file that the virtual USRP reads. Its channel is that of `simulated_array`.
+
+    Args:
+        folder: where the rack lives. Processes that name the same folder share its air, and
+            radios opened there again take new phases. By default it is a temporary one.
+
+    Attributes:
+        channel: the truth, but for the LO phases, which the sensor `true_phase` gives.
+    """
+
+    def __init__(
+        self, array: ArrayLike, snr_db: float = 30, seed: int = 0, folder: access.PathLike = ""
+    ) -> None:
+        self._array = array = load_array(array)
+        self.channel = Channel.draw(array, snr_db, seed)
+        self._temporary = None if folder else tempfile.TemporaryDirectory(prefix="arraycal-")
+        root = Path(self._temporary.name) if self._temporary else access.as_path(folder)
+        self._path = root.resolve() / f"rack-{array.fingerprint}.json"
+        if set(str(self._path)) & set(",="):
+            raise ArraycalError(f"UHD cannot be given a path with a comma or an equals sign: {root}")
+        access.write_text(self._path, json.dumps(self._description()))
+        self._serial = next(_serials)
+        load_module()
+
+    def args(self, device: int = 0) -> str:
+        """For a UHD source or sink."""
+        return f"{DEVICE_TYPE},rack={self._path},device={device},serial={self._serial}"
+
+    def _description(self) -> dict[str, Any]:
+        array, channel, radio = self._array, self.channel, radio_of(self._array)
+        schedule, usrp = array.schedule, array.simulation.usrp
+        # Injected faults hit one whole slot, so that only the radio's notice gives some away.
+        fault_from = schedule.lead_in + schedule.slots // 2 * schedule.slot_length
+        skews = itertools.chain(usrp.radio_offsets, itertools.repeat(0))
+        clock = {} if radio.master_clock_rate is None else {"tick_rate": radio.master_clock_rate}
+        return {
+            **usrp.dict(exclude={"queue_depth", "notice_delay", "radio_offsets"}),
+            "tick_rate": schedule.rate * max(30.72e6 // schedule.rate, 1),
+            **_MODELS[radio.model],
+            **clock,
+            "model": radio.model,
+            "rx_port": radio.facts.rx_port,
+            "gpio_bank": radio.gpio_bank or radio.facts.gpio_bank,
+            "keeps_phase": radio.facts.keeps_phase,
+            "external_lo": radio.lo_sharing == "external",
+            "queue_depth": usrp.queue_depth or radio.facts.queue_depth,
+            "rate": schedule.rate,
+            "seed": channel.seed,
+            "noise_var": channel.noise_var,
+            "delay": channel.delay,
+            "offset_hz": array.simulation.frequency_offset,
+            "notice_delay_s": usrp.notice_delay,
+            "fault_from": fault_from,
+            "fault_to": fault_from + schedule.slot_length,
+            "antennas": [self._antenna(m) for m in range(array.antennas)],
+            "devices": [
+                [self._board(device, k) | {"skew": next(skews)} for k in range(device.boards)]
+                for device in devices_of(array)
+            ],
+        }
+
+    def _board(self, device: Device, board: int) -> dict[str, Any]:
+        count = radio_of(self._array).facts.channels
+        sides = {}
+        for side, channels in (("tx", device.tx_channels), ("rx", device.rx_channels)):
+            antenna = dict(zip(channels, device.antennas, strict=True))
+            sides[side] = [antenna.get(board * count + k, -1) for k in range(count)]
+        return sides
+
+    def _antenna(self, m: int) -> dict[str, Any]:
+        channel, radio = self.channel, radio_of(self._array)
+
+        def chain(chains: Chains, gains: tuple[float, ...] | None) -> dict[str, Any]:
+            taps = [_pair(tap) for tap in chains.gain[m] * chains.filters[m]]
+            return {"taps": taps, "drift": chains.drift[m], "gain_db": gain_db(gains, m) or 0}
+
+        ends = self._array.wiring.ends
+        paths = [
+            {"from": int(ends[k].sum()) - m, "h": _pair(channel.h[k]), "switched": True}
+            for k in np.flatnonzero((ends == m).any(axis=1))
+        ]
+        if channel.coupling is not None:
+            paths += [{"from": q, "h": _pair(h)} for q, h in enumerate(channel.coupling[m]) if h]
+        antenna = {
+            "tx": chain(channel.tx, radio.tx_gain_db),
+            "rx": chain(channel.rx, radio.rx_gain_db),
+            "paths": paths,
+        }
+        switched = self._array.sounding.access == "switched"
+        return antenna | {"switch": s.dict() for s in radio.switches if s.antenna == m and switched}
+
+
+def _pair(value: complex) -> list[float]:
+    return [value.real, value.imag]

@@ -1,0 +1,130 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""A base class that makes Python blocks safe in a flowgraph."""
+
+import functools
+import logging
+import traceback
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pmt
+from gnuradio import gr
+
+from arraycal.core.findings import Finding
+from arraycal.errors import ArraycalError
+
+WORK_DONE = -1
+Streams = list[np.ndarray]
+
+_BUFFER_SAMPLES = 1 << 22
+_LONGEST_BUFFER = 1 << 17
+
+_alive: list[object] = []
+
+
+def keep_alive(block: object) -> None:
+    """GNU Radio holds no reference to a Python block, and crashes if the script has none."""
+    _alive.append(block)
+
+
+def complex_ports(count: int) -> Any:
+    return gr.io_signature(count, count, gr.sizeof_gr_complex)
+
+
+def guarded(on_error: Any = None) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """For a method that GNU Radio calls, where an exception would hang or abort the flowgraph."""
+
+    def decorate(method: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(method)
+        def call(block: "Block", *args: Any) -> Any:
+            try:
+                return method(block, *args)
+            except ArraycalError as error:
+                block.failure = str(error)
+            except Exception:
+                block.failure = f"internal error in {method.__name__}:\n{traceback.format_exc()}"
+            block.log.error(block.failure)
+            return on_error
+
+        return call
+
+    return decorate
+
+
+class Block(gr.basic_block):
+    """Subclasses define `process`, and may define `on_start` and `on_stop`.
+
+    Attributes:
+        failure: the last error that this block logged, or None.
+    """
+
+    def __init__(self, inputs: int, outputs: int, large_buffers: bool = True) -> None:
+        name = type(self).__name__
+        super().__init__(name, [np.complex64] * inputs, [np.complex64] * outputs)
+        keep_alive(self)
+        self.failure: str | None = None
+        self.log = logging.getLogger(f"arraycal.{name}")
+        self._reported: set[tuple[str, tuple[int, ...]]] = set()
+        self.set_tag_propagation_policy(gr.TPP_DONT)
+        if large_buffers and inputs + outputs:
+            # A Python block pays for every port at every call. Buffers on both sides are sized
+            # from the output multiple before `start`, which takes the multiple back.
+            share = _BUFFER_SAMPLES // max(inputs, outputs)
+            self.set_output_multiple(min(max(share // 4096, 1) * 4096, _LONGEST_BUFFER))
+
+    def process(self, inputs: Streams, outputs: Streams) -> int:
+        """As `general_work`."""
+        raise NotImplementedError
+
+    def on_start(self) -> None:
+        pass
+
+    def on_stop(self) -> None:
+        pass
+
+    def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
+        return [1] * ninputs
+
+    @guarded(WORK_DONE)
+    def general_work(self, inputs: Streams, outputs: Streams) -> int:
+        return self.process(inputs, outputs)
+
+    @guarded(True)
+    def start(self) -> bool:
+        self.set_output_multiple(1)
+        self.on_start()
+        return True
+
+    @guarded(True)
+    def stop(self) -> bool:
+        self.on_stop()
+        return True
+
+    def listen(self, port: str, handler: Callable[[Any], None]) -> None:
+        """`handler` must be a guarded method of this block: GNU Radio finds it by its name."""
+        self.message_port_register_in(pmt.intern(port))
+        self.set_msg_handler(pmt.intern(port), handler)
+
+    def offer(self, *ports: str) -> None:
+        for port in ports:
+            self.message_port_register_out(pmt.intern(port))
+
+    def publish(self, port: str, message: Any) -> None:
+        self.message_port_pub(pmt.intern(port), message)
+
+    def tag(self, port: int, offset: int, key: str, value: Any) -> None:
+        self.add_item_tag(port, offset, pmt.intern(key), value)
+
+    def report(self, findings: Iterable[Finding]) -> None:
+        """Logs the findings that were not in the previous report."""
+        current = {(finding.kind, finding.antennas): finding for finding in findings}
+        for key, finding in current.items():
+            if key not in self._reported:
+                self.log.warning("%s: %s", finding.kind, finding.message)
+        self._reported = set(current)
+
+
+def available(*streams: Streams) -> int:
+    """How many samples every one of the streams has, or has room for."""
+    return min(len(stream) for group in streams for stream in group)

@@ -1,0 +1,118 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The messages between the blocks. docs/blocks.md lists their keys."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from arraycal.capture.events import Sounding
+from arraycal.core import checks
+from arraycal.core.calibration import CORRECTIONS, Calibration
+from arraycal.core.findings import Finding
+from arraycal.core.gains import DB_PER_NEPER
+from arraycal.core.measurement import Measurement
+from arraycal.description.array import ArrayDescription
+from arraycal.errors import ArraycalError
+from gnuradio.arraycal.support import pdu
+
+_LARGEST_WEIGHT = 1e6
+
+
+def measurement_message(array: ArrayDescription, host: str, sounding: Sounding) -> Any:
+    measurement = sounding.measurement
+    metadata = {
+        "array": array.fingerprint,
+        "host": host or None,
+        "start": sounding.start,
+        "delay": sounding.delay,
+        "rx": measurement.rx.astype(np.uint16),
+        "tx": measurement.tx.astype(np.uint16),
+        "noise_var": np.asarray(measurement.noise_var, np.float32),
+        "delay_s": np.asarray(measurement.delay_s, np.float32),
+        "freq_hz": measurement.freq_hz,
+    }
+    return pdu.pack(metadata, measurement.y.astype(np.complex64))
+
+
+def read_measurement(array: ArrayDescription, message: Any) -> tuple[str, Sounding]:
+    """The host that sent the message, and its sounding. Raises ArraycalError."""
+    metadata, y = pdu.unpack(message)
+    require_same_array(array, metadata)
+    for key in ("rx", "tx"):
+        if not isinstance(metadata.get(key), np.ndarray):
+            raise ArraycalError(f"its metadata lack the vector `{key}`")
+    rows, freq_hz = len(metadata["rx"]), metadata.get("freq_hz")
+    shape = (rows,) if freq_hz is None else (rows, np.size(freq_hz))
+    noise_var = metadata.get("noise_var")
+    if y.dtype.kind != "c" or y.size != np.prod(shape):
+        raise ArraycalError(f"its vector must hold {np.prod(shape)} complex values, one a row and bin")
+    if not np.isfinite(y).all():
+        raise ArraycalError("its vector holds NaN or infinity")
+    if isinstance(noise_var, np.ndarray) and noise_var.size == y.size:
+        noise_var = noise_var.reshape(shape)
+    measurement = Measurement(
+        array.antennas,
+        metadata["rx"],
+        metadata["tx"],
+        y.reshape(shape),
+        noise_var,
+        freq_hz,
+        metadata.get("delay_s"),
+    )
+    start = checks.whole("`start`", metadata.get("start", 0), -(1 << 62), 1 << 62)
+    delay = checks.real("`delay`", metadata.get("delay", 0.0), -1e6, 1_000_000)
+    return str(metadata.get("host") or ""), Sounding(start, delay, measurement)
+
+
+def require_same_array(array: ArrayDescription, metadata: Mapping[str, Any]) -> None:
+    if str(metadata.get("array", array.fingerprint)) != array.fingerprint:
+        raise ArraycalError(
+            "it comes from another array: the name, wiring, reference or sounding settings of "
+            "the two descriptions differ"
+        )
+
+
+def coefficients_message(calibration: Calibration, taps: int, **extra: Any) -> Any:
+    """Every array in it has one entry, or one row, for each antenna, except those named link_*."""
+    valid = calibration.valid
+    metadata = {
+        "mode": calibration.mode,
+        "reference": calibration.reference,
+        "time": calibration.time.timestamp(),
+        "frequency_hz": calibration.settings.frequency_hz,
+        "sample_rate": calibration.settings.sample_rate,
+        "valid": valid.astype(np.uint8),
+        **extra,
+    }
+    weights = {}
+    for correction, (name, power) in CORRECTIONS.items():
+        if name not in calibration.gains:
+            continue
+        gains = calibration.at(None, name)
+        weights[correction] = _bounded(gains.value[:, 0] ** power * valid)
+        if correction != "reciprocity":
+            metadata[name] = _bounded(gains.value[:, 0])
+            metadata[f"weights_{correction}"] = weights[correction]
+        if not np.isnan(gains.var).any():
+            spread = np.sqrt(np.where(valid, gains.var[..., 0], 0)).astype(np.float32)
+            metadata[f"{name}_std"] = np.where(valid, gains.std[:, 0], 0).clip(max=1e30).astype("f4")
+            metadata[f"{name}_gain_std_db"] = spread[0] * np.float32(DB_PER_NEPER)
+            metadata[f"{name}_phase_std_deg"] = np.degrees(spread[1])
+        if taps and calibration.freq_hz is not None and len(calibration.freq_hz) > 1:
+            metadata[f"fir_{correction}"] = _bounded(calibration.fir(taps, correction))
+    metadata["link_used"] = calibration.link_used.astype(np.uint8)
+    if not np.isnan(calibration.link_snr_db).all():
+        metadata["link_snr_db"] = np.nan_to_num(calibration.link_snr_db).astype(np.float32)
+    return pdu.pack(metadata, weights["reciprocity"])
+
+
+def status_message(findings: Iterable[Finding], **fields: Any) -> Any:
+    return pdu.pack({**fields, "findings": tuple(asdict(finding) for finding in findings)})
+
+
+def _bounded(values: np.ndarray) -> np.ndarray:
+    """Within what apply_calibration accepts, however far noise has run away."""
+    size = np.maximum(abs(values) / (_LARGEST_WEIGHT / 2), 1)
+    return (values / size).astype(np.complex64)

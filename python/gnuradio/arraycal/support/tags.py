@@ -1,0 +1,72 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Stream tags, and device time as whole numbers of samples.
+
+A double holding Unix time has steps of 238 ns, so seconds and their fraction stay apart.
+"""
+
+import functools
+from fractions import Fraction
+from typing import Any
+
+import pmt
+
+from arraycal.capture import events
+from arraycal.capture.events import Mark
+from gnuradio.arraycal.support import pdu
+
+SOUNDING = "arraycal_sounding"
+"""On the first sample of a sounding. Its value is the sounding's length."""
+PAYLOAD = "arraycal_payload"
+"""On the first sample after a sounding."""
+BURST = "arraycal_burst"
+"""Beside SOUNDING, if payload follows it: how many samples to send as one burst."""
+BURST_LENGTH = "packet_len"
+
+_MARK_KEYS = {"rx_time": events.TIME} | {
+    f"arraycal_{kind}": kind for kind in events.MARK_KINDS if kind != events.TIME
+}
+
+
+@functools.cache
+def _exact(rate: float) -> Fraction:
+    """A rate such as 200e6 / 3 as the ratio that it stands for."""
+    return Fraction(rate).limit_denominator(4096)
+
+
+def to_ticks(seconds: int, fraction: float, rate: float) -> int:
+    return round((seconds + Fraction(fraction)) * _exact(rate))
+
+
+def to_time(ticks: int, rate: float) -> tuple[int, float]:
+    seconds, fraction = divmod(ticks / _exact(rate), 1)
+    return int(seconds), float(fraction)
+
+
+def time_tag(ticks: int, rate: float) -> Any:
+    """The value of `tx_time` or `rx_time`."""
+    seconds, fraction = to_time(ticks, rate)
+    return pmt.make_tuple(pmt.from_uint64(seconds), pmt.from_double(fraction))
+
+
+def read_time_tag(value: Any, rate: float) -> int | None:
+    match pdu.from_pmt(value):
+        case (int(seconds), float(fraction)) if 0 <= seconds < 1 << 33 and abs(fraction) <= 1:
+            return to_ticks(seconds, fraction, rate)
+    return None
+
+
+def marks_of(tags: list[Any], rate: float) -> list[Mark]:
+    """The news from the radios among the tags."""
+    marks = []
+    for tag in tags:
+        kind = _MARK_KEYS.get(str(tag.key))
+        tick = read_time_tag(tag.value, rate) if kind == events.TIME else pdu.from_pmt(tag.value)
+        if kind and isinstance(tick, int):
+            marks.append(Mark(tag.offset, kind, tick))
+    return sorted(marks, key=lambda mark: (mark.offset, mark.kind != events.TIME))
+
+
+def lengths_of(tags: list[Any], key: str) -> dict[int, int]:
+    """The positive whole values of the tags with that key, by offset."""
+    values = {tag.offset: pdu.from_pmt(tag.value) for tag in tags if str(tag.key) == key}
+    return {at: value for at, value in sorted(values.items()) if isinstance(value, int) and value > 0}
