@@ -108,7 +108,8 @@ void apply_calibration_impl::watch_radio_tags(int count)
     for (const auto& tag : tags) {
         if (!pmt::is_real(tag.value) || !(pmt::eq(tag.key, frequency) || pmt::eq(tag.key, rate)))
             continue;
-        (pmt::eq(tag.key, rate) ? d_stream_rate : d_stream_frequency_hz) = pmt::to_double(tag.value);
+        (pmt::eq(tag.key, rate) ? d_stream_rate : d_stream_frequency_hz) =
+            pmt::to_double(tag.value);
         seen = true;
     }
     if (seen)

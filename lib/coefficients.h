@@ -14,8 +14,8 @@ namespace gr::arraycal {
 //! What one correction needs from a `coefficients` PDU.
 struct coefficients
 {
-    std::vector<gr_complex> weights; //!< one for each antenna
-    std::vector<gr_complex> filters; //!< antennas x taps, centred on tap taps / 2
+    std::vector<gr_complex> weights;                 //!< one for each antenna
+    std::vector<gr_complex> filters;                 //!< antennas x taps, centred on tap taps / 2
     std::optional<double> frequency_hz, sample_rate; //!< what they hold for, where stated
 };
 

@@ -49,7 +49,8 @@ air::air(const config& rack, const std::string& path)
     // Claim the space now: a full disk would otherwise be a bus error in the middle of a run.
     errno = path.empty() ? 0 : file < 0 ? errno : posix_fallocate(file, 0, d_bytes);
     const int flags = MAP_SHARED | (path.empty() ? MAP_ANONYMOUS : 0);
-    void* memory = errno ? MAP_FAILED : mmap(nullptr, d_bytes, PROT_READ | PROT_WRITE, flags, file, 0);
+    void* memory =
+        errno ? MAP_FAILED : mmap(nullptr, d_bytes, PROT_READ | PROT_WRITE, flags, file, 0);
     const std::string cause = std::strerror(errno);
     if (file >= 0)
         close(file);

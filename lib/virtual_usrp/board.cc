@@ -122,7 +122,8 @@ void board::tune(direction side, size_t channel)
     double turns = chance;
     if (setup.external_lo || (setup.keeps_phase && timed)) {
         const int steps = setup.external_lo ? 2 : setup.quarter_turns ? 4 : 1;
-        turns = uniform({setup.seed, d_device, d_index, lo, side}) + std::floor(chance * steps) / steps;
+        turns =
+            uniform({setup.seed, d_device, d_index, lo, side}) + std::floor(chance * steps) / steps;
     }
     for (size_t k = 0; k < frontends[side].size(); k++)
         if (k / setup.channels_per_lo == lo)
@@ -145,7 +146,8 @@ void board::write_gpio(uint32_t pins)
 double board::extra_gain_db(direction side, size_t channel) const
 {
     const auto& end = frontends[side][channel];
-    return end.antenna < 0 ? 0 : end.gain_db - shared->setup.antennas[end.antenna].chain[side].gain_db;
+    return end.antenna < 0 ? 0
+                           : end.gain_db - shared->setup.antennas[end.antenna].chain[side].gain_db;
 }
 
 double board::phase(direction side, size_t channel) const
@@ -155,7 +157,8 @@ double board::phase(direction side, size_t channel) const
 
 sample board::response(direction side, size_t channel) const
 {
-    return sample(std::polar(std::pow(10, extra_gain_db(side, channel) / 20), phase(side, channel)));
+    return sample(
+        std::polar(std::pow(10, extra_gain_db(side, channel) / 20), phase(side, channel)));
 }
 
 sample to_wire(sample value)

@@ -72,7 +72,7 @@ private:
     const size_t d_device, d_index;
     const tick_t d_skew;
     std::mutex d_time_mutex, d_queue_mutex;
-    tick_t d_offset; //!< device time less true time
+    tick_t d_offset;                                        //!< device time less true time
     std::optional<std::pair<tick_t, tick_t>> d_next_offset; //!< and the edge that brings it
     std::atomic<bool> d_set_at_pps{false};
     std::optional<tick_t> d_command_time;

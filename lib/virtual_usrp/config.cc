@@ -56,8 +56,10 @@ antenna_config read_antenna(const ptree& tree, int antennas)
         return path_config{from, complex_value(path.get_child("h")), path.get("switched", false)};
     });
     if (const auto given = tree.get_child_optional("switch")) {
-        auto& rf_switch = antenna.rf_switch.emplace(switch_config{
-            given->get<size_t>("device"), given->get<size_t>("mboard"), given->get<uint32_t>("mask"), {}});
+        auto& rf_switch = antenna.rf_switch.emplace(switch_config{given->get<size_t>("device"),
+                                                                  given->get<size_t>("mboard"),
+                                                                  given->get<uint32_t>("mask"),
+                                                                  {}});
         for (const auto& [peer, pins] : given->get_child("select"))
             rf_switch.peers[pins.get_value<uint32_t>()] = std::stoi(peer);
     }
@@ -95,7 +97,8 @@ config read_tree(const ptree& tree)
     c.antennas = each(tree, "antennas", [count](const ptree& t) { return read_antenna(t, count); });
     c.devices = each(tree, "devices", [count](const ptree& device) {
         return each(device, "", [count](const ptree& t) {
-            board_config board{t.get<tick_t>("skew", 0), {values<int>(t, "tx"), values<int>(t, "rx")}};
+            board_config board{t.get<tick_t>("skew", 0),
+                               {values<int>(t, "tx"), values<int>(t, "rx")}};
             for (const auto& side : board.antennas)
                 if (side.empty() || *std::max_element(side.begin(), side.end()) >= count)
                     throw std::out_of_range("a board has no channels, or an unknown antenna");

@@ -16,7 +16,11 @@ namespace arraycal::virtual_usrp {
 
 using sample = std::complex<float>;
 using tick_t = long long; //!< counts samples
-enum direction { tx = 0, rx = 1 };
+enum direction
+{
+    tx = 0,
+    rx = 1
+};
 
 struct chain_config
 {
@@ -52,7 +56,8 @@ struct board_config
     std::vector<int> antennas[2]; //!< on each channel; -1 for none
 };
 
-//! The rack as `gnuradio/arraycal/radio/virtual_rack.py` describes it, where the keys are explained.
+//! The rack as `gnuradio/arraycal/radio/virtual_rack.py` describes it, where the keys are
+//! explained.
 struct config
 {
     //! An empty path gives one board of two channels, each looped back to itself.

@@ -61,7 +61,8 @@ private:
                 throw uhd::index_error("the device has no channel " + std::to_string(k));
             const double rate = all[k].owner->shared->setup.rate;
             if (std::abs(all[k].owner->frontends[side][all[k].index].rate - rate) > 1e-9 * rate)
-                throw uhd::value_error("the virtual rack runs only at " + std::to_string(rate) + " S/s");
+                throw uhd::value_error("the virtual rack runs only at " + std::to_string(rate) +
+                                       " S/s");
             chosen.push_back(all[k]);
         }
         return chosen;
@@ -83,9 +84,15 @@ uhd::device_addrs_t find(const uhd::device_addr_t& hint)
     return {address};
 }
 
-uhd::device::sptr make(const uhd::device_addr_t& address) { return std::make_shared<device>(address); }
+uhd::device::sptr make(const uhd::device_addr_t& address)
+{
+    return std::make_shared<device>(address);
+}
 
-UHD_STATIC_BLOCK(register_virtual_usrp) { uhd::device::register_device(&find, &make, uhd::device::USRP); }
+UHD_STATIC_BLOCK(register_virtual_usrp)
+{
+    uhd::device::register_device(&find, &make, uhd::device::USRP);
+}
 
 } // namespace
 } // namespace arraycal::virtual_usrp

@@ -32,7 +32,8 @@ uhd::property<std::string>& choice(tree_ptr tree, const std::string& path, const
         .set(options[0]);
 }
 
-uhd::property<double>& ranged(tree_ptr tree, const std::string& path, meta_range_t range, double value)
+uhd::property<double>& ranged(tree_ptr tree, const std::string& path, meta_range_t range,
+                              double value)
 {
     tree->create<meta_range_t>(path + "/range").set(range);
     return tree->create<double>(path + "/value")
@@ -60,7 +61,8 @@ void describe_frontend(tree_ptr tree, std::shared_ptr<board> radio, direction si
         radio->tune(side, k);
     });
     choice(tree, "antenna", side == tx ? names{"TX/RX"} : names{setup.rx_port, "TX/RX"})
-        .add_coerced_subscriber([end](const std::string& port) { end->on_shared_port = port == "TX/RX"; });
+        .add_coerced_subscriber(
+            [end](const std::string& port) { end->on_shared_port = port == "TX/RX"; });
     locked_sensor(tree, "lo_locked");
     tree->create<sensor_value_t>("sensors/true_phase").set_publisher([=] {
         return sensor_value_t("true_phase", radio->phase(side, k), "rad", "%.9f");
@@ -73,7 +75,9 @@ void describe_dsp(tree_ptr tree, std::shared_ptr<board> radio, direction side, s
     auto* end = &radio->frontends[side][k];
     tree->create<meta_range_t>("rate/range").set({clock / 1024, clock});
     tree->create<double>("rate/value")
-        .set_coercer([clock](double rate) { return clock / std::clamp(std::round(clock / rate), 1.0, 1024.0); })
+        .set_coercer([clock](double rate) {
+            return clock / std::clamp(std::round(clock / rate), 1.0, 1024.0);
+        })
         .add_coerced_subscriber([end](double rate) { end->rate = rate; })
         .set(end->rate);
     ranged(tree, "freq", {-clock / 2, clock / 2}, 0).add_coerced_subscriber([end](double hz) {
@@ -95,7 +99,9 @@ void describe_side(tree_ptr tree, std::shared_ptr<board> radio, direction side)
         describe_dsp(tree->subtree(x + "_dsps/" + name), radio, side, k);
     }
     // Whatever is asked for, the channels stay in their default order.
-    tree->create<uhd::usrp::subdev_spec_t>(x + "_subdev_spec").set_publisher([spec] { return spec; });
+    tree->create<uhd::usrp::subdev_spec_t>(x + "_subdev_spec").set_publisher([spec] {
+        return spec;
+    });
     tree->create<std::vector<size_t>>(x + "_chan_dsp_mapping").set(mapping);
     tree->create<std::string>(x + "_codecs/A/name").set("virtual");
     tree->create<int>(x + "_codecs/A/gains");
@@ -105,15 +111,16 @@ void describe_side(tree_ptr tree, std::shared_ptr<board> radio, direction side)
 void describe_gpio(tree_ptr tree, std::shared_ptr<board> radio)
 {
     tree->create<names>("CTRL").set(names(32, "GPIO"));
-    tree->create<names>("DDR").set(names(32, "INPUT")).add_coerced_subscriber([radio](const names& pins) {
-        uint32_t driven = 0;
-        for (size_t k = 0; k < pins.size(); k++)
-            driven |= uint32_t(pins[k].compare(0, 3, "OUT") == 0) << k;
-        radio->driven_pins = driven;
-    });
-    tree->create<uint32_t>("OUT").set(0).add_coerced_subscriber([radio](uint32_t pins) {
-        radio->write_gpio(pins);
-    });
+    tree->create<names>("DDR")
+        .set(names(32, "INPUT"))
+        .add_coerced_subscriber([radio](const names& pins) {
+            uint32_t driven = 0;
+            for (size_t k = 0; k < pins.size(); k++)
+                driven |= uint32_t(pins[k].compare(0, 3, "OUT") == 0) << k;
+            radio->driven_pins = driven;
+        });
+    tree->create<uint32_t>("OUT").set(0).add_coerced_subscriber(
+        [radio](uint32_t pins) { radio->write_gpio(pins); });
 }
 
 } // namespace
@@ -123,13 +130,16 @@ void describe_board(tree_ptr tree, std::shared_ptr<board> radio)
     const auto& setup = radio->shared->setup;
     tree->create<std::string>("name").set(setup.model);
     tree->create<uhd::usrp::mboard_eeprom_t>("eeprom").set({});
-    tree->create<double>("tick_rate").set_publisher([radio] { return radio->shared->setup.tick_rate; });
+    tree->create<double>("tick_rate").set_publisher([radio] {
+        return radio->shared->setup.tick_rate;
+    });
     tree->create<time_spec_t>("time/now")
         .set_publisher([radio] { return radio->read_time(); })
         .add_coerced_subscriber([radio](const time_spec_t& time) { radio->set_time_now(time); });
     tree->create<time_spec_t>("time/pps")
         .set_publisher([radio] { return radio->last_pps(); })
-        .add_coerced_subscriber([radio](const time_spec_t& time) { radio->set_time_next_pps(time); });
+        .add_coerced_subscriber(
+            [radio](const time_spec_t& time) { radio->set_time_next_pps(time); });
     tree->create<time_spec_t>("time/cmd").add_coerced_subscriber([radio](const time_spec_t& time) {
         radio->set_command_time(time);
     });
@@ -138,7 +148,8 @@ void describe_board(tree_ptr tree, std::shared_ptr<board> radio)
     locked_sensor(tree, "ref_locked");
     locked_sensor(tree, "gps_locked");
     tree->create<sensor_value_t>("sensors/gps_time").set_publisher([radio] {
-        const auto now = time_spec_t::from_ticks(radio->shared->medium.now(), radio->shared->setup.rate);
+        const auto now =
+            time_spec_t::from_ticks(radio->shared->medium.now(), radio->shared->setup.rate);
         return sensor_value_t("gps_time", double(now.get_full_secs()), "seconds", "%.0f");
     });
     tree->create<sensor_value_t>("sensors/most_queued").set_publisher([radio] {

@@ -12,7 +12,7 @@ using status = uhd::rx_metadata_t;
 
 //! How far the host may fall behind before samples are lost.
 constexpr double receive_buffer_s = 0.5;
-constexpr size_t noise_samples = 1 << 18;
+constexpr size_t noise_samples = 1 << 19, most_packets = 16;
 constexpr float leakage = 0.003f;
 const sample dc_offset{0.002f, -0.001f};
 
@@ -41,7 +41,7 @@ public:
     explicit receiver(std::vector<stream_channel> channels)
         : d_channels(std::move(channels)), d_board(*d_channels[0].owner), d_rack(*d_board.shared),
           d_random(d_rack.setup.seed + 1000 * d_rack.medium.next_serial()),
-          d_noise(noise_samples + samples_per_packet)
+          d_noise(noise_samples + samples_per_packet * most_packets)
     {
         std::normal_distribution<float> normal(0, std::sqrt(d_rack.setup.noise_var / 2));
         for (auto& value : d_noise)
@@ -63,7 +63,7 @@ public:
     }
 
     size_t recv(const buffs_type& buffers, const size_t room, status& metadata,
-                const double timeout, const bool) override
+                const double timeout, const bool one_packet) override
     {
         auto& medium = d_rack.medium;
         const tick_t deadline = medium.now() + medium.ticks(timeout);
@@ -74,7 +74,8 @@ public:
             metadata.error_code = status::ERROR_CODE_LATE_COMMAND;
             return 0;
         }
-        const size_t count = std::min({room, samples_per_packet, d_left});
+        size_t count =
+            std::min({room, samples_per_packet * (one_packet ? 1 : most_packets), d_left});
         const tick_t ready = d_board.to_true(d_next + count);
         const bool in_time = count > 0 && ready <= deadline;
         lock.unlock();
@@ -87,12 +88,15 @@ public:
 
         const tick_t injected = d_rack.overflow_at;
         const bool behind = now() - d_next > medium.ticks(receive_buffer_s);
-        if (behind || (injected >= 0 && injected < ready)) {
+        const tick_t before_injected = injected - d_board.to_true(d_next);
+        if (behind || (injected >= 0 && before_injected <= 0)) {
             d_rack.overflow_at = -1;
             d_started = d_next = (behind ? now() : d_next) + medium.ticks(d_rack.setup.restart_s);
             metadata.error_code = status::ERROR_CODE_OVERFLOW;
             return 0;
         }
+        if (injected >= 0)
+            count = std::min<size_t>(count, before_injected);
         for (size_t k = 0; k < d_channels.size(); k++)
             receive(d_channels[k], static_cast<sample*>(buffers[k]), count);
         metadata.has_time_spec = true;

@@ -25,8 +25,7 @@ class Assembler:
         self._listening, self._schedule = listening, listening.schedule
         self._cycles = band_centres(self._schedule)
         schedule = self._schedule
-        middle = (schedule.window_start(0) + schedule.window_start(schedule.slots - 1)) / 2
-        self._time = listening.offset - middle
+        self._time = listening.offset + schedule.window / 2 - schedule.middle
         # The estimator takes rows as independent, and would average a shared error away.
         degree = np.bincount(schedule.wiring.directed[:, 0])
         self._leverage = 2 * np.minimum(degree[listening.rx], degree[listening.tx]) * self._time**2

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
+from arraycal.algebra.threads import one_blas_thread
 from arraycal.capture.listening import Batch
 from arraycal.sounding import correlator
 from arraycal.sounding.schedule import Schedule
@@ -49,6 +50,7 @@ def band_centres(schedule: Schedule) -> np.ndarray:
     return sums / np.diff(edges) / schedule.sequence_length
 
 
+@one_blas_thread()
 def analyse(batch: Batch, x: np.ndarray, full_scale: float | None) -> Looks:
     """`x` holds the batch's windows, shape (windows, samples), and is overwritten."""
     schedule = batch.schedule

@@ -2,6 +2,7 @@
 """Sizes past which a request is refused at once, rather than exhausting time or memory."""
 
 ANTENNAS = 16_384
+PLANNED_ANTENNAS = 1024
 LINKS = 600_000
 MEASURED_VALUES = 100_000_000
 """Directed links times frequency bins."""

@@ -4,10 +4,12 @@
 import numpy as np
 from scipy import fft
 
+from arraycal.algebra.threads import one_blas_thread
 from arraycal.core.gains import Gains
 from arraycal.errors import ArraycalError
 
 
+@one_blas_thread()
 def delay_s(gains: Gains, freq_hz: np.ndarray) -> np.ndarray:
     """The tau, shape (M,), for which value ~ exp(-2j pi f tau).
 
@@ -42,6 +44,7 @@ def band_hz(freq_hz: np.ndarray) -> tuple[float, float]:
     return 1.5 * known[0] - known[1] / 2, 1.5 * known[-1] - known[-2] / 2
 
 
+@one_blas_thread()
 def fir_filters(response: np.ndarray, cycles: np.ndarray, taps: int) -> np.ndarray:
     """Filters, shape (M, taps), with `response` at `cycles` per sample and taps // 2 of delay."""
     shapes = np.exp(-2j * np.pi * np.outer(cycles, np.arange(taps) - taps // 2))

@@ -21,6 +21,10 @@ class RadioSettings:
     keeps_phase: bool | None = None
     """Whether the radios come back with the same phases after a restart."""
 
+    def in_words(self) -> dict[str, str]:
+        """The settings that are known."""
+        return {name: _shown(value) for name, value in vars(self).items() if value is not None}
+
     def stale_reasons(self, now: "RadioSettings") -> list[str]:
         """Why a calibration made under these settings is wrong in a new run under `now`."""
         reasons = [

@@ -19,6 +19,7 @@ from arraycal.description.sections import FORMAT_VERSION, ArraySections
 from arraycal.errors import ArraycalError
 from arraycal.estimation.requirements import checked_reference_gains
 from arraycal.files import access, schema
+from arraycal.files.shipped import EXAMPLE_PREFIX, example_path
 from arraycal.files.yaml_text import dump_yaml, parse_yaml
 from arraycal.sounding.schedule import Schedule
 
@@ -182,6 +183,8 @@ ArrayLike = ArrayDescription | Wiring | Mapping[str, Any] | access.PathLike
 def load_array(source: ArrayLike) -> ArrayDescription:
     """The description in a YAML file, in a mapping with the same keys, or of a `Wiring`.
 
+    The path `example:NAME` stands for one of the descriptions that come with the package.
+
     >>> load_array({"antennas": 3, "wiring": "star", "reference": 1}).wiring.links
     ((1, 0), (1, 2))
     """
@@ -196,6 +199,8 @@ def load_array(source: ArrayLike) -> ArrayDescription:
         }
     if isinstance(source, Mapping):
         return ArrayDescription(copy.deepcopy(dict(source)), Path.cwd())
+    if isinstance(source, str) and source.startswith(EXAMPLE_PREFIX):
+        source = example_path(source, ".yml")
     path = access.as_path(source)
     with access.about(path):
         data, lines = parse_yaml(access.read_text(path), ArraySections.__fields__)

@@ -94,7 +94,9 @@ def _check_references(array: ArrayDescription, radio: RadioSection, boards: int)
             "and `radio.time_source` to external or gpsdo"
         )
     if array.hosts and radio.time_sync == "zero":
-        raise ArraycalError("several hosts need one device time: set `radio.time_sync` to host or gps")
+        raise ArraycalError(
+            "several hosts need one device time: set `radio.time_sync` to host or gps"
+        )
 
 
 def _check_switches(array: ArrayDescription, radio: RadioSection, devices: list[Device]) -> None:
@@ -118,9 +120,13 @@ def _check_switches(array: ArrayDescription, radio: RadioSection, devices: list[
             )
         values, board = switch.select.values(), (switch.device, switch.mboard)
         if len(set(values)) < len(values) or any(value & ~switch.mask for value in values):
-            raise ArraycalError(f"the switch of antenna {antenna} needs distinct values within its mask")
+            raise ArraycalError(
+                f"the switch of antenna {antenna} needs distinct values within its mask"
+            )
         if switch.device >= len(devices) or switch.mboard >= devices[switch.device].boards:
-            raise ArraycalError(f"the switch of antenna {antenna} is on a board that does not exist")
+            raise ArraycalError(
+                f"the switch of antenna {antenna} is on a board that does not exist"
+            )
         if taken.get(board, 0) & switch.mask:
             raise ArraycalError(f"the switch of antenna {antenna} shares pins with another")
         taken[board] = taken.get(board, 0) | switch.mask

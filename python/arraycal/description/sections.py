@@ -101,6 +101,7 @@ class VirtualUsrpSection(Section):
 
 class SimulationSection(Section):
     gain_spread_db: Spread = 1.0
+    phase_spread_deg: Degrees = 180.0
     line_loss_db: Decibels = 20.0
     line_spread_db: Spread = 1.0
     delay: Amount = 100.25

@@ -6,7 +6,7 @@ import contextlib
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -97,9 +97,11 @@ def write_text(path: PathLike, text: str) -> None:
         file.write(text.encode())
 
 
-def require_writable(path: PathLike) -> Path:
-    """Fails now if writing `path` later would."""
+def require_writable(path: PathLike, inputs: Iterable[Path] = ()) -> Path:
+    """Fails now if writing `path` later would, or would replace one of `inputs`."""
     target = as_path(path)
+    if target.resolve() in [source.resolve() for source in inputs]:
+        raise ArraycalError(f"{target}: this is also an input, and would be lost")
     if target.is_dir():
         raise ArraycalError(f"{target}: this is a folder, and a file name is needed")
     if not target.exists() and not os.access(target.parent, os.W_OK | os.X_OK):

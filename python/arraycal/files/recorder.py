@@ -97,7 +97,11 @@ class Recorder:
                 for start, capture in self._captures.items()
             ],
             "annotations": [
-                {"core:sample_start": mark.offset, "core:label": mark.kind, "arraycal:tick": mark.tick}
+                {
+                    "core:sample_start": mark.offset,
+                    "core:label": mark.kind,
+                    "arraycal:tick": mark.tick,
+                }
                 for mark in self._faults
             ],
         }

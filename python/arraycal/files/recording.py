@@ -49,7 +49,9 @@ def open_raw(paths: Sequence[Path], datatype: str | None, antennas: int) -> Reco
     channels = antennas if len(paths) == 1 else 1
     return Recording(
         tuple(
-            SampleFile.whole(path, datatype or RAW_SUFFIXES.get(path.suffix.lower(), "cf32"), channels)
+            SampleFile.whole(
+                path, datatype or RAW_SUFFIXES.get(path.suffix.lower(), "cf32"), channels
+            )
             for path in paths
         )
     )
@@ -81,7 +83,9 @@ def _open_one(path: Path) -> list[Recording]:
     if suffix == ".sigmf-collection":
         with access.about(path):
             collection = _mapping(parse_json(access.read_text(path)), "collection")
-            parts = [_open_one(path.parent / f"{name}.sigmf-meta")[0] for name in _streams(collection)]
+            parts = [
+                _open_one(path.parent / f"{name}.sigmf-meta")[0] for name in _streams(collection)
+            ]
         return _with_array(parts, collection)
     path = path.with_suffix(".sigmf-meta") if suffix == ".sigmf-data" else path
     with access.about(path):
@@ -104,7 +108,9 @@ def _open_archive(path: Path) -> list[Recording]:
 
             index = [name for name in members if name.endswith(".sigmf-collection")]
             collection = _mapping(document(index[0]), "collection") if index else {}
-            stems = [name[: -len(".sigmf-meta")] for name in members if name.endswith(".sigmf-meta")]
+            stems = [
+                name[: -len(".sigmf-meta")] for name in members if name.endswith(".sigmf-meta")
+            ]
             if not index and len(stems) != 1:
                 raise ArraycalError("an archive must hold one recording, or a Collection")
             parts = []

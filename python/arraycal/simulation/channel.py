@@ -69,6 +69,7 @@ class Channel:
         )
         given = array.simulation
         gains = _random_gains(chains, (2, array.antennas), given.gain_spread_db)
+        gains = abs(gains) * np.exp(1j * np.angle(gains) * given.phase_spread_deg / 180)
         if array.reference_gains is not None:
             gains[:, array.wiring.reference] = array.reference_gains
         for side, weak in zip(gains, (given.weak_tx_db, given.weak_rx_db), strict=True):

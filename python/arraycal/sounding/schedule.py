@@ -44,7 +44,9 @@ class Schedule:
         period: from the start of one sounding to the next.
     """
 
-    def __init__(self, wiring: Wiring, sounding: SoundingSection, radio: RadioSection | None = None) -> None:
+    def __init__(
+        self, wiring: Wiring, sounding: SoundingSection, radio: RadioSection | None = None
+    ) -> None:
         live = radio is not None
         self.wiring, self.sounding = wiring, sounding
         self.rate, self.prefix = sounding.sample_rate, sounding.prefix
@@ -105,6 +107,11 @@ class Schedule:
 
     def window_start(self, slot: np.ndarray | int) -> np.ndarray | int:
         return self.lead_in + slot * self.slot_length + self.guard + self.prefix
+
+    @property
+    def middle(self) -> float:
+        """The moment for which a measurement holds."""
+        return float(self.window_start(0) + self.window_start(self.slots - 1) + self.window) / 2
 
     def sends_in(self, slot: int) -> range:
         return range(self._first_send[slot], self._first_send[slot + 1])
@@ -172,7 +179,9 @@ class Schedule:
             return _GUARD
         # Switch edges bypass the sample path, so their guard must outlast the loop delay. With
         # few commands queued, the slots must also leave the host time to send the next.
-        slot = 0 if radio is None else _HOST_SLACK_S * self.rate / 2 / (radio.outstanding_commands - 1)
+        slot = (
+            0 if radio is None else _HOST_SLACK_S * self.rate / 2 / (radio.outstanding_commands - 1)
+        )
         return max(_GUARD + self.sounding.max_delay, round(slot) - self.window)
 
     def _period(self, live: bool) -> int:

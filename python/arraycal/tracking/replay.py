@@ -68,7 +68,8 @@ def replay(
     if calibration is None or measurement is None:
         causes = [finding.message for finding in problems or demultiplexer.finish()]
         raise ArraycalError(
-            "the recording gave no calibration. " + (" ".join(causes) or "It holds no whole sounding.")
+            "the recording gave no calibration. "
+            + (" ".join(causes) or "It holds no whole sounding.")
         )
     calibration = replace(
         calibration,

@@ -26,7 +26,9 @@ class Watchdog:
 
     def check(self, now: float) -> Finding | None:
         """A finding, once, when the last sounding is too long ago."""
-        limit = max(_LEAST_S, _PERIODS * self._interval_s) if self._fixed_s is None else self._fixed_s
+        limit = (
+            max(_LEAST_S, _PERIODS * self._interval_s) if self._fixed_s is None else self._fixed_s
+        )
         if self._fed_at is None or not limit or now - self._fed_at < limit:
             return None
         self._fed_at = None

@@ -32,7 +32,10 @@ def apply_calibration(
         array: the present array description, to warn if the saved calibration is stale.
     """
     checks.one_of("correction", correction, list(CORRECTIONS))
-    antennas, taps = checks.whole("antennas", antennas, 1, 65536), checks.whole("taps", taps, 0, 4096)
+    antennas, taps = (
+        checks.whole("antennas", antennas, 1, 65536),
+        checks.whole("taps", taps, 0, 4096),
+    )
     block = _native.apply_calibration(antennas, correction, taps)
     if not calibration_path:
         return block

@@ -13,8 +13,8 @@ from gnuradio.arraycal.radio import switches
 from gnuradio.arraycal.support import pdu, tags
 from gnuradio.arraycal.support.base import Block, Streams, available, guarded
 
-_LEAST_LEAD_S = 0.05
-_MOST_LEAD_S = 0.15
+_LEAST_LEAD_S = 0.1
+_MOST_LEAD_S = 0.2
 _CLOCK_RATE_ERROR = 1e-3
 
 
@@ -61,7 +61,7 @@ class burst_timer(Block):
         tick, at = self._clock
         return tick + int((time.monotonic() - at) * self._rate * (1 - _CLOCK_RATE_ERROR))
 
-    def process(self, inputs: Streams, outputs: Streams) -> int:
+    def general_work(self, inputs: Streams, outputs: Streams) -> int:
         if self._sent == self._length and not self._begin(inputs):
             return 0
         count = min(available(inputs, outputs), self._length - self._sent)

@@ -40,6 +40,7 @@ class calibration_estimator(Block):
 
     Attributes:
         soundings, skipped, refused: how many were solved, skipped as too old, and refused.
+        calibrated_at: the time, in samples, for which the coefficients in force hold.
         stopped: set when the block has ended.
         on_status: called on the block's thread with each new status.
     """
@@ -58,6 +59,7 @@ class calibration_estimator(Block):
         self._saved: Calibration | None = None
         self._saved_at = self._solve_s = 0.0
         self.soundings = self.skipped = self.refused = 0
+        self.calibrated_at = 0.0
         self.stopped = threading.Event()
         self.on_status: Callable[[Status], None] = lambda status: None
         self.listen("measurement", self._on_measurement)
@@ -121,6 +123,7 @@ class calibration_estimator(Block):
         calibration = self._calibrator.update(sounding.measurement, sounding.start, findings)
         self.soundings += 1
         if calibration is not None:
+            self.calibrated_at = sounding.start + self._array.schedule.middle
             extra = {"array": self._array.fingerprint, "start": sounding.start}
             message = messages.coefficients_message(calibration, self._taps, **extra)
             self.publish("coefficients", message)

@@ -38,7 +38,9 @@ class capture_demux(Block):
         self.demultiplexer = demultiplexer
         self.last_finding: Finding | None = None
         self._array, self._host, self._recorder = array, host, recorder
-        self._passthrough = Passthrough(self, demultiplexer, array.schedule) if passthrough else None
+        self._passthrough = (
+            Passthrough(self, demultiplexer, array.schedule) if passthrough else None
+        )
         self._finishing = False
         self.offer("measurement", "status")
 
@@ -49,7 +51,7 @@ class capture_demux(Block):
     def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
         return [0 if self._passthrough and self._passthrough.holds_samples else 1] * ninputs
 
-    def process(self, inputs: Streams, outputs: Streams) -> int:
+    def general_work(self, inputs: Streams, outputs: Streams) -> int:
         if self._finishing:
             return WORK_DONE
         count = 0 if self._passthrough and self._passthrough.is_backed_up else available(inputs)
@@ -80,7 +82,9 @@ class capture_demux(Block):
 
     def _emit(self, event: Event) -> None:
         if isinstance(event, Sounding):
-            self.publish("measurement", messages.measurement_message(self._array, self._host, event))
+            self.publish(
+                "measurement", messages.measurement_message(self._array, self._host, event)
+            )
             return
         finding = self.last_finding = event.finding if isinstance(event, Dropped) else event
         self.report([finding])

@@ -43,7 +43,11 @@ class radio_monitor(Block):
         channels = checks.whole("channels", channels) or array.antennas
         super().__init__(1, 1)
         self.set_tag_propagation_policy(gr.TPP_ONE_TO_ONE)
-        self._rate, self._period, self._channels = array.schedule.rate, array.schedule.period, channels
+        self._rate, self._period, self._channels = (
+            array.schedule.rate,
+            array.schedule.period,
+            channels,
+        )
         self._when_started = when_started
         self._tick_at_zero: int | None = None
         self._now = self._clear = self._tagged_clear = 0
@@ -87,7 +91,7 @@ class radio_monitor(Block):
         if self._acks[burst] == self._channels:
             self._clear = max(self._clear, tick)
 
-    def process(self, inputs: Streams, outputs: Streams) -> int:
+    def general_work(self, inputs: Streams, outputs: Streams) -> int:
         count, first = available(inputs, outputs), self.nitems_read(0)
         outputs[0][:count] = inputs[0][:count]
         for mark in tags.marks_of(self.get_tags_in_window(0, 0, count), self._rate):

@@ -42,7 +42,7 @@ class simulated_array(Block):
     def c(self) -> np.ndarray:
         return self.beta / self.alpha
 
-    def process(self, inputs: Streams, outputs: Streams) -> int:
+    def general_work(self, inputs: Streams, outputs: Streams) -> int:
         count = min(available(inputs, outputs), max(_SAMPLES_AT_ONCE // len(inputs), 4096))
         starts = tags.lengths_of(self.get_tags_in_window(0, 0, count), tags.SOUNDING)
         received = self._stream([stream[:count] for stream in inputs], list(starts))

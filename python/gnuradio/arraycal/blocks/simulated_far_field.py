@@ -37,7 +37,7 @@ class simulated_far_field(Block):
         turn = np.pi * np.sin(np.radians(angle_deg))
         self._steering = np.exp(1j * turn * self._antennas).astype(np.complex64)
 
-    def process(self, inputs: Streams, outputs: Streams) -> int:
+    def general_work(self, inputs: Streams, outputs: Streams) -> int:
         count = available(inputs, outputs)
         samples = np.nan_to_num([stream[:count] for stream in inputs], posinf=0, neginf=0)
         heard = self._chains(self._steering * samples)

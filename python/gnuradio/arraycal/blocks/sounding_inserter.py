@@ -51,7 +51,7 @@ class sounding_inserter(Block):
         sounding = self._position is not None or (self._triggers and not self._burst_left)
         return [0 if sounding else 1] * ninputs
 
-    def process(self, inputs: Streams, outputs: Streams) -> int:
+    def general_work(self, inputs: Streams, outputs: Streams) -> int:
         due = self._triggers or (self._periodic and self._until_due <= 0)
         if self._position is None and due and not self._burst_left:
             self._begin()

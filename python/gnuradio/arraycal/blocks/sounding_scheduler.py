@@ -45,7 +45,7 @@ class sounding_scheduler(Block):
         else:
             self.log.warning("trigger ignored: set `sounding.triggered` in the array description")
 
-    def process(self, inputs: Streams, outputs: Streams) -> int:
+    def general_work(self, inputs: Streams, outputs: Streams) -> int:
         room, done = available(outputs), 0
         while done < room:
             if self._position == 0:

@@ -44,7 +44,11 @@ class usrp_array(gr.hier_block2):
         seed: int = 0,
     ) -> None:
         array = load_array(array)
-        devices, antennas, rate = devices_of(array, host), array.host(host).antennas, array.schedule.rate
+        devices, antennas, rate = (
+            devices_of(array, host),
+            array.host(host).antennas,
+            array.schedule.rate,
+        )
         virtual = virtual or os.environ.get("ARRAYCAL_VIRTUAL", "")
         rack = None
         if virtual not in ("", "0") or any(DEVICE_TYPE in device.args for device in devices):
@@ -55,7 +59,9 @@ class usrp_array(gr.hier_block2):
         super().__init__("usrp_array", complex_ports(len(antennas)), complex_ports(len(antennas)))
         keep_alive(self)
         groups = [[antennas.index(m) for m in device.antennas] for device in devices]
-        first_ports = {device.index: ports[0] for device, ports in zip(devices, groups, strict=True)}
+        first_ports = {
+            device.index: ports[0] for device, ports in zip(devices, groups, strict=True)
+        }
         timer = burst_timer(array, host, first_ports)
         monitor = radio_monitor(array, len(antennas), lambda: start_receivers(radios, rate))
         aligner = stream_aligner(groups, rate) if len(radios) > 1 else None

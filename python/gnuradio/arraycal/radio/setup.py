@@ -20,6 +20,7 @@ _LOCK_TIMEOUT_S = 5.0
 _PPS_TIMEOUT_S = 1.5
 _COMMAND_LEAD_S = 0.2
 _START_GRID = 16
+_RECEIVE_CHUNK_S = 0.008
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,12 @@ def _open(array: ArrayDescription, device: Device, args: str) -> Radio:
     source = uhd.usrp_source(args, streams(device.rx_channels), False)
     # It returns nothing until its start time, and would then oversleep by 250 ms.
     source.set_blkd_input_timer_value(1)
-    return Radio(device, source, uhd.usrp_sink(args, streams(device.tx_channels), tags.BURST_LENGTH))
+    # Several packets a call: every call wakes the Python blocks behind it.
+    source.set_recv_timeout(0.1, False)
+    source.set_max_noutput_items(max(int(array.sounding.sample_rate * _RECEIVE_CHUNK_S), 256))
+    return Radio(
+        device, source, uhd.usrp_sink(args, streams(device.tx_channels), tags.BURST_LENGTH)
+    )
 
 
 def _configure(array: ArrayDescription, radio: Radio) -> None:
@@ -111,7 +117,9 @@ def _configure(array: ArrayDescription, radio: Radio) -> None:
         wanted = gain_db(section.tx_gain_db if sends else section.rx_gain_db, antenna)
         if wanted is not None and not low <= wanted <= high:
             name = "tx_gain_db" if sends else "rx_gain_db"
-            raise ArraycalError(f"`radio.{name}` is {wanted:g}, outside the radio's {low:g} to {high:g}")
+            raise ArraycalError(
+                f"`radio.{name}` is {wanted:g}, outside the radio's {low:g} to {high:g}"
+            )
         block.set_gain(low if wanted is None else wanted, k)
         block.set_antenna(section.tx_port if sends else section.receive_port, k)
     for block in (radio.source, radio.sink):

@@ -22,7 +22,7 @@ class stream_aligner(Block):
         self._next: int | None = None
         self._tick_at_zero = [0] * len(groups)
 
-    def process(self, inputs: Streams, outputs: Streams) -> int:
+    def general_work(self, inputs: Streams, outputs: Streams) -> int:
         spans = [self._span(k, [inputs[port] for port in g]) for k, g in enumerate(self._groups)]
         latest = max(tick for tick, _ in spans)
         if any(tick < latest for tick, _ in spans):
@@ -38,7 +38,9 @@ class stream_aligner(Block):
                 self.tag(port, at, "rx_time", tags.time_tag(latest, self._rate))
             for tag in self.get_tags_in_window(port, 0, count):
                 if str(tag.key) != "rx_time":
-                    self.add_item_tag(port, at + tag.offset - self.nitems_read(port), tag.key, tag.value)
+                    self.add_item_tag(
+                        port, at + tag.offset - self.nitems_read(port), tag.key, tag.value
+                    )
         self._next = latest + count
         self.consume_each(count)
         return count

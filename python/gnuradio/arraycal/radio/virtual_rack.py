@@ -65,7 +65,9 @@ class VirtualRack:
         root = Path(self._temporary.name) if self._temporary else access.as_path(folder)
         self._path = root.resolve() / f"rack-{array.fingerprint}.json"
         if set(str(self._path)) & set(",="):
-            raise ArraycalError(f"UHD cannot be given a path with a comma or an equals sign: {root}")
+            raise ArraycalError(
+                f"UHD cannot be given a path with a comma or an equals sign: {root}"
+            )
         access.write_text(self._path, json.dumps(self._description()))
         self._serial = next(_serials)
         load_module()

@@ -1,10 +1,13 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """A base class that makes Python blocks safe in a flowgraph."""
 
+import ctypes
 import functools
 import logging
+import threading
 import traceback
 from collections.abc import Callable, Iterable
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -19,8 +22,12 @@ Streams = list[np.ndarray]
 
 _BUFFER_SAMPLES = 1 << 22
 _LONGEST_BUFFER = 1 << 17
+_SAMPLE = np.dtype(np.complex64).str
 
 _alive: list[object] = []
+_pointer_in = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+    ("PyCapsule_GetPointer", ctypes.pythonapi)
+)
 
 
 def keep_alive(block: object) -> None:
@@ -52,8 +59,14 @@ def guarded(on_error: Any = None) -> Callable[[Callable[..., Any]], Callable[...
     return decorate
 
 
+def _view(capsule: Any, count: int) -> np.ndarray:
+    data = (_pointer_in(capsule, None), False)
+    interface = {"data": data, "typestr": _SAMPLE, "shape": (count,), "version": 3}
+    return np.asarray(SimpleNamespace(__array_interface__=interface))
+
+
 class Block(gr.basic_block):
-    """Subclasses define `process`, and may define `on_start` and `on_stop`.
+    """Subclasses define `general_work`, and may define `on_start` and `on_stop`.
 
     Attributes:
         failure: the last error that this block logged, or None.
@@ -64,6 +77,7 @@ class Block(gr.basic_block):
         super().__init__(name, [np.complex64] * inputs, [np.complex64] * outputs)
         keep_alive(self)
         self.failure: str | None = None
+        self._hold: tuple[int, int] | None = None
         self.log = logging.getLogger(f"arraycal.{name}")
         self._reported: set[tuple[str, tuple[int, ...]]] = set()
         self.set_tag_propagation_policy(gr.TPP_DONT)
@@ -72,10 +86,6 @@ class Block(gr.basic_block):
             # from the output multiple before `start`, which takes the multiple back.
             share = _BUFFER_SAMPLES // max(inputs, outputs)
             self.set_output_multiple(min(max(share // 4096, 1) * 4096, _LONGEST_BUFFER))
-
-    def process(self, inputs: Streams, outputs: Streams) -> int:
-        """As `general_work`."""
-        raise NotImplementedError
 
     def on_start(self) -> None:
         pass
@@ -87,17 +97,29 @@ class Block(gr.basic_block):
         return [1] * ninputs
 
     @guarded(WORK_DONE)
-    def general_work(self, inputs: Streams, outputs: Streams) -> int:
-        return self.process(inputs, outputs)
+    def handle_general_work(
+        self, room: int, counts: list[int], inputs: list[Any], outputs: list[Any]
+    ) -> int:
+        """GNU Radio's own version defines a class for each port at each call: 25 us a port."""
+        return self.general_work(
+            [_view(pointer, count) for pointer, count in zip(inputs, counts, strict=True)],
+            [_view(pointer, room) for pointer in outputs],
+        )
 
     @guarded(True)
     def start(self) -> bool:
         self.set_output_multiple(1)
+        # Otherwise Python builds and frees this thread's state, with two system calls, around
+        # every call from GNU Radio. A hold on it lasts until `stop`, which this thread calls too.
+        self._hold = threading.get_ident(), ctypes.pythonapi.PyGILState_Ensure()
         self.on_start()
         return True
 
     @guarded(True)
     def stop(self) -> bool:
+        hold, self._hold = self._hold, None
+        if hold is not None and hold[0] == threading.get_ident():
+            ctypes.pythonapi.PyGILState_Release(hold[1])
         self.on_stop()
         return True
 

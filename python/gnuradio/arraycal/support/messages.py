@@ -47,7 +47,9 @@ def read_measurement(array: ArrayDescription, message: Any) -> tuple[str, Soundi
     shape = (rows,) if freq_hz is None else (rows, np.size(freq_hz))
     noise_var = metadata.get("noise_var")
     if y.dtype.kind != "c" or y.size != np.prod(shape):
-        raise ArraycalError(f"its vector must hold {np.prod(shape)} complex values, one a row and bin")
+        raise ArraycalError(
+            f"its vector must hold {np.prod(shape)} complex values, one a row and bin"
+        )
     if not np.isfinite(y).all():
         raise ArraycalError("its vector holds NaN or infinity")
     if isinstance(noise_var, np.ndarray) and noise_var.size == y.size:
@@ -97,7 +99,9 @@ def coefficients_message(calibration: Calibration, taps: int, **extra: Any) -> A
             metadata[f"weights_{correction}"] = weights[correction]
         if not np.isnan(gains.var).any():
             spread = np.sqrt(np.where(valid, gains.var[..., 0], 0)).astype(np.float32)
-            metadata[f"{name}_std"] = np.where(valid, gains.std[:, 0], 0).clip(max=1e30).astype("f4")
+            metadata[f"{name}_std"] = (
+                np.where(valid, gains.std[:, 0], 0).clip(max=1e30).astype("f4")
+            )
             metadata[f"{name}_gain_std_db"] = spread[0] * np.float32(DB_PER_NEPER)
             metadata[f"{name}_phase_std_deg"] = np.degrees(spread[1])
         if taps and calibration.freq_hz is not None and len(calibration.freq_hz) > 1:

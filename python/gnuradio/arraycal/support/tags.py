@@ -69,4 +69,6 @@ def marks_of(tags: list[Any], rate: float) -> list[Mark]:
 def lengths_of(tags: list[Any], key: str) -> dict[int, int]:
     """The positive whole values of the tags with that key, by offset."""
     values = {tag.offset: pdu.from_pmt(tag.value) for tag in tags if str(tag.key) == key}
-    return {at: value for at, value in sorted(values.items()) if isinstance(value, int) and value > 0}
+    return {
+        at: value for at, value in sorted(values.items()) if isinstance(value, int) and value > 0
+    }

@@ -1,0 +1,106 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Calibrate a simulated array in a GNU Radio flowgraph, and check the result against the truth."""
+
+import argparse
+from typing import Any
+
+import numpy as np
+
+from arraycal.cli import options, terminal
+from arraycal.core.calibration import Calibration
+from arraycal.core.gains import Gains
+from arraycal.core.summary import gain_cells
+from arraycal.description.array import load_array
+
+_IMPOSSIBLE = 30.0
+"""Chi-square with two degrees of freedom: honest error bars get there once in three million."""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-a", "--array", metavar="ARRAY.yml", help="simulate this array instead of an example")
+    add("--usrp", action="store_true", help="go through gr-uhd and the virtual USRP")
+    add("--gui", action="store_true", help="run until the live monitor's window is closed")
+    options.add_mode(parser)
+    options.add_simulation(parser)
+    add("-n", "--soundings", type=options.count(1), default=10, help="(default: 10)")
+    add("-o", "--output", default="", metavar="OUT.json", help="save the calibration")
+
+
+def execute(given: argparse.Namespace) -> int:
+    example = "x310_pair" if given.usrp else "drifting" if given.gui else "demo"
+    array = load_array(given.array or f"example:{example}")
+    flowgraphs = options.needing_gnuradio("arraycal.cli.flowgraphs")
+    endless = given.usrp or given.gui
+    run = flowgraphs.SingleHost(
+        array,
+        mode=given.mode,
+        radios="virtual" if given.usrp else "simulated",
+        frames=0 if endless else given.soundings,
+        save_path=given.output,
+        snr_db=given.snr_db,
+        seed=given.seed,
+    )
+    if given.gui:
+        run.show_monitor()
+        return terminal.SUCCESS
+    run.until(given.soundings) if endless else run.graph.run()
+
+    calibration, status = run.estimator.calibration, run.estimator.status
+    where = "the virtual USRP" if given.usrp else "a simulated array"
+    terminal.say(f"{array.antennas} antennas on {where}. {run.tally()}")
+    if calibration is None:
+        terminal.print_findings(run.problems())
+        terminal.say("FAILED: there is no calibration.")
+        return terminal.FAULT
+    truth = _truth(run.radios, calibration, run.estimator.calibrated_at / array.schedule.rate)
+    wrong = _print_comparison(calibration, truth, array.wiring.in_array)
+    terminal.print_findings(status.findings)
+    if wrong or status.state != "locked":
+        cause = "the truth is outside the error bars" if wrong else f"the status is {status.state}"
+        terminal.say(f"FAILED: {cause}.")
+        return terminal.FAULT
+    terminal.say("PASSED: the calibration is locked, and the truth is within its error bars.")
+    return terminal.SUCCESS
+
+
+def _truth(radios: Any, calibration: Calibration, time_s: float) -> dict[str, np.ndarray]:
+    if hasattr(radios, "true_gains"):
+        alpha, beta = radios.true_gains()
+    else:
+        alpha, beta = radios.channel.tx.at(time_s), radios.channel.rx.at(time_s)
+    f = calibration.reference
+    true = {"c": beta / alpha, "alpha": alpha, "beta": beta}
+    return {
+        name: true[name] / true[name][f] * calibration.at(None, name).value[f, 0]
+        for name in calibration.gains
+    }
+
+
+def _print_comparison(
+    calibration: Calibration, truth: dict[str, np.ndarray], in_array: np.ndarray
+) -> bool:
+    """Returns whether any estimate is further from the truth than its error bars allow."""
+    wrong = False
+    for name, true in truth.items():
+        gains = calibration.at(None, name)
+        exact = np.zeros_like(gains.var)
+        cells = zip(gain_cells(gains), gain_cells(Gains(true[:, None], exact, exact)), strict=True)
+        header = ["antenna", f"{name}, dB", "truth, dB", f"{name}, degrees", "truth, degrees"]
+        rows = [
+            [str(m), db, true_db, deg, true_deg]
+            for m, ((db, deg), (true_db, true_deg)) in enumerate(cells)
+        ]
+        terminal.print_table([header, *rows])
+        wrong |= bool((gains.distance(true[:, None]) > _IMPOSSIBLE).any())
+
+    def gain_db(weights: np.ndarray | int) -> float:
+        """Towards a user whose channel is known from the uplink, against one antenna."""
+        mismatch = (weights / truth["c"])[in_array]
+        return float(10 * np.log10(abs(mismatch.sum()) ** 2 / (abs(mismatch) ** 2).sum()))
+
+    terminal.say(
+        f"Beamforming gain: {gain_db(1):.2f} dB before calibration, "
+        f"{gain_db(calibration.weights()):.2f} dB after; {gain_db(truth['c']):.2f} dB is ideal."
+    )
+    return wrong

@@ -1,0 +1,23 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Write a calibration as CSV, .npz, .mat, or gr-doa's antenna calibration file."""
+
+import argparse
+from pathlib import Path
+
+from arraycal.cli import terminal
+from arraycal.files import access
+from arraycal.files.calibration_file import load_calibration
+from arraycal.files.export import export
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("calibration", type=Path, metavar="CAL.json")
+    parser.add_argument("output", type=Path, help="ending in .csv, .npz, .mat, or .cfg for gr-doa")
+
+
+def execute(given: argparse.Namespace) -> int:
+    calibration = load_calibration(given.calibration)
+    export(calibration, access.require_writable(given.output, [given.calibration]))
+    terminal.print_findings(calibration.faults)
+    terminal.say(f"Wrote {given.output}.")
+    return terminal.SUCCESS

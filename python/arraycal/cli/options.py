@@ -1,0 +1,61 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Arguments that several commands share, and the types of their values."""
+
+import argparse
+import importlib
+from collections.abc import Callable
+from types import ModuleType
+from typing import TypeVar
+
+from arraycal.core import checks
+from arraycal.core.calibration import MODES
+from arraycal.errors import ArraycalError
+from arraycal.files import numbers
+
+_T = TypeVar("_T")
+
+
+def parsed_by(parse: Callable[[str], _T]) -> Callable[[str], _T]:
+    def convert(text: str) -> _T:
+        try:
+            return parse(text)
+        except ArraycalError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return convert
+
+
+def quantity(unit: str = "", low: float = -1e30) -> Callable[[str], float]:
+    return parsed_by(lambda text: checks.real("it", numbers.parse_real(text, unit), low))
+
+
+def count(low: int = 0) -> Callable[[str], int]:
+    return parsed_by(lambda text: checks.whole("it", numbers.parse_whole(text), low))
+
+
+def add_mode(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--mode",
+        choices=MODES,
+        default="relative",
+        help="relative finds c = beta/alpha; full finds alpha and beta (default: relative)",
+    )
+
+
+def add_simulation(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--snr-db", type=quantity("dB"), default=30.0, help="of one simulated sample (default: 30)"
+    )
+    parser.add_argument("--seed", type=count(), default=0, help="of the simulation (default: 0)")
+
+
+def needing_gnuradio(module: str) -> ModuleType:
+    """Imports a module that needs the blocks, or says what is missing."""
+    try:
+        importlib.import_module("gnuradio.gr")
+        importlib.import_module("gnuradio.arraycal._native")
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ArraycalError(
+            f"this command needs GNU Radio 3.10 and the blocks ({error}). `arraycal doctor` says more"
+        ) from None

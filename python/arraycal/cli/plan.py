@@ -1,0 +1,171 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Find the best wiring for a budget of lines."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+from arraycal.cli import options, terminal
+from arraycal.core.calibration import MODES
+from arraycal.core.gains import DB_PER_NEPER
+from arraycal.core.wiring import Wiring
+from arraycal.description.array import ArrayDescription, load_array
+from arraycal.description.sections import ACCESS_KINDS
+from arraycal.errors import ArraycalError
+from arraycal.estimation.bounds import crlb
+from arraycal.files import access
+from arraycal.files.delimited import write_table
+from arraycal.files.positions import read_positions
+from arraycal.planning.planner import distances_m, line_gains, plan
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add, count, quantity = parser.add_argument, options.count, options.quantity
+    add("-M", "--antennas", type=count(2), help="by default as many as --positions has")
+    add("-N", "--lines", type=count(1), help="the budget (default: antennas - 1)")
+    add("--max-degree", type=count(1), nargs="+", metavar="PORTS", help="one for all, or one each")
+    add("--reference", default="0", help="an antenna, or `any` to have it chosen (default: 0)")
+    add(
+        "--positions",
+        type=Path,
+        metavar="FILE.csv",
+        help="columns x,y in metres; z, ports optional",
+    )
+    add("--spacing", type=quantity("m", 0), help="of antennas in a row, instead of --positions")
+    add("--loss-db-per-m", type=quantity("", 0), default=0.0, help="of the cable")
+    add("--access", choices=ACCESS_KINDS, default="sequential", help="(default: sequential)")
+    add("--max-time", type=quantity("s", 0), help="of one sounding, such as 10ms")
+    add("--sample-rate", type=quantity("Hz", 1), default=1e6, help="(default: 1 MS/s)")
+    add(
+        "--snr-db", type=quantity("dB", -100), default=40.0, help="of y, without loss (default: 40)"
+    )
+    add("--mode", choices=MODES, default="full", help="whose bound to minimise (default: full)")
+    add("-o", "--output", type=Path, default=Path("plan.yml"), help="(default: plan.yml)")
+
+
+def execute(given: argparse.Namespace) -> int:
+    positions, ports = read_positions(given.positions) if given.positions else (None, None)
+    M = given.antennas or (0 if positions is None else len(positions))
+    if not M:
+        raise ArraycalError("give the number of antennas with --antennas, or their --positions")
+    if positions is None and given.spacing:
+        positions = np.outer(np.arange(M), [given.spacing, 0])
+    if given.max_degree:
+        ports = np.squeeze(given.max_degree)
+    if not (given.reference == "any" or given.reference.isdecimal()):
+        raise ArraycalError(f"--reference must be an antenna or `any`, not {given.reference!r}")
+    described = access.require_writable(given.output)
+    cables, drawing = (
+        described.with_name(described.stem + end) for end in ("-cables.csv", "-drawing.svg")
+    )
+
+    with terminal.progress_bar("Planning") as progress:
+        wiring = plan(
+            M,
+            given.lines or M - 1,
+            ports,
+            None if given.reference == "any" else int(given.reference),
+            positions_m=positions,
+            loss_db_per_m=given.loss_db_per_m,
+            access=given.access,
+            max_slots=_slots_in_time(given, M),
+            mode=given.mode,
+            progress=progress,
+        )
+    h, length_m = line_gains(M, positions, given.loss_db_per_m), distances_m(M, positions)
+    _described(wiring, given).save(described)
+    _write_cables(cables, wiring, None if positions is None else length_m, h)
+    _draw(drawing, wiring, positions)
+
+    rivals = {
+        "plan": wiring,
+        "star": Wiring.star(M, wiring.reference),
+        "chain": Wiring.chain(M, wiring.reference),
+    }
+    header = [
+        "",
+        "lines",
+        "ports",
+        "rms deg",
+        "worst deg",
+        "rms dB",
+        "slots",
+        "time, ms",
+        "in limits",
+    ]
+    terminal.say(
+        f"Bounds for {given.mode} calibration at {given.snr_db:g} dB SNR, reference "
+        f"{wiring.reference}, {given.access} access:"
+    )
+    terminal.print_table(
+        [header, *([name, *_figures(w, h, ports, given)] for name, w in rivals.items())]
+    )
+    terminal.say(f"Wrote {described}, {cables} and {drawing}.")
+    return terminal.SUCCESS
+
+
+def _described(wiring: Wiring, given: argparse.Namespace) -> ArrayDescription:
+    """Without h: a cable's loss is known from its length, but its phase is not."""
+    sounding = {"sample_rate": given.sample_rate, "access": given.access}
+    return load_array(wiring.replace(h=None)).replace(sounding=sounding)
+
+
+def _slots_in_time(given: argparse.Namespace, antennas: int) -> int | None:
+    if given.max_time is None:
+        return None
+    schedule = _described(Wiring.chain(antennas), given).schedule
+    spare = given.max_time * schedule.rate - schedule.length
+    return max(schedule.slots + int(spare // schedule.slot_length), 0)
+
+
+def _figures(
+    wiring: Wiring, h: np.ndarray, ports: np.ndarray | None, given: argparse.Namespace
+) -> list[str]:
+    lossy = wiring.replace(h=h[tuple(wiring.ends.T)])
+    bound = crlb(lossy, 10 ** (-given.snr_db / 10), mode=given.mode)
+    variance = np.delete(bound.alpha if given.mode == "full" else bound.c, wiring.reference) / 2
+    degree, schedule = np.bincount(wiring.ends.ravel()), _described(wiring, given).schedule
+    time_s = schedule.length / schedule.rate
+    allowed = (ports is None or np.all(degree <= ports)) and time_s <= (given.max_time or np.inf)
+    rms, worst = np.sqrt(variance.mean()), np.sqrt(variance.max())
+    errors = (f"{error:.3f}" for error in (np.degrees(rms), np.degrees(worst), rms * DB_PER_NEPER))
+    counts = (str(len(wiring.links)), str(degree.max()))
+    return [
+        *counts,
+        *errors,
+        str(schedule.slots),
+        f"{1e3 * time_s:.2f}",
+        "yes" if allowed else "no",
+    ]
+
+
+def _write_cables(path: Path, wiring: Wiring, length_m: np.ndarray | None, h: np.ndarray) -> None:
+    def measures(p: int, q: int) -> list[float]:
+        return (
+            []
+            if length_m is None
+            else [round(length_m[p, q], 3), round(abs(20 * np.log10(h[p, q])), 2)]
+        )
+
+    header = ["cable", "from_antenna", "to_antenna"] + ["length_m", "loss_db"] * (
+        length_m is not None
+    )
+    write_table(path, header, ([k, p, q, *measures(p, q)] for k, (p, q) in enumerate(wiring.links)))
+
+
+def _draw(path: Path, wiring: Wiring, positions: np.ndarray | None) -> None:
+    from arraycal.figures.drawing import draw_wiring, new_figure, save_figure
+    from arraycal.figures.layout import radial_layout
+
+    figure = new_figure(8, 8)
+    axes = figure.subplots()
+    if positions is None:
+        places = radial_layout(wiring.antennas, wiring.ends, wiring.reference)
+    else:
+        places = positions[:, np.sort(np.argsort(-np.ptp(positions, axis=0), kind="stable")[:2])]
+    draw_wiring(axes, places, wiring.ends, wiring.reference)
+    axes.set_title(
+        f"{wiring.antennas} antennas, {len(wiring.links)} lines; the square is the reference"
+    )
+    save_figure(figure, path)

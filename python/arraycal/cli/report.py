@@ -1,0 +1,31 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Write one self-contained HTML page about a calibration, or comparing two."""
+
+import argparse
+from pathlib import Path
+
+from arraycal.cli import terminal
+from arraycal.errors import ArraycalError
+from arraycal.files import access
+from arraycal.files.calibration_file import load_calibration
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("first", type=Path, metavar="CAL.json")
+    parser.add_argument("second", type=Path, metavar="LATER.json", nargs="?")
+    parser.add_argument("-o", "--output", type=Path, help="(default: CAL.html)")
+
+
+def execute(given: argparse.Namespace) -> int:
+    from arraycal.figures.report import report_page
+
+    paths = [path for path in (given.first, given.second) if path]
+    calibrations = [
+        (path.name.encode(errors="replace").decode(), load_calibration(path)) for path in paths
+    ]
+    output = access.require_writable(given.output or given.first.with_suffix(".html"), paths)
+    if output.suffix.lower() == ".json":
+        raise ArraycalError(f"{output}: a report is HTML, and would replace a calibration")
+    access.write_text(output, report_page(calibrations))
+    terminal.say(f"Wrote {output}.")
+    return terminal.SUCCESS

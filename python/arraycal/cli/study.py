@@ -1,0 +1,56 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Redraw the paper's results, as figures and CSV."""
+
+import argparse
+from dataclasses import astuple, fields
+from pathlib import Path
+
+from arraycal.cli import options, terminal
+from arraycal.description.array import load_array
+from arraycal.files import access
+from arraycal.files.delimited import write_table
+from arraycal.study import experiments
+
+_TRIALS_TIMES_LINKS = 260_000
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-o", "--output", type=Path, default=Path("study"), help="a folder (default: study)")
+    add(
+        "-a", "--array", metavar="ARRAY.yml", help="add this wiring, and take its size for the rest"
+    )
+    add("--trials", type=options.count(1), help="for each point (default: 2000; fewer with loops)")
+    add("--seed", type=options.count(), default=0, help="(default: 0)")
+
+
+def execute(given: argparse.Namespace) -> int:
+    from arraycal.figures import drawing, study
+
+    wirings, work = experiments.standard_wirings(), 0
+    if given.array:
+        own = experiments.with_typical_line_at_one(load_array(given.array).wiring)
+        wirings = experiments.standard_wirings(own.antennas, own.reference) | {"your array": own}
+        work = len(own.links) * (1 if len(own.links) < own.antennas else 20)
+    trials = given.trials or min(max(_TRIALS_TIMES_LINKS // max(work, 1), 10), 2000)
+    with access.about(given.output):
+        given.output.mkdir(parents=True, exist_ok=True)
+    table = access.require_writable(given.output / "results.csv")
+
+    with terminal.progress_bar("Simulating") as progress:
+        points = experiments.run_study(wirings, trials, given.seed, progress)
+    write_table(table, [field.name for field in fields(experiments.Point)], map(astuple, points))
+    drawing.save_figure(study.paper_figure(points), given.output / "paper.png")
+    drawing.save_figure(study.equal_time_figure(points), given.output / "equal-time.png")
+
+    ratio = {(p.panel, p.wiring, p.snr_db): p.value / p.bound for p in points if p.bound}
+    shown = [(mode, snr_db) for mode in ("full", "relative") for snr_db in (10, 20, 30)]
+    terminal.say(f"MSE / CRLB with exact lines, over {trials} trials:")
+    terminal.print_table(
+        [
+            ["wiring", *(f"{mode}, {snr_db} dB" for mode, snr_db in shown)],
+            *([name, *(f"{ratio[f'{m}_0', name, s]:.2f}" for m, s in shown)] for name in wirings),
+        ]
+    )
+    terminal.say(f"Wrote paper.png, equal-time.png and results.csv in {given.output}.")
+    return terminal.SUCCESS

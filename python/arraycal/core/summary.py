@@ -1,0 +1,57 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""A calibration in words and table cells, for the terminal and the report."""
+
+import numpy as np
+
+from arraycal.core.calibration import Calibration, Fit
+from arraycal.core.gains import DB_PER_NEPER, Gains
+
+
+def gain_cells(gains: Gains) -> list[tuple[str, str]]:
+    """For each antenna, at the first frequency: dB and degrees, with one standard deviation."""
+
+    def cell(value: float, variance: float, scale: float) -> str:
+        if np.isinf(variance):
+            return "invalid"
+        error = np.sqrt(variance) * scale
+        bar = f" +- {error:.{2 if error >= 0.02 else 3}f}" if error > 0 else ""
+        return f"{round(value * scale, 2) + 0:.2f}{bar}"
+
+    return [
+        (cell(log.real, gain, DB_PER_NEPER), cell(log.imag, phase, np.degrees(1)))
+        for log, gain, phase in zip(np.log(gains.value[:, 0]), *gains.var[..., 0], strict=True)
+    ]
+
+
+def coefficient_rows(calibration: Calibration, names: tuple[str, ...] = ()) -> list[list[str]]:
+    """A header, and a row for each antenna at the centre frequency."""
+    rows = [["antenna"]] + [
+        [f"{m}{' (ref)' * (m == calibration.reference)}"] for m in range(calibration.antennas)
+    ]
+    for name in names or calibration.gains:
+        cells = [(f"{name}, dB", f"{name}, degrees"), *gain_cells(calibration.at(None, name))]
+        if calibration.freq_hz is not None and len(calibration.freq_hz) > 1:
+            delays = [f"{round(1e9 * tau, 3) + 0:.3f}" for tau in calibration.delay_s(name)]
+            cells = [(*row, ns) for row, ns in zip(cells, ["delay, ns", *delays], strict=True)]  # type: ignore[misc]
+        rows = [[*row, *more] for row, more in zip(rows, cells, strict=True)]
+    return rows
+
+
+def fit_in_words(fit: Fit) -> str:
+    if not fit.dof:
+        return "No loop checks the links against each other."
+    text = f"Loops leave {fit.dof} degrees of freedom"
+    if fit.chi2 is not None:
+        text += (
+            f", with residuals {fit.chi2:.3g} times the stated noise (p = {fit.p_value or 0:.2g})."
+        )
+    else:
+        text += f", and show a noise variance of {fit.noise_var or 0:.3g}."
+    if fit.excess_phase_deg or fit.excess_gain_db:
+        text += (
+            f" The links wander by {fit.excess_phase_deg:.2f} degrees and "
+            f"{fit.excess_gain_db:.2f} dB beyond noise, which the error bars include."
+        )
+    if fit.excess_line_variance:
+        text += f" The stated h is off by {np.sqrt(fit.excess_line_variance):.1%} rms."
+    return text

@@ -1,0 +1,67 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Matplotlib figures without a display, and the drawing of a wiring."""
+
+import io
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import rc_context
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from arraycal.figures.layout import is_labelled
+from arraycal.files import access
+
+PALETTE = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9")
+
+
+def new_figure(width_in: float, height_in: float) -> Figure:
+    return Figure(figsize=(width_in, height_in), layout="constrained")
+
+
+def rendered(figure: Figure, kind: str) -> bytes:
+    """The same figure always gives the same bytes."""
+    stream = io.BytesIO()
+    with rc_context({"svg.hashsalt": "arraycal"}):
+        figure.savefig(
+            stream, format=kind, dpi=110, metadata={"Date": None} if kind == "svg" else {}
+        )
+    return stream.getvalue()
+
+
+def save_figure(figure: Figure, path: access.PathLike) -> None:
+    with access.replacing(path) as file:
+        file.write(rendered(figure, access.as_path(path).suffix[1:]))
+
+
+def draw_wiring(
+    axes: Any,
+    places: np.ndarray,
+    ends: np.ndarray,
+    reference: int,
+    link_colours: Sequence[str] | str = "#777777",
+    antenna_colours: Sequence[str] | str = PALETTE[0],
+) -> None:
+    """Links are arcs, so that those between antennas in a row do not hide each other."""
+    M = len(places)
+    start, stop = places[ends[:, 0], None], places[ends[:, 1], None]
+    t = np.linspace(0, 1, 12)[:, None]
+    bow = (stop - start)[..., ::-1] * [-1, 1] * 0.35 * t * (1 - t)
+    width = 1.6 if len(ends) < 100 else 0.6
+    axes.add_collection(
+        LineCollection(start + t * (stop - start) + bow, colors=link_colours, lw=width)
+    )
+    size = 260 if M <= 32 else max(2500 / M, 4)
+    axes.scatter(
+        *places[ends[ends[:, 0] == ends[:, 1], 0]].T, 2.6 * size, "none", edgecolors="#777"
+    )
+    axes.scatter(*places.T, size, antenna_colours, zorder=2)
+    axes.scatter(*places[reference], 1.5 * size + 40, "none", "s", edgecolors="black", zorder=3)
+    for m in np.flatnonzero(is_labelled(M) | (np.arange(M) == reference)):
+        style = {"color": "white", "va": "center"} if M <= 32 else {"xytext": (0, 5)}
+        offset = {"textcoords": "offset points"} if M > 32 else {}
+        axes.annotate(str(m), places[m], ha="center", fontsize=8, zorder=4, **style, **offset)
+    axes.margins(0.08)
+    axes.set_aspect("equal", "datalim")
+    axes.set_axis_off()

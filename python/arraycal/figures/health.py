@@ -1,0 +1,31 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The colours of links and antennas, shared by the monitor and the report."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+COLOURS = {"good": "#009e73", "weak": "#e69f00", "unused": "#d55e00", "unknown": "#999999"}
+"""Told apart under the common kinds of colour blindness."""
+LEGEND = {"good": "good", "weak": "under 20 dB SNR", "unused": "faulty or not used"}
+_WEAK_SNR_DB = 20.0
+_LINK_FAULTS = ("broken_link", "nonreciprocal_link")
+
+
+def link_health(
+    ends: np.ndarray,
+    used: np.ndarray,
+    snr_db: np.ndarray | None,
+    findings: Iterable[tuple[str, Iterable[int]]],
+) -> np.ndarray:
+    """A key of COLOURS for each link. `findings` are pairs of a kind and antennas."""
+    faulty = ~used & (ends[:, 0] != ends[:, 1])  # relative calibration has no use for a loopback
+    for kind, antennas in findings:
+        if kind in _LINK_FAULTS:
+            faulty |= np.isin(ends, list(antennas)).all(axis=1)
+    weak = (
+        np.zeros(len(ends), bool)
+        if snr_db is None
+        else np.nan_to_num(snr_db, nan=99) < _WEAK_SNR_DB
+    )
+    return np.where(faulty, "unused", np.where(weak, "weak", "good"))

@@ -1,0 +1,50 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The live view of a calibration."""
+
+from typing import Any
+
+from PyQt5 import QtCore, QtWidgets
+
+from arraycal.description.array import ArrayLike, load_array
+from arraycal.errors import ArraycalError
+from gnuradio.arraycal.monitor.readings import Readings
+from gnuradio.arraycal.monitor.window import MonitorWindow
+from gnuradio.arraycal.support.base import Block, guarded
+
+_REDRAW_MS = 250
+
+
+class calibration_monitor(Block):
+    """Shows `coefficients` and `status` in the Qt `widget`.
+
+    The flowgraph's threads only leave the newest message of each kind. Qt's thread draws them
+    four times a second, however fast they come.
+    """
+
+    def __init__(self, array: ArrayLike) -> None:
+        array = load_array(array)
+        if QtWidgets.QApplication.instance() is None:
+            raise ArraycalError(
+                "the monitor needs a Qt application: in GRC, choose QT GUI in Options"
+            )
+        super().__init__(0, 0)
+        self._readings = Readings(array)
+        self.widget = MonitorWindow(array)
+        self._timer = QtCore.QTimer(self.widget)
+        self._timer.timeout.connect(self.redraw)
+        self._timer.start(_REDRAW_MS)
+        self.listen("coefficients", self._on_coefficients)
+        self.listen("status", self._on_status)
+
+    @guarded()
+    def _on_coefficients(self, message: Any) -> None:
+        self._readings.leave_coefficients(message)
+
+    @guarded()
+    def _on_status(self, message: Any) -> None:
+        self._readings.leave_status(message)
+
+    @guarded()
+    def redraw(self) -> None:
+        if self._readings.take():
+            self.widget.show_readings(self._readings)

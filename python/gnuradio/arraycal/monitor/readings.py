@@ -1,0 +1,72 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""What the monitor knows, from the messages that it has been left."""
+
+import time
+from collections import deque
+from typing import Any
+
+import numpy as np
+import pmt
+
+from arraycal.description.array import ArrayDescription
+from arraycal.errors import ArraycalError
+from gnuradio.arraycal.support import messages, pdu
+
+_HISTORY = 480
+_NOTICE_S = 10.0
+
+
+class Readings:
+    """Attributes:
+    coefficients: the metadata of the newest, with its vector under `c`.
+    status, notice: the metadata of the estimator's newest status, and of the demultiplexer's.
+    history: pairs of a time and the phases in degrees against the first ones; NaN if invalid.
+    """
+
+    def __init__(self, array: ArrayDescription) -> None:
+        self._array = array
+        self._left: dict[str, Any] = {}
+        self.coefficients: dict[str, Any] = {}
+        self.status: dict[str, Any] = {}
+        self.notice: dict[str, Any] = {}
+        self.history: deque[tuple[float, np.ndarray]] = deque(maxlen=_HISTORY)
+        self._previous, self._drift = np.zeros(array.antennas, complex), np.zeros(array.antennas)
+        self._noticed_at = 0.0
+
+    def leave_coefficients(self, message: Any) -> None:
+        self._left["coefficients"] = message
+
+    def leave_status(self, message: Any) -> None:
+        is_pdu = pmt.is_pair(message) and pmt.is_dict(pmt.car(message))
+        has_state = is_pdu and pmt.dict_has_key(pmt.car(message), pmt.intern("state"))
+        self._left["status" if has_state else "notice"] = message
+
+    @property
+    def findings(self) -> list[dict[str, Any]]:
+        recent = self.notice if time.monotonic() - self._noticed_at < _NOTICE_S else {}
+        return [
+            finding for source in (self.status, recent) for finding in source.get("findings", ())
+        ]
+
+    def take(self) -> bool:
+        """Decodes what was left. Returns whether there was anything."""
+        left, self._left = self._left, {}
+        for kind, message in left.items():
+            metadata, vector = pdu.unpack(message)
+            if kind == "coefficients":
+                self._take_coefficients(metadata, vector)
+            elif kind == "status":
+                self.status = metadata
+            else:
+                self.notice, self._noticed_at = metadata, time.monotonic()
+        return bool(left)
+
+    def _take_coefficients(self, metadata: dict[str, Any], c: np.ndarray) -> None:
+        messages.require_same_array(self._array, metadata)
+        if len(c) != self._array.antennas or not np.isfinite(c).all():
+            raise ArraycalError(f"coefficients must be {self._array.antennas} finite values")
+        self.coefficients = metadata | {"c": c}
+        turn = c * self._previous.conj()
+        self._drift += np.angle(np.where(turn == 0, 1, turn), deg=True)
+        self._previous = np.where(c == 0, self._previous, c)
+        self.history.append((time.monotonic(), np.where(c == 0, np.nan, self._drift)))

@@ -1,0 +1,192 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The monitor's widget. Each plot is a few items, however many antennas there are."""
+
+from typing import Any
+
+import numpy as np
+from PyQt5 import QtCore, QtWidgets
+
+# isort: split
+import pyqtgraph as pg  # after PyQt5, so that it takes the Qt that GNU Radio uses
+
+from arraycal.description.array import ArrayDescription
+from arraycal.figures import health
+from arraycal.figures.layout import is_labelled, radial_layout
+from gnuradio.arraycal.monitor.readings import Readings
+
+_BLUE, _BAD = "#0072b2", health.COLOURS["unused"]
+_STATE_COLOURS = {"locked": "#007a59", "degraded": "#a66f00", "lost": "#b34700"}
+_HIGHLIGHTS = (
+    "#0072b2",
+    "#e69f00",
+    "#009e73",
+    "#cc79a7",
+    "#d55e00",
+    "#56b4e9",
+    "#000000",
+    "#8c6d31",
+)
+_MOST_LINKS_DRAWN = 2000
+_MOST_DRIFT_POINTS = 8000
+
+
+class MonitorWindow(QtWidgets.QWidget):
+    def __init__(self, array: ArrayDescription) -> None:
+        super().__init__()
+        self._wiring = wiring = array.wiring
+        self.setWindowTitle(f"Array calibration: {array.name or f'{array.antennas} antennas'}")
+        self.setMinimumSize(760, 480)
+        self.banner = QtWidgets.QLabel()
+        self.banner.setTextFormat(QtCore.Qt.TextFormat.PlainText)
+        self.findings = QtWidgets.QPlainTextEdit()
+        self.findings.setReadOnly(True)
+        self.findings.setFixedHeight(92)
+        self._dot = 9 if array.antennas <= 32 else 4
+
+        titles = {
+            "wiring": "Links: "
+            + ", ".join(
+                f'<span style="color:{health.COLOURS[k]}">{v}</span>'
+                for k, v in health.LEGEND.items()
+            ),
+            "phase": "Phase of c, degrees, with 95% intervals",
+            "gain": "Gain of c, dB, with 95% intervals",
+            "drift": "Drift of phase, degrees",
+        }
+        self._plots = plots = {name: _plot(title) for name, title in titles.items()}
+        self._places = radial_layout(wiring.antennas, wiring.ends, wiring.reference)
+        self._build_wiring(plots["wiring"])
+        self._points = {name: self._build_points(plots[name]) for name in ("phase", "gain")}
+        plots["phase"].setYRange(-180, 180)
+        plots["drift"].setLabel("bottom", "seconds ago")
+        self._legend = plots["drift"].addLegend(offset=(5, 2), colCount=8, labelTextColor="#222")
+        self._crowd = plots["drift"].plot(pen=pg.mkPen("#bbbbbb"))
+        self._leaders = [
+            plots["drift"].plot(pen=pg.mkPen(colour), name=" ")
+            for colour in _HIGHLIGHTS[: wiring.antennas]
+        ]
+
+        layout = QtWidgets.QGridLayout(self)
+        layout.addWidget(self.banner, 0, 0, 1, 2)
+        layout.addWidget(plots["wiring"], 1, 0, 3, 1)
+        for row, name in enumerate(("phase", "gain", "drift"), 1):
+            layout.addWidget(plots[name], row, 1)
+        layout.addWidget(self.findings, 4, 0, 1, 2)
+        layout.setColumnStretch(0, 2)
+        layout.setColumnStretch(1, 3)
+        self._show_links(np.full(len(wiring.links), "unknown"), np.ones(wiring.antennas, bool))
+        self._show_state({}, {})
+
+    def show_readings(self, readings: Readings) -> None:
+        findings, latest = readings.findings, readings.coefficients
+        self._show_state(readings.status, readings.notice)
+        text = "\n".join(f"{f['kind']}: {f['message']}" for f in findings) or "No findings."
+        if text != self.findings.toPlainText():
+            self.findings.setPlainText(text)
+        if not latest:
+            return
+        c, ends = latest["c"], self._wiring.ends
+        valid = c != 0
+        named = [(finding["kind"], finding["antennas"]) for finding in findings]
+        used = latest.get("link_used", np.ones(len(ends))).astype(bool)
+        states = health.link_health(ends, used, latest.get("link_snr_db"), named)
+        weak = [m for kind, antennas in named if kind.startswith("weak") for m in antennas]
+        self._show_links(states, valid & ~np.isin(np.arange(len(c)), weak))
+        for name, values, key in (
+            ("phase", np.angle(c[valid], deg=True), "c_phase_std_deg"),
+            ("gain", 20 * np.log10(abs(c[valid])), "c_gain_std_db"),
+        ):
+            dots, bars = self._points[name]
+            dots.setData(np.flatnonzero(valid), values)
+            bars.setData(
+                x=np.flatnonzero(valid), y=values, height=3.92 * latest.get(key, 0 * valid)[valid]
+            )
+        self._show_drift(readings)
+
+    def _build_wiring(self, plot: Any) -> None:
+        M = self._wiring.antennas
+        plot.setAspectLocked()
+        plot.setRange(xRange=(-1.1, 1.1), yRange=(-1.1, 1.1))
+        for axis in ("left", "bottom"):
+            plot.hideAxis(axis)
+        width = 2 if len(self._wiring.links) <= 64 else 1
+        self._links = {
+            state: plot.plot(pen=pg.mkPen(colour, width=width + (state == "unused")))
+            for state, colour in health.COLOURS.items()
+        }
+        self._nodes = pg.ScatterPlotItem(pen=None)
+        plot.addItem(self._nodes)
+        self._drawn: tuple[bytes, bytes] | None = None
+        for m in np.flatnonzero(is_labelled(M) | (np.arange(M) == self._wiring.reference)):
+            label = pg.TextItem(str(m), "w" if M <= 32 else "#222", anchor=(0.5, 0.5))
+            label.setPos(*self._places[m] * (1 if M <= 32 else 1.08))
+            plot.addItem(label)
+
+    def _build_points(self, plot: Any) -> tuple[Any, Any]:
+        M = self._wiring.antennas
+        dots = pg.ScatterPlotItem(pen=None, brush=_BLUE, size=self._dot)
+        bars = pg.ErrorBarItem(
+            x=np.zeros(0), y=np.zeros(0), height=np.zeros(0), beam=0.4, pen=_BLUE
+        )
+        for item in (bars, dots):
+            plot.addItem(item)
+        plot.setXRange(-0.5, M - 0.5, padding=0.01)
+        marked = np.flatnonzero(is_labelled(M))[:: 1 + (M > 16)]
+        plot.getAxis("bottom").setTicks([[(m, str(m)) for m in marked.tolist()]])
+        plot.setLabel("bottom", "antenna")
+        return dots, bars
+
+    def _show_state(self, status: dict[str, Any], notice: dict[str, Any]) -> None:
+        state = status.get("state", "acquiring")
+        parts = [state.upper()]
+        if "error_deg" in status:
+            parts.append(
+                f"within {status['error_deg']:.2f} degrees and {status['error_db']:.3f} dB (95%)"
+            )
+        parts.append(f"{status.get('soundings', 0)} soundings, {notice.get('dropped', 0)} dropped")
+        self.banner.setText("     ".join(parts))
+        colour = _STATE_COLOURS.get(state, "#555555")
+        style = f"background: {colour}; color: white; font-weight: bold; padding: 8px"
+        if style != self.banner.styleSheet():
+            self.banner.setStyleSheet(style)
+
+    def _show_links(self, states: np.ndarray, healthy: np.ndarray) -> None:
+        if (drawn := (states.tobytes(), healthy.tobytes())) == self._drawn:
+            return
+        self._drawn, wiring = drawn, self._wiring
+        for state, curve in self._links.items():
+            ends = wiring.ends[states == state][:_MOST_LINKS_DRAWN]
+            curve.setData(*self._places[ends.ravel()].T, connect="pairs")
+        size = 26 if wiring.antennas <= 32 else 6
+        self._nodes.setData(
+            *self._places.T,
+            size=np.where(healthy, size, max(size, 12)),
+            symbol=["s" if m == wiring.reference else "o" for m in range(wiring.antennas)],
+            brush=[pg.mkBrush(_BLUE if good else _BAD) for good in healthy],
+        )
+
+    def _show_drift(self, readings: Readings) -> None:
+        """Those that have moved most get a colour and a name, and the rest are grey."""
+        times, phases = (np.array(column) for column in zip(*readings.history, strict=True))
+        keep = slice(None, None, -max(phases.size // _MOST_DRIFT_POINTS, 1))
+        ago, phases = (times - times[-1])[keep], phases[keep].T
+        order = np.argsort(-np.nan_to_num(abs(phases[:, 0])))
+        leaders, others = np.sort(order[: len(self._leaders)]), order[len(self._leaders) :]
+        for curve, m, (_, label) in zip(self._leaders, leaders, self._legend.items, strict=True):
+            curve.setData(ago, phases[m], connect="finite")
+            if label.text != str(m):
+                label.setText(str(m))
+        apart = np.pad(phases[others], ((0, 0), (0, 1)), constant_values=np.nan)
+        self._crowd.setData(
+            np.tile(np.append(ago, 0), len(others)), apart.ravel(), connect="finite"
+        )
+
+
+def _plot(title: str) -> Any:
+    plot = pg.PlotWidget(background="w")
+    plot.setTitle(title, color="#222", size="10pt")
+    for name in ("left", "bottom"):
+        plot.getAxis(name).setTextPen("#222")
+        plot.getAxis(name).enableAutoSIPrefix(False)
+    plot.getAxis("left").setWidth(44)
+    return plot
