@@ -87,7 +87,6 @@ class Run:
         monitor = arraycal.calibration_monitor(self.array)
         for port in ("coefficients", "status"):
             self.graph.msg_connect(self._publisher, port, monitor, port)
-        monitor.widget.resize(1200, 760)
         monitor.widget.show()
         with self._running():
             for number in (signal.SIGINT, signal.SIGTERM):

@@ -42,9 +42,8 @@ def fit_in_words(fit: Fit) -> str:
         return "No loop checks the links against each other."
     text = f"Loops leave {fit.dof} degrees of freedom"
     if fit.chi2 is not None:
-        text += (
-            f", with residuals {fit.chi2:.3g} times the stated noise (p = {fit.p_value or 0:.2g})."
-        )
+        chance = f"= {fit.p_value:.2g}" if (fit.p_value or 0) > 1e-9 else "< 1e-9"
+        text += f", with residuals {fit.chi2:.3g} times the stated noise (p {chance})."
     else:
         text += f", and show a noise variance of {fit.noise_var or 0:.3g}."
     if fit.excess_phase_deg or fit.excess_gain_db:

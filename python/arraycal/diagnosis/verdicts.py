@@ -66,8 +66,8 @@ def remarks(
         found.append(Finding.of("reference_moved", (wiring.reference, reference), message))
     if np.isnan(c.var).any():
         message = (
-            "There are no error bars, and gain_spread_db has no effect: the noise is unknown, as "
-            "the measurement states no noise_var and the wiring has no loop to estimate it from."
+            "There are no error bars: the measurement states no noise_var, and the wiring has no "
+            "loop to estimate the noise from. Without it, no prior or smoothing can be used."
         )
         return [*found, Finding.of("noise_unknown", (), message)]
     phase_deg = np.degrees(np.sqrt(np.median(c.var[1], axis=1)))

@@ -11,6 +11,7 @@ import numpy as np
 
 from arraycal.core.calibration import Calibration
 from arraycal.core.gains import CHI2_95, DB_PER_NEPER, Gains
+from arraycal.core.response import delay_response
 from arraycal.core.summary import coefficient_rows, fit_in_words, gain_cells
 from arraycal.errors import ArraycalError
 from arraycal.figures import health
@@ -22,7 +23,7 @@ body { font: 15px/1.45 system-ui, sans-serif; max-width: 62rem; margin: 2rem aut
        color: #1a1a1a; background: white; overflow-wrap: anywhere }
 img { max-width: 100% }
 div.scroll { overflow-x: auto }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+table { margin: .8rem 0; border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .15rem .8rem; border-bottom: 1px solid #ddd; text-align: right }
 .numbers td, .numbers th { white-space: nowrap }
 .words td, .words th { text-align: left }
@@ -151,7 +152,7 @@ def _bars(axes: Sequence[Any], gains: Gains, valid: np.ndarray, name: str) -> No
         own.set(ylabel=label, xlim=(-0.5, len(valid) - 0.5))
         own.xaxis.get_major_locator().set_params(integer=True)
         own.grid(alpha=0.3)
-    axes[0].set_title(f"{name}, with 95% intervals", fontsize=10)
+    axes[0].set_title(name + ", with 95% intervals" * bool(spread.any()), fontsize=10)
     axes[1].set_xlabel("antenna")
 
 
@@ -161,9 +162,10 @@ def _responses(calibration: Calibration) -> Any:
     gain, phase = figure.subplots(2, sharex=True)
     shown = np.flatnonzero(calibration.valid)[:64]
     c, mhz = calibration.c[shown][:, order], calibration.freq_hz[order] / 1e6
+    c = c / delay_response(calibration.delay_s()[shown], mhz * 1e6 - calibration.centre_hz)
     gain.plot(mhz, 20 * np.log10(abs(c)).T, lw=0.9)
     phase.plot(mhz, np.degrees(np.unwrap(np.angle(c))).T, lw=0.9)
-    gain.set(ylabel="gain, dB", title=f"c of {len(shown)} antennas across the band")
+    gain.set(ylabel="gain, dB", title=f"c of {len(shown)} antennas, without their delay")
     phase.set(ylabel="phase, degrees", xlabel="frequency, MHz")
     if len(shown) <= 10:
         figure.legend([f"antenna {m}" for m in shown], loc="center right", fontsize=8)

@@ -26,6 +26,7 @@ _HIGHLIGHTS = (
     "#000000",
     "#8c6d31",
 )
+_SIZE = QtCore.QSize(1200, 780)
 _MOST_LINKS_DRAWN = 2000
 _MOST_DRIFT_POINTS = 8000
 
@@ -49,16 +50,15 @@ class MonitorWindow(QtWidgets.QWidget):
                 f'<span style="color:{health.COLOURS[k]}">{v}</span>'
                 for k, v in health.LEGEND.items()
             ),
-            "phase": "Phase of c, degrees, with 95% intervals",
-            "gain": "Gain of c, dB, with 95% intervals",
-            "drift": "Drift of phase, degrees",
+            "phase": "Phase of c by antenna, degrees, with 95% intervals",
+            "gain": "Gain of c by antenna, dB, with 95% intervals",
+            "drift": "Drift of phase, degrees, over the last seconds",
         }
         self._plots = plots = {name: _plot(title) for name, title in titles.items()}
         self._places = radial_layout(wiring.antennas, wiring.ends, wiring.reference)
         self._build_wiring(plots["wiring"])
         self._points = {name: self._build_points(plots[name]) for name in ("phase", "gain")}
         plots["phase"].setYRange(-180, 180)
-        plots["drift"].setLabel("bottom", "seconds ago")
         self._legend = plots["drift"].addLegend(offset=(5, 2), colCount=8, labelTextColor="#222")
         self._crowd = plots["drift"].plot(pen=pg.mkPen("#bbbbbb"))
         self._leaders = [
@@ -76,6 +76,12 @@ class MonitorWindow(QtWidgets.QWidget):
         layout.setColumnStretch(1, 3)
         self._show_links(np.full(len(wiring.links), "unknown"), np.ones(wiring.antennas, bool))
         self._show_state({}, {})
+
+    def showEvent(self, event: Any) -> None:
+        """GRC puts widgets in a scroll area, which would open at a fraction of this size."""
+        top = self.window()
+        top.resize(top.size().expandedTo(_SIZE).boundedTo(self.screen().availableSize()))
+        super().showEvent(event)
 
     def show_readings(self, readings: Readings) -> None:
         findings, latest = readings.findings, readings.coefficients
@@ -133,7 +139,6 @@ class MonitorWindow(QtWidgets.QWidget):
         plot.setXRange(-0.5, M - 0.5, padding=0.01)
         marked = np.flatnonzero(is_labelled(M))[:: 1 + (M > 16)]
         plot.getAxis("bottom").setTicks([[(m, str(m)) for m in marked.tolist()]])
-        plot.setLabel("bottom", "antenna")
         return dots, bars
 
     def _show_state(self, status: dict[str, Any], notice: dict[str, Any]) -> None:

@@ -1,0 +1,89 @@
+id: arraycal_array_calibrator
+label: Array Calibrator
+category: '[ArrayCal]/All in One'
+flags:
+  - python
+  - throttle
+parameters:
+  - id: array
+    label: Array
+    dtype: file_open
+    default: example:star
+  - id: mode
+    label: Mode
+    dtype: enum
+    default: '''relative'''
+    options:
+      - '''relative'''
+      - '''full'''
+    option_labels:
+      - Relative
+      - Full
+  - id: radios
+    label: Radios
+    dtype: enum
+    default: '''simulated'''
+    options:
+      - '''simulated'''
+      - '''virtual'''
+      - '''usrp'''
+    option_labels:
+      - Simulated
+      - Virtual USRP
+      - USRP
+  - id: frames
+    label: Soundings
+    dtype: int
+    default: '0'
+  - id: save_path
+    label: Save To
+    dtype: file_save
+    default: ''
+    hide: ${ 'none' if save_path else 'part' }
+  - id: record_path
+    label: Record To
+    dtype: file_save
+    default: ''
+    hide: ${ 'none' if record_path else 'part' }
+  - id: snr_db
+    label: SNR (dB)
+    dtype: real
+    default: '30'
+    hide: ${ 'all' if radios == "'usrp'" else 'part' }
+  - id: seed
+    label: Seed
+    dtype: int
+    default: '0'
+    hide: ${ 'all' if radios == "'usrp'" else 'part' }
+outputs:
+  - id: coefficients
+    domain: message
+    optional: false
+  - id: status
+    domain: message
+    optional: true
+asserts:
+  - ${ len(array) > 0 }
+  - ${ frames >= 0 }
+  - ${ seed >= 0 }
+templates:
+  imports: from gnuradio import arraycal
+  make: arraycal.array_calibrator(array=${array}, mode=${mode}, radios=${radios}, frames=${frames}, save_path=${save_path}, record_path=${record_path}, snr_db=${snr_db}, seed=${seed})
+documentation: |
+  Calibrates an array against itself: it sounds the lines, finds the soundings, solves and
+  tracks. Start here, and use the separate blocks when payload must share the radios.
+
+  Outputs:
+    coefficients: a PDU whose vector is c, one value for each antenna
+    status: a PDU with the state (acquiring, locked, degraded or lost) and the findings
+
+  Parameters:
+    Array: the array description, a YAML file; or example:NAME
+    Mode: Relative finds c = beta/alpha. Full finds alpha and beta, and needs the lines' h
+    Radios: a simulated array, the virtual USRP, or the USRPs of the description
+    Soundings: how many to send; 0 for no end
+    Save To: a calibration file to keep up to date; optional
+    Record To: a new SigMF recording of the received samples; optional
+    SNR (dB): of one simulated sample on a typical link
+    Seed: of the simulated gains, lines and noise
+file_format: 1

@@ -1,0 +1,66 @@
+id: arraycal_calibration_estimator
+label: Calibration Estimator
+category: '[ArrayCal]/Calibration'
+flags:
+  - python
+parameters:
+  - id: array
+    label: Array
+    dtype: file_open
+    default: example:star
+  - id: mode
+    label: Mode
+    dtype: enum
+    default: '''relative'''
+    options:
+      - '''relative'''
+      - '''full'''
+    option_labels:
+      - Relative
+      - Full
+  - id: save_path
+    label: Save To
+    dtype: file_save
+    default: ''
+    hide: ${ 'none' if save_path else 'part' }
+  - id: taps
+    label: FIR Taps
+    dtype: int
+    default: '64'
+    hide: part
+inputs:
+  - id: measurement
+    domain: message
+    optional: false
+outputs:
+  - id: coefficients
+    domain: message
+    optional: true
+  - id: status
+    domain: message
+    optional: true
+asserts:
+  - ${ len(array) > 0 }
+  - ${ 0 <= taps <= 4096 }
+templates:
+  imports: from gnuradio import arraycal
+  make: arraycal.calibration_estimator(array=${array}, mode=${mode}, save_path=${save_path}, taps=${taps})
+documentation: |
+  Solves each measurement by maximum likelihood, combines soundings over time, and names
+  faults. A bad sounding never replaces good coefficients. It also merges the measurements of
+  several hosts.
+
+  Inputs:
+    measurement: from Capture Demux
+
+  Outputs:
+    coefficients: a PDU whose vector is c, one value for each antenna
+    status: a PDU with the state (acquiring, locked, degraded or lost) and the findings
+
+  Parameters:
+    Array: the array description, a YAML file; or example:NAME
+    Mode: Relative finds c = beta/alpha. Full finds alpha and beta, and needs the lines' h
+    Save To: a calibration file to keep up to date; optional
+    FIR Taps: of the filters that wideband coefficients carry; the same as in Apply
+      Calibration
+file_format: 1
