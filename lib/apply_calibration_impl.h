@@ -21,6 +21,7 @@ public:
     long updates() const override;
     int latency() const override { return d_taps / 2; }
 
+    bool start() override;
     int work(int count, gr_vector_const_void_star& inputs, gr_vector_void_star& outputs) override;
 
 private:

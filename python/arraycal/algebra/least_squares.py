@@ -79,3 +79,6 @@ def _system(size: int, packed: bytes, width: int, batch: int) -> DenseSystem | S
         if fronts is not None:
             return SparseSystem(fronts)
     return DenseSystem(size)
+
+
+forget_patterns = _system.cache_clear

@@ -1,0 +1,63 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Memory over a long run, and bytes on the network."""
+
+import resource
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pmt
+from gnuradio import arraycal, gr
+from gnuradio.arraycal.support import messages
+
+import arraycal as ac
+from arraycal.capture.events import Sounding
+from benchmarks.measuring import Result
+
+SOUNDINGS = 100_000
+
+
+def _resident_mb() -> float:
+    return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 1e6
+
+
+def long_run() -> Iterator[Result]:
+    """The source is not throttled, so the estimator falls behind and must shed work too."""
+    sounding = {"length": 128, "prefix": 8, "guard": 16, "max_delay": 64, "lead_in": 0}
+    array = {"antennas": 3, "wiring": "all_pairs", "sounding": sounding, "simulation": {"delay": 20}}
+    graph, whole = gr.top_block(), arraycal.array_calibrator(array, frames=SOUNDINGS)
+    graph.connect(whole)
+    graph.start()
+    resident = []
+    for mark in (SOUNDINGS // 10, SOUNDINGS):
+        while whole.demux.demultiplexer.measured < mark:
+            time.sleep(0.1)
+        resident.append(_resident_mb())
+    graph.wait()
+    work = f"resident memory after {SOUNDINGS:,} soundings"
+    baseline = f"after {SOUNDINGS // 10:,}, {resident[0]:.1f} MB"
+    yield Result(work, f"{resident[1]:.1f} MB", baseline, resident[1] / resident[0], "flat")
+
+
+def network_bytes() -> Iterator[Result]:
+    """The serialised messages of one sounding, which is what ZeroMQ carries."""
+    for antennas, hosts, bins in ((4, 2, 1), (1024, 32, 1), (1024, 32, 64)):
+        array = ac.load_array({"antennas": antennas, "wiring": "chain", "sounding": {"bins": bins}})
+        rx, tx = array.wiring.directed.T
+        shape = (len(rx), bins) if bins > 1 else (len(rx),)
+        freq_hz = np.linspace(-4e5, 4e5, bins) if bins > 1 else None
+
+        def part(rows: np.ndarray) -> ac.Measurement:
+            return ac.Measurement(antennas, rx[rows], tx[rows], np.ones(shape)[rows], 1e-4, freq_hz, 0.0)  # noqa: B023
+
+        inward = sum(
+            len(pmt.serialize_str(messages.measurement_message(array, f"host{k}", Sounding(0, 0.0, part(rx * hosts // antennas == k)))))
+            for k in range(hosts)
+        )
+        calibration = ac.Calibrator(array).update(part(rx >= 0))
+        outward = len(pmt.serialize_str(messages.coefficients_message(calibration, 64, array=array.fingerprint, start=0)))
+        samples = antennas * array.schedule.length * 4
+        work = f"bytes a sounding, chain of {antennas:,} on {hosts} hosts, {bins} bin{'s' * (bins > 1)}"
+        measured = f"{inward:,} in, {outward:,} out to each host"
+        yield Result(work, measured, f"16-bit samples, {samples:,}", samples / (inward + hosts * outward))
