@@ -1,4 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
+import subprocess
 import sys
 
 from benchmarks import footprint, solvers, streams
@@ -19,7 +20,10 @@ BENCHMARKS = {
 chosen = sys.argv[1:] or list(BENCHMARKS)
 if unknown := set(chosen) - set(BENCHMARKS):
     sys.exit(f"no benchmark {', '.join(unknown)}; there are {', '.join(BENCHMARKS)}")
-print("| work | measured | baseline | ratio | target |\n|---|---|---|---|---|")
-for name in chosen:
-    for result in BENCHMARKS[name]():
+if len(chosen) == 1:
+    for result in BENCHMARKS[chosen[0]]():
         print(result.row(), flush=True)
+else:
+    print("| work | measured | baseline | ratio | target |\n|---|---|---|---|---|", flush=True)
+    for name in chosen:  # a process each, so that none inherits another's heap or threads
+        subprocess.run([sys.executable, "-m", "benchmarks", name], check=True)

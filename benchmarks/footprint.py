@@ -25,7 +25,12 @@ def _resident_mb() -> float:
 def long_run() -> Iterator[Result]:
     """The source is not throttled, so the estimator falls behind and must shed work too."""
     sounding = {"length": 128, "prefix": 8, "guard": 16, "max_delay": 64, "lead_in": 0}
-    array = {"antennas": 3, "wiring": "all_pairs", "sounding": sounding, "simulation": {"delay": 20}}
+    array = {
+        "antennas": 3,
+        "wiring": "all_pairs",
+        "sounding": sounding,
+        "simulation": {"delay": 20},
+    }
     graph, whole = gr.top_block(), arraycal.array_calibrator(array, frames=SOUNDINGS)
     graph.connect(whole)
     graph.start()
@@ -49,15 +54,29 @@ def network_bytes() -> Iterator[Result]:
         freq_hz = np.linspace(-4e5, 4e5, bins) if bins > 1 else None
 
         def part(rows: np.ndarray) -> ac.Measurement:
-            return ac.Measurement(antennas, rx[rows], tx[rows], np.ones(shape)[rows], 1e-4, freq_hz, 0.0)  # noqa: B023
+            return ac.Measurement(
+                antennas, rx[rows], tx[rows], np.ones(shape)[rows], 1e-4, freq_hz, 0.0
+            )  # noqa: B023
 
         inward = sum(
-            len(pmt.serialize_str(messages.measurement_message(array, f"host{k}", Sounding(0, 0.0, part(rx * hosts // antennas == k)))))
+            len(
+                pmt.serialize_str(
+                    messages.measurement_message(
+                        array, f"host{k}", Sounding(0, 0.0, part(rx * hosts // antennas == k))
+                    )
+                )
+            )
             for k in range(hosts)
         )
         calibration = ac.Calibrator(array).update(part(rx >= 0))
-        outward = len(pmt.serialize_str(messages.coefficients_message(calibration, 64, array=array.fingerprint, start=0)))
+        outward = len(
+            pmt.serialize_str(
+                messages.coefficients_message(calibration, 64, array=array.fingerprint, start=0)
+            )
+        )
         samples = antennas * array.schedule.length * 4
         work = f"bytes a sounding, chain of {antennas:,} on {hosts} hosts, {bins} bin{'s' * (bins > 1)}"
         measured = f"{inward:,} in, {outward:,} out to each host"
-        yield Result(work, measured, f"16-bit samples, {samples:,}", samples / (inward + hosts * outward))
+        yield Result(
+            work, measured, f"16-bit samples, {samples:,}", samples / (inward + hosts * outward)
+        )

@@ -24,9 +24,18 @@ class Result:
 
 def seconds(action: Callable[[], object], repeats: int = 5) -> float:
     """The median time of a call."""
+    time.sleep(0.3)  # until the BLAS threads of earlier work have stopped spinning
     times = []
     for _ in range(repeats):
         began = time.perf_counter()
         action()
         times.append(time.perf_counter() - began)
     return statistics.median(times)
+
+
+def in_turns(
+    ours: Callable[[], float], theirs: Callable[[], float], rounds: int = 5
+) -> tuple[float, float]:
+    """The pair of figures with the median ratio. Taking turns evens out a busy machine."""
+    pairs = sorted(((ours(), theirs()) for _ in range(rounds)), key=lambda pair: pair[0] / pair[1])
+    return pairs[rounds // 2]

@@ -1,6 +1,8 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Time and memory of the estimators."""
 
+import contextlib
+import io
 import statistics
 import time
 import tracemalloc
@@ -13,11 +15,11 @@ from gnuradio.arraycal.support import messages
 from scipy import optimize
 
 import arraycal as ac
-from arraycal.algebra import least_squares
 from arraycal.capture.demultiplexer import Demultiplexer
+from arraycal.core import memo
 from arraycal.simulation.channel import Channel
 from arraycal.simulation.stream import ChannelStream
-from benchmarks.measuring import Result, seconds
+from benchmarks.measuring import Result, in_turns, seconds
 
 NOISE_VAR = 1e-3
 
@@ -25,7 +27,9 @@ NOISE_VAR = 1e-3
 def _grid(side: int) -> ac.Wiring:
     index = np.arange(side * side).reshape(side, side)
     pairs = [(index[:, :-1], index[:, 1:]), (index[:-1], index[1:])]
-    return ac.Wiring(side * side, np.concatenate([np.stack(p, -1).reshape(-1, 2) for p in pairs]), h=1)
+    return ac.Wiring(
+        side * side, np.concatenate([np.stack(p, -1).reshape(-1, 2) for p in pairs]), h=1
+    )
 
 
 def _tree(antennas: int) -> ac.Wiring:
@@ -36,12 +40,16 @@ def _measure(wiring: ac.Wiring, bins: int = 0) -> ac.Measurement:
     """Unit gains with random phases and delays, and the reference's at 1."""
     rng = np.random.default_rng(0)
     rx, tx = wiring.directed.T
-    phase, delay = rng.random((2, 2, wiring.antennas, 1)) * (np.arange(wiring.antennas) > 0)[:, None]
+    phase, delay = (
+        rng.random((2, 2, wiring.antennas, 1)) * (np.arange(wiring.antennas) > 0)[:, None]
+    )
     cycles = np.linspace(-0.4, 0.4, max(bins, 1))
     alpha, beta = np.exp(2j * np.pi * (phase + 3 * delay * cycles))
     y = beta[rx] * alpha[tx]
     y = y + np.sqrt(NOISE_VAR / 2) * (rng.standard_normal((*y.shape, 2)) @ [1, 1j])
-    return ac.Measurement(wiring.antennas, rx, tx, y.squeeze(), NOISE_VAR, cycles * 1e6 if bins else None)
+    return ac.Measurement(
+        wiring.antennas, rx, tx, y.squeeze(), NOISE_VAR, cycles * 1e6 if bins else None
+    )
 
 
 def _scipy_full(measurement: ac.Measurement) -> np.ndarray:
@@ -63,7 +71,9 @@ def _scipy_full(measurement: ac.Measurement) -> np.ndarray:
         both = np.stack([slope[..., 1:], 1j * slope[..., 1:]], axis=-1).reshape(len(y), -1)
         return np.stack([both.real, both.imag], axis=1).reshape(2 * len(y), -1)
 
-    return gains(optimize.least_squares(residual, np.append(Y[0, 1:], Y[1:, 0]).view(float), jacobian).x)
+    return gains(
+        optimize.least_squares(residual, np.append(Y[0, 1:], Y[1:, 0]).view(float), jacobian).x
+    )
 
 
 def joint_solve() -> Iterator[Result]:
@@ -71,10 +81,18 @@ def joint_solve() -> Iterator[Result]:
     measurement = _measure(wiring)
     found = ac.estimate(wiring, measurement, "full", (1, 1))
     assert np.allclose(_scipy_full(measurement), [found.alpha, found.beta], atol=1e-5)
-    ours = seconds(lambda: ac.estimate(wiring, measurement, "full", (1, 1)), 51)
-    theirs = seconds(lambda: _scipy_full(measurement))
+    ours, theirs = in_turns(
+        lambda: seconds(lambda: ac.estimate(wiring, measurement, "full", (1, 1)), 201),
+        lambda: seconds(lambda: _scipy_full(measurement), 3),
+    )
     baseline = f"SciPy `least_squares`, {1e3 * theirs:.0f} ms"
-    yield Result("full solve with error bars, all pairs of 48", f"{1e3 * ours:.2f} ms", baseline, theirs / ours, "100x")
+    yield Result(
+        "full solve with error bars, all pairs of 48",
+        f"{1e3 * ours:.2f} ms",
+        baseline,
+        theirs / ours,
+        "100x",
+    )
 
 
 def _linsolve_full(measurement: ac.Measurement, start: ac.Calibration) -> dict[str, np.ndarray]:
@@ -85,7 +103,7 @@ def _linsolve_full(measurement: ac.Measurement, start: ac.Calibration) -> dict[s
     }
     guess = {f"a{m}": start.alpha[m] for m in range(1, start.antennas)}
     guess |= {f"b{m}": start.beta[m] for m in range(1, start.antennas)}
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
         warnings.simplefilter("ignore")
         solver = linsolve.LinProductSolver(data, guess, one=1.0)
         return solver.solve_iteratively(conv_crit=1e-6, mode="solve")[1]
@@ -93,7 +111,10 @@ def _linsolve_full(measurement: ac.Measurement, start: ac.Calibration) -> dict[s
 
 def wideband_solve() -> Iterator[Result]:
     comb = [(p, q) for p, q in _grid(8).links if q - p == 1 or p % 8 == 0]
-    for name, wiring, spanning in (("tree", _tree(64), _tree(64)), ("8 x 8 grid", _grid(8), ac.Wiring(64, comb, h=1))):
+    for name, wiring, spanning in (
+        ("tree", _tree(64), _tree(64)),
+        ("8 x 8 grid", _grid(8), ac.Wiring(64, comb, h=1)),
+    ):
         yield _wideband_solve(name, wiring, spanning)
 
 
@@ -127,8 +148,12 @@ def _latency_s(array: ac.ArrayDescription) -> float:
         early = demultiplexer.feed(heard[:, :last])
         began = time.perf_counter()
         for event in demultiplexer.feed(heard[:, last : last + 1]):
-            _, sounding = messages.read_measurement(array, messages.measurement_message(array, "", event))
-            messages.coefficients_message(calibrator.update(sounding.measurement, sounding.start), 64)
+            _, sounding = messages.read_measurement(
+                array, messages.measurement_message(array, "", event)
+            )
+            messages.coefficients_message(
+                calibrator.update(sounding.measurement, sounding.start), 64
+            )
             times.append(time.perf_counter() - began)
         demultiplexer.feed(heard[:, last + 1 :])
         assert not early
@@ -142,9 +167,21 @@ def scaling() -> Iterator[Result]:
     ):
         (time_0, memory_0), (time_1, memory_1) = _cost(small), _cost(large)
         work = f"{name} antennas, relative with error bars"
-        yield Result(f"{work}: time", f"{1e3 * time_1:.0f} ms", f"{1e3 * time_0:.1f} ms", time_1 / time_0, f"at most {target}")
+        yield Result(
+            f"{work}: time",
+            f"{1e3 * time_1:.0f} ms",
+            f"{1e3 * time_0:.1f} ms",
+            time_1 / time_0,
+            f"at most {target}",
+        )
         limit = f"at most {target}" * name.startswith("tree")
-        yield Result(f"{work}: memory", f"{memory_1 / 1e6:.1f} MB", f"{memory_0 / 1e6:.2f} MB", memory_1 / memory_0, limit)
+        yield Result(
+            f"{work}: memory",
+            f"{memory_1 / 1e6:.1f} MB",
+            f"{memory_0 / 1e6:.2f} MB",
+            memory_1 / memory_0,
+            limit,
+        )
 
 
 def _cost(wiring: ac.Wiring) -> tuple[float, int]:
@@ -152,7 +189,7 @@ def _cost(wiring: ac.Wiring) -> tuple[float, int]:
     measurement = _measure(wiring)
 
     def solve() -> None:
-        least_squares.forget_patterns()
+        memo.forget_all()
         ac.estimate(wiring, measurement)
 
     time_s = seconds(solve)

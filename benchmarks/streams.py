@@ -1,8 +1,11 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Throughput of the blocks, in whole flowgraphs with GNU Radio's default settings."""
 
-import statistics
+import tempfile
+import time
 from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,96 +16,106 @@ from gnuradio.arraycal.support import pdu
 import arraycal as ac
 from arraycal.simulation.channel import Channel
 from arraycal.simulation.stream import ChannelStream
-from benchmarks.measuring import Result, seconds
+from benchmarks.measuring import Result, in_turns, seconds
 
 Port = tuple[Any, int]
 SIZE = gr.sizeof_gr_complex
 
 
-def _rate(
-    channels: int,
-    samples: int,
-    source: Callable[[int], Any],
-    middle: Callable[[], list[Port]],
-    has_outputs: bool = True,
-) -> float:
-    """MS/s in total through `middle`, which gives a block and a port for each channel."""
+def _rate(sources: list[Any], middle: list[Port], has_outputs: bool = True) -> float:
+    """MS/s in total through `middle`, a block and a port for each channel, once it is running.
 
-    def once() -> float:
-        graph = gr.top_block()
-        for k, port in enumerate(middle()):
-            sink = [blocks.null_sink(SIZE)] * has_outputs
-            graph.connect(source(k), blocks.head(SIZE, samples), port, *sink)
-        return channels * samples / seconds(graph.run, 1) / 1e6
-
-    return statistics.median(once() for _ in range(3))
-
-
-def _compare(work: str, ours: float, name: str, theirs: float, target: str) -> Result:
-    return Result(work, f"{ours:.0f} MS/s", f"{name}, {theirs:.0f} MS/s", ours / theirs, target)
+    If there is one source it feeds all channels, and one sink takes them.
+    """
+    graph, sinks = gr.top_block(), [blocks.null_sink(SIZE) for _ in sources]
+    for k, port in enumerate(middle):
+        turn, own = divmod(k, len(sources))
+        graph.connect(sources[own], port, *[(sinks[own], turn)] * has_outputs)
+    graph.start()
+    readings = []
+    for pause_s in (0.4, 1.0):
+        time.sleep(pause_s)
+        readings.append((sum(block.nitems_read(k) for block, k in middle), time.perf_counter()))
+    graph.stop()
+    graph.wait()
+    samples, elapsed_s = np.diff(readings, axis=0)[0]
+    return samples / elapsed_s / 1e6
 
 
-def _apply_rate(channels: int, taps: int, total: int) -> float:
-    def middle() -> list[Port]:
-        block = arraycal.apply_calibration(channels, taps=taps)
-        metadata = {"fir_reciprocity": np.full((channels, taps), 0.1j, np.complex64) if taps else None}
-        block.set_coefficients(pdu.pack(metadata, np.full(channels, 0.6 + 0.8j, np.complex64)))
-        return [(block, k) for k in range(channels)]
-
-    return _rate(channels, total // channels, lambda k: blocks.null_source(SIZE), middle)
+def _compare(
+    work: str, ours: Callable[[], float], name: str, theirs: Callable[[], float], target: str
+) -> Result:
+    fast, stock = in_turns(ours, theirs)
+    return Result(work, f"{fast:.0f} MS/s", f"{name}, {stock:.0f} MS/s", fast / stock, target)
 
 
-def _stock_rate(channels: int, make: Callable[[], Any], total: int) -> float:
-    def middle() -> list[Port]:
-        return [(make(), 0) for _ in range(channels)]
+def _apply_rate(channels: int, taps: int, feeds: int = 1) -> float:
+    block = arraycal.apply_calibration(channels, taps=taps)
+    filters = np.full((channels, taps), 0.1j, np.complex64) if taps else None
+    weights = np.full(channels, 0.6 + 0.8j, np.complex64)
+    block.set_coefficients(pdu.pack({"fir_reciprocity": filters}, weights))
+    return _rate(_silence(feeds), [(block, k) for k in range(channels)])
 
-    return _rate(channels, total // channels, lambda k: blocks.null_source(SIZE), middle)
+
+def _stock_rate(channels: int, make: Callable[[], Any], feeds: int = 1) -> float:
+    return _rate(_silence(feeds), [(make(), 0) for _ in range(channels)])
+
+
+def _silence(feeds: int) -> list[Any]:
+    return [blocks.null_source(SIZE) for _ in range(feeds)]
 
 
 def apply_weights() -> Iterator[Result]:
-    for channels, target in ((16, "2x"), (128, "4x")):
-        stock = _stock_rate(channels, lambda: blocks.multiply_const_cc(0.6 + 0.8j), 500_000_000)
-        ours = _apply_rate(channels, 0, 1_000_000_000)
-        yield _compare(f"`apply_calibration`, {channels} channels", ours, "`multiply_const_cc`", stock, target)
+    multiplier = partial(blocks.multiply_const_cc, 0.6 + 0.8j)
+    for channels, feeds, target in ((16, 1, "2x"), (128, 1, "4x"), (16, 16, ""), (128, 128, "")):
+        work = f"`apply_calibration`, {channels} channels" + ", a source and sink each" * (
+            feeds > 1
+        )
+        ours, stock = (
+            partial(_apply_rate, channels, 0, feeds),
+            partial(_stock_rate, channels, multiplier, feeds),
+        )
+        yield _compare(work, ours, "`multiply_const_cc`", stock, target)
 
 
 def apply_filters() -> Iterator[Result]:
     for taps in (16, 64):
         stock = {
-            f"`{kind.__name__}`": _stock_rate(16, lambda k=kind, n=taps: k(1, [0.1j] * n), 100_000_000)
+            f"`{kind.__name__}`": partial(_stock_rate, 16, partial(kind, 1, [0.1j] * taps))
             for kind in (filters.fir_filter_ccc, filters.fft_filter_ccc)
         }
-        best = max(stock, key=stock.__getitem__)
-        ours = _apply_rate(16, taps, 300_000_000)
-        yield _compare(f"its FIR mode, 16 channels, {taps} taps", ours, best, stock[best], "1x")
+        best = max(stock, key=lambda name: stock[name]())
+        work = f"its FIR mode, 16 channels, {taps} taps"
+        yield _compare(work, partial(_apply_rate, 16, taps), best, stock[best], "1x")
 
 
 def demultiplex() -> Iterator[Result]:
     for wiring in ("star", "chain"):
-        yield _demultiplex(ac.load_array({"antennas": 16, "wiring": wiring}), wiring)
+        with tempfile.TemporaryDirectory() as folder:
+            yield _demultiplex(wiring, Path(folder))
 
 
-def _demultiplex(array: ac.ArrayDescription, wiring: str) -> Result:
-    schedule, soundings = array.schedule, 1500
-    channel = ChannelStream(Channel.draw(array))
-    heard = [channel(schedule.samples()) for _ in range(2)][-1]
+def _demultiplex(wiring: str, folder: Path) -> Result:
+    array = ac.load_array({"antennas": 16, "wiring": wiring})
+    schedule, channel = array.schedule, ChannelStream(Channel.draw(array))
+    for k, stream in enumerate(np.hstack([channel(schedule.samples()) for _ in range(8)])):
+        stream.tofile(folder / str(k))
     matched = schedule.waveform(0)[schedule.prefix : -schedule.prefix][::-1].conj()
-    made = []
 
-    def demux() -> list[Port]:
-        made.append(arraycal.capture_demux(array))
-        return [(made[-1], k) for k in range(16)]
+    def sources() -> list[Any]:
+        return [blocks.file_source(SIZE, str(folder / str(k)), True) for k in range(16)]
 
-    def stock() -> list[Port]:
-        return [(filters.fft_filter_ccc(1, matched), 0) for _ in range(16)]
+    def ours() -> float:
+        demux = arraycal.capture_demux(array)
+        rate = _rate(sources(), [(demux, k) for k in range(16)], has_outputs=False)
+        assert demux.demultiplexer.measured >= rate * 1e6 / 16 / schedule.period
+        return rate
 
-    def source(k: int) -> Any:
-        return blocks.vector_source_c(heard[k], True)
+    def stock() -> float:
+        return _rate(sources(), [(filters.fft_filter_ccc(1, matched), 0) for _ in range(16)])
 
-    ours = _rate(16, soundings * schedule.period, source, demux, has_outputs=False)
-    assert all(block.demultiplexer.measured == soundings for block in made)
-    theirs = _rate(16, soundings * schedule.period // 2, source, stock)
-    return _compare(f"`capture_demux`, 16-antenna {wiring}, back to back", ours, "`fft_filter_ccc`", theirs, "2x")
+    work = f"`capture_demux`, 16-antenna {wiring}, back to back"
+    return _compare(work, ours, "`fft_filter_ccc`", stock, "2x")
 
 
 def whole_chain() -> Iterator[Result]:

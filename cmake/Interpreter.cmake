@@ -17,8 +17,14 @@ endif()
 
 set(ARRAYCAL_HAS_GNURADIO OFF)
 foreach(candidate ${candidates})
-    execute_process(COMMAND ${candidate} -c "from gnuradio import gr"
-                    RESULT_VARIABLE failed OUTPUT_QUIET ERROR_QUIET)
+    # pip hides the system's packages from a build by means of PYTHONPATH, which -E ignores.
+    foreach(flag -B -E)
+        execute_process(COMMAND ${candidate} ${flag} -c "from gnuradio import gr"
+                        RESULT_VARIABLE failed OUTPUT_QUIET ERROR_QUIET)
+        if(failed EQUAL 0)
+            break()
+        endif()
+    endforeach()
     if(failed EQUAL 0)
         set(ARRAYCAL_HAS_GNURADIO ON)
         set(PYTHON_EXECUTABLE ${candidate} CACHE FILEPATH "The Python to install for" FORCE)

@@ -1,12 +1,52 @@
 // SPDX-License-Identifier: GPL-3.0-or-later
+#include "window_sums.h"
+
 #include <gnuradio/arraycal/apply_calibration.h>
 
 #include <pybind11/complex.h>
+#include <pybind11/numpy.h>
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
 namespace py = pybind11;
-using gr::arraycal::apply_calibration;
+using namespace gr::arraycal;
+
+namespace {
+
+template <typename T>
+using array = py::array_t<T, py::array::c_style | py::array::forcecast>;
+
+//! Takes the arguments of arraycal.capture.sums.window_sums, and returns the fields of its Sums.
+py::tuple sums(array<gr_complex> x, array<gr_complex> matcher, array<int64_t> window,
+               array<int64_t> comb, py::tuple given)
+{
+    const int windows = x.shape(0), looks = matcher.shape(0), tones = matcher.shape(1);
+    if (window.size() != looks || comb.size() != looks)
+        throw std::invalid_argument("each look needs one window and one comb");
+    const auto layout = std::apply(
+        [](auto... fields) { return window_layout{fields...}; },
+        given.cast<std::tuple<int, int, bool, int, double, double, double, double>>());
+    const window_batch in{windows,  int(x.shape(1)), looks,         tones,
+                          x.data(), matcher.data(),  window.data(), comb.data()};
+
+    const std::vector<int> by_tone{looks, tones * layout.keep_tones};
+    const std::vector<int> by_segment{windows, layout.segments};
+    std::tuple results{array<gr_complexd>(looks), array<double>(looks),
+                       array<double>(looks),      array<bool>(looks),
+                       array<bool>(looks),        array<bool>(looks),
+                       array<gr_complex>(by_tone), array<double>(windows),
+                       array<int64_t>(windows),   array<double>(by_segment),
+                       array<gr_complexd>(by_segment), array<double>(windows)};
+    const auto out =
+        std::apply([](auto&... each) { return window_results{each.mutable_data()...}; }, results);
+    {
+        py::gil_scoped_release others_may_run;
+        window_sums(in, layout, out);
+    }
+    return py::cast(results);
+}
+
+} // namespace
 
 PYBIND11_MODULE(_native, module)
 {
@@ -20,4 +60,6 @@ PYBIND11_MODULE(_native, module)
         .def("weights", &apply_calibration::weights)
         .def("updates", &apply_calibration::updates)
         .def("latency", &apply_calibration::latency);
+
+    module.def("window_sums", &sums);
 }

@@ -6,11 +6,14 @@ quadratic cost. Error bars need only the entries on the filled pattern, which Ta
 recursion yields for the price of the factorisation.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
+
+from arraycal.algebra.dense import Solver
 
 
 class _Pivot(NamedTuple):
@@ -24,16 +27,18 @@ class _Pivot(NamedTuple):
     """Slots of later x later."""
 
 
+def _symmetric_lu(matrix: sparse.csc_matrix) -> Any:
+    return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+
+
 def elimination_fronts(pattern: sparse.spmatrix, budget: float) -> dict[int, list[int]] | None:
-    """Each node's later neighbours, in a minimum-degree order.
+    """Each node's later neighbours. Both are in a minimum-degree order of elimination.
 
     None if the sum of their squared counts, the work of one factorisation, exceeds `budget`.
     """
     size = pattern.shape[0]
     dominant = (pattern.sign() + size * sparse.identity(size)).tocsc()
-    options = {"SymmetricMode": True}
-    rank = splu(dominant, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).perm_c
-    order = np.argsort(rank)
+    order = np.argsort(_symmetric_lu(dominant).perm_c)
     upper = sparse.triu(dominant[order][:, order], 1, "csr")
     fronts = [set(row.tolist()) for row in np.split(upper.indices, upper.indptr[1:-1])]
     for front in fronts:
@@ -43,7 +48,7 @@ def elimination_fronts(pattern: sparse.spmatrix, budget: float) -> dict[int, lis
         if front:
             fronts[min(front)] |= front - {min(front)}
     names = order.tolist()
-    return {names[k]: sorted(names[j] for j in front) for k, front in enumerate(fronts)}
+    return {names[k]: [names[j] for j in sorted(front)] for k, front in enumerate(fronts)}
 
 
 class SparseSystem:
@@ -59,26 +64,32 @@ class SparseSystem:
             + np.concatenate([columns, rows, nodes])
         )
         self.slot_count = len(self._keys)
-        self._pivots = []
-        for node, front in later.items():
+        # A front lies within its parent's, whose slots are then looked up instead of searched for.
+        rank = {node: k for k, node in enumerate(fronts)}
+        tables: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        self._pivots: list[_Pivot] = []
+        for node, front in reversed(later.items()):
             members = np.append(node, front)
-            at = self.slots(members[:, None], members)
+            at = np.empty((len(members), len(members)), np.intp)
+            at[0], at[:, 0] = self.slots(members[0], members), self.slots(members, members[0])
+            if len(front):
+                ranks, parent_slots = tables[fronts[node][0]]
+                where = np.searchsorted(ranks, [rank[m] for m in fronts[node]])
+                at[1:, 1:] = parent_slots[where[:, None], where]
+            tables[node] = np.array([rank[node], *(rank[m] for m in fronts[node])]), at
             self._pivots.append(_Pivot(node, front, at[0, 0], at[0, 1:], at[1:, 0], at[1:, 1:]))
+        self._pivots.reverse()
 
     def slots(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
         return np.searchsorted(self._keys, row * self.size + column)
 
     def solve(self, entries: np.ndarray, rhs: np.ndarray) -> np.ndarray:
-        factors, x = self._factor(entries), rhs.astype(complex)
-        for pivot in self._pivots:
-            x[pivot.later] -= factors[pivot.column] * x[pivot.node]
-        for pivot in reversed(self._pivots):
-            known = (factors[pivot.row] * x[pivot.later]).sum(axis=0)
-            x[pivot.node] = (x[pivot.node] - known) / factors[pivot.diagonal]
-        return x
+        if entries.shape[1] == 1:
+            return self._compiled_solver(entries)(rhs)
+        return self._substitute(self._factor(entries), rhs)
 
-    def inverse(self, entries: np.ndarray) -> np.ndarray:
-        """For real matrices."""
+    def invert(self, entries: np.ndarray) -> tuple[np.ndarray, Solver]:
+        compiled = self._compiled_solver(entries) if entries.shape[1] == 1 else None
         factors = self._factor(entries)
         inverse = np.empty_like(factors)
         for pivot in reversed(self._pivots):
@@ -86,7 +97,25 @@ class SparseSystem:
             beside = -np.einsum("ikb,kb->ib", inverse[pivot.block], lower)
             inverse[pivot.row] = inverse[pivot.column] = beside
             inverse[pivot.diagonal] = 1 / factors[pivot.diagonal] - (lower * beside).sum(axis=0)
-        return inverse
+        return inverse, compiled or functools.partial(self._substitute, factors)
+
+    def _compiled_solver(self, entries: np.ndarray) -> Solver:
+        """For a single matrix, SuperLU is faster than any loop in Python."""
+        filled = np.flatnonzero(entries[:, 0])
+        place = divmod(self._keys[filled], self.size)
+        lu = _symmetric_lu(sparse.csc_matrix((entries[filled, 0], place), (self.size, self.size)))
+        if np.iscomplexobj(entries):
+            return lambda rhs: lu.solve(rhs.astype(complex))
+        return lambda rhs: lu.solve(rhs.real.copy()) + 1j * lu.solve(rhs.imag.copy())
+
+    def _substitute(self, factors: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+        x = rhs.astype(complex)
+        for pivot in self._pivots:
+            x[pivot.later] -= factors[pivot.column] * x[pivot.node]
+        for pivot in reversed(self._pivots):
+            known = (factors[pivot.row] * x[pivot.later]).sum(axis=0)
+            x[pivot.node] = (x[pivot.node] - known) / factors[pivot.diagonal]
+        return x
 
     def _factor(self, entries: np.ndarray) -> np.ndarray:
         """L below the diagonal and D L^H on and above it, in place."""

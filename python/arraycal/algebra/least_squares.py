@@ -1,13 +1,12 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Linear models in which each row touches a few unknowns."""
 
-import functools
-
 import numpy as np
 from scipy import sparse
 
 from arraycal.algebra.dense import DenseSystem
 from arraycal.algebra.elimination import SparseSystem, elimination_fronts
+from arraycal.core.memo import remembered
 
 # Rough costs in seconds, only to choose between the two kinds of system.
 _DENSE_FLOP, _DENSE_ENTRY, _SPARSE_PIVOT, _SPARSE_ENTRY = 5e-11, 1e-8, 3e-5, 3e-9
@@ -24,12 +23,11 @@ class Design:
 
     def __init__(self, size: int, columns: np.ndarray, queries: np.ndarray, batch: int) -> None:
         self.columns = columns
-        pattern = np.concatenate([columns, queries]).astype(np.int64)
-        self._system = _system(size, pattern.tobytes(), columns.shape[1], batch)
+        self._system = system_for(size, np.concatenate([columns, queries]), batch)
         self._slots = self._system.slots(columns[:, :, None], columns[:, None, :])
         self._diagonal = self._system.slots(np.arange(size), np.arange(size))
-        self._into_slots = _summing(self._slots, self._system.slot_count)
-        self._into_unknowns = _summing(columns, size)
+        self._into_slots = summing(self._slots, self._system.slot_count)
+        self._into_unknowns = summing(columns, size)
 
     def solve(
         self, coef: np.ndarray, weight: np.ndarray, z: np.ndarray, held: np.ndarray
@@ -41,7 +39,7 @@ class Design:
 
     def covariance(self, coef: np.ndarray, weight: np.ndarray, held: np.ndarray) -> np.ndarray:
         """The covariance of x, packed for `variance`, if the weights are inverse variances."""
-        packed = self._system.inverse(self._normal(self._free(coef, held), weight, held))
+        packed = self._system.invert(self._normal(self._free(coef, held), weight, held))[0]
         packed[self._diagonal[held]] = 0
         return packed
 
@@ -60,16 +58,16 @@ class Design:
         return entries
 
 
-def _summing(targets: np.ndarray, size: int) -> sparse.csc_matrix:
+def summing(targets: np.ndarray, size: int) -> sparse.csc_matrix:
     """The matrix that adds item i of a flat array into row targets.flat[i]."""
     count = targets.size
     return sparse.csc_matrix((np.ones(count), targets.ravel(), np.arange(count + 1)), (size, count))
 
 
-@functools.lru_cache(maxsize=4)
-def _system(size: int, packed: bytes, width: int, batch: int) -> DenseSystem | SparseSystem:
-    """The cheaper kind of system. A running array asks for the same one at every sounding."""
-    columns = np.frombuffer(packed, np.int64).reshape(-1, width)
+@remembered
+def system_for(size: int, columns: np.ndarray, batch: int) -> DenseSystem | SparseSystem:
+    """The cheaper kind of system for rows that touch these unknowns."""
+    width = columns.shape[1]
     spare_s = batch * (_DENSE_FLOP * size**3 + _DENSE_ENTRY * size**2) - _SPARSE_PIVOT * size
     if spare_s > 0:
         rows, others = np.repeat(columns, width, axis=1).ravel(), np.tile(columns, width).ravel()
@@ -79,6 +77,3 @@ def _system(size: int, packed: bytes, width: int, batch: int) -> DenseSystem | S
         if fronts is not None:
             return SparseSystem(fronts)
     return DenseSystem(size)
-
-
-forget_patterns = _system.cache_clear

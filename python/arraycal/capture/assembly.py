@@ -6,7 +6,8 @@ import numpy as np
 from arraycal.capture import reasons
 from arraycal.capture.events import Dropped, Sounding
 from arraycal.capture.listening import Listening
-from arraycal.capture.windows import DETECTED_SNR, Looks, band_centres
+from arraycal.capture.sums import DETECTED_SNR, median
+from arraycal.capture.windows import Analyser, Looks
 from arraycal.core.findings import Finding
 from arraycal.core.measurement import Measurement
 from arraycal.diagnosis.wording import clipping
@@ -21,9 +22,9 @@ class Assembler:
     offset_hz: the frequency offset of the links, where it stands out from the noise.
     """
 
-    def __init__(self, listening: Listening) -> None:
+    def __init__(self, listening: Listening, analyser: Analyser) -> None:
         self._listening, self._schedule = listening, listening.schedule
-        self._cycles = band_centres(self._schedule)
+        self._cycles = analyser.cycles
         schedule = self._schedule
         self._time = listening.offset + schedule.window / 2 - schedule.middle
         # The estimator takes rows as independent, and would average a shared error away.
@@ -31,15 +32,18 @@ class Assembler:
         self._leverage = 2 * np.minimum(degree[listening.rx], degree[listening.tx]) * self._time**2
         # An offset also leaks each comb into its neighbours, which biases the estimate.
         self._accuracy = 0.02 if schedule.codes == 1 else 0.08
-        self._freq_hz = (schedule.sounding.frequency or 0.0) + self._cycles * schedule.rate
+        freq_hz = (schedule.sounding.frequency or 0.0) + self._cycles * schedule.rate
+        y = np.zeros((len(listening.pairs), len(freq_hz)))
+        pairs = (schedule.wiring.antennas, *listening.pairs.T)
+        self._blank = Measurement(*pairs, y, None, freq_hz if len(freq_hz) > 1 else None)
         self._turn = self._turn_weight = 0.0
         self.offset_hz = 0.0
 
     def assemble(self, start: int, looks: Looks) -> Sounding | Dropped:
         listening, schedule = self._listening, self._schedule
         seen = looks.detected & listening.wired
-        delay = float(np.median(looks.delay[seen])) if seen.any() else 0.0
-        if (finding := self._fault(looks, seen, delay)) is not None:
+        delay = median(looks.delay[seen])
+        if (finding := self._fault(looks, seen)) is not None:
             return Dropped(start, finding)
 
         y, noise_var = self._without_frequency_offset(looks)
@@ -51,29 +55,27 @@ class Assembler:
         y, noise_var = y[rows], noise_var[rows]
         if schedule.mirrored and (finding := self._align_looks(y, noise_var)) is not None:
             return Dropped(start, finding)
-        y, noise_var = y.mean(axis=1), noise_var.mean(axis=1) / rows.shape[1]
-        measurement = Measurement(
-            schedule.wiring.antennas,
-            *listening.pairs.T,
-            y if wideband else y[:, 0],
-            noise_var if wideband else noise_var[:, 0],
-            self._freq_hz if wideband else None,
-            own_delay[rows].mean(axis=1) / schedule.rate,
+        count, bins = rows.shape[1], slice(None) if wideband else 0
+        measurement = self._blank.refilled(
+            y.sum(axis=1)[:, bins] / count,
+            noise_var.sum(axis=1)[:, bins] / count**2,
+            own_delay[rows].sum(axis=1) / (count * schedule.rate),
         )
         return Sounding(start, delay, measurement)
 
-    def _fault(self, looks: Looks, seen: np.ndarray, delay: float) -> Finding | None:
+    def _fault(self, looks: Looks, seen: np.ndarray) -> Finding | None:
         listening, prefix = self._listening, self._schedule.prefix
         rx, tx = listening.rx, listening.tx
         if looks.not_finite.any():
             return reasons.not_finite(np.unique(rx[looks.not_finite]))
         if (looks.clipped & listening.wired).any():
             return clipping(np.unique(rx[looks.clipped & listening.wired]))
-        snr = (abs(looks.y) ** 2 / (looks.noise_var + 1e-300)).mean(axis=1)[listening.wired]
-        faint = snr.mean() < 1 + 6 / np.sqrt(looks.y[listening.wired].size)
-        if (faint and not seen.any()) or (seen.any() and abs(looks.delay[seen]).min() > prefix):
-            return reasons.missing()
+        if not seen.any():
+            snr = (abs(looks.y) ** 2 / (looks.noise_var + 1e-300))[listening.wired]
+            return reasons.missing() if snr.mean() < 1 + 6 / np.sqrt(snr.size) else None
         if (apart := seen & (abs(looks.delay) > prefix)).any():
+            if apart[seen].all():
+                return reasons.missing()
             spread = np.ptp(looks.delay[seen])
             return reasons.misaligned(rx[apart], tx[apart], spread, prefix)
         if (disturbed := looks.disturbed & seen).any():

@@ -5,15 +5,15 @@ import numpy as np
 
 from arraycal.capture.history import History
 from arraycal.capture.listening import Listening
-from arraycal.capture.windows import Looks, analyse
+from arraycal.capture.windows import Analyser, Looks
 
 
 class Collector:
     """Holds one batch of windows at a time, however long the sounding is."""
 
-    def __init__(self, listening: Listening, start: int, full_scale: float | None) -> None:
+    def __init__(self, listening: Listening, start: int, analyser: Analyser) -> None:
         self.start = start
-        self._listening, self._full_scale = listening, full_scale
+        self._listening, self._analyser = listening, analyser
         self._done: list[Looks] = []
         self._open()
 
@@ -31,7 +31,9 @@ class Collector:
             self._filled += 1
             if self._filled == len(self._starts):
                 batch = batches[len(self._done)]
-                self._done.append(analyse(batch, self._windows, self._full_scale))
+                self._done.append(self._analyser.analyse(batch, self._windows))
+                if len(batches) == 1:
+                    return self._done[0]
                 if len(self._done) == len(batches):
                     return Looks(*map(np.concatenate, zip(*self._done, strict=True)))
                 self._open()

@@ -14,6 +14,8 @@ from arraycal.capture.gate import Gate
 from arraycal.capture.history import History
 from arraycal.capture.listening import Listening
 from arraycal.capture.search import Search
+from arraycal.capture.sums import Kernel, window_sums
+from arraycal.capture.windows import Analyser
 from arraycal.core.findings import Finding
 from arraycal.description.array import ArrayLike, load_array
 from arraycal.errors import ArraycalError
@@ -35,14 +37,15 @@ class Demultiplexer:
         on_start: called with the index, among the samples fed, at which each sounding starts.
     """
 
-    def __init__(self, array: ArrayLike, host: str | None = None) -> None:
+    def __init__(self, array: ArrayLike, host: str = "", kernel: Kernel = window_sums) -> None:
         array = load_array(array)
         self._schedule = array.schedule
         self._listening = Listening(array.schedule, array.host(host).antennas)
         self._search = Search(self._listening)
-        self._assembler = Assembler(self._listening)
+        self._analyser = Analyser(array.schedule, None if array.radio is None else 1.0, kernel)
+        self._assembler = Assembler(self._listening, self._analyser)
+        self._analyser.prepare(self._listening.batches)
         self._gate = Gate(array.schedule)
-        self._full_scale = None if array.radio is None else 1.0
         self._periodic = not array.sounding.triggered
         self._consumed = 0
         self._has_device_time = self._has_seen_one = False
@@ -69,7 +72,7 @@ class Demultiplexer:
     ) -> list[Event]:
         """Takes the next samples of every stream, with the marks that fall among them."""
         ports = len(self._listening.antennas)
-        if len(chunk) != ports or len({np.shape(x) for x in chunk}) != 1 or np.ndim(chunk[0]) != 1:
+        if len(chunk) != ports or len(set(map(len, chunk))) != 1:
             raise ArraycalError(f"expected {ports} streams of equal length")
         found: list[Event] = []
         first, done = self._consumed, 0
@@ -101,7 +104,7 @@ class Demultiplexer:
         self._gate.enabled = False
 
     def _heard_at(self, position: int) -> None:
-        self._quiet_since, self._patience = position, 6 * self._schedule.period
+        self._quiet_since, self._patience = position, 12 * self._schedule.period
         self._search.heard[:] = self._search.spoiled[:] = False
 
     def _note(self, mark: Mark) -> None:
@@ -181,7 +184,7 @@ class Demultiplexer:
         if start + self._listening.first < self._history.origin:
             self._expect_after(start)
         else:
-            self._collector = Collector(self._listening, start, self._full_scale)
+            self._collector = Collector(self._listening, start, self._analyser)
             self.on_start(self._consumed + start - self._history.end)
         return True
 
@@ -207,7 +210,7 @@ class Demultiplexer:
         self._collector = None
         self._gate.add(outcome)
         delay = outcome.delay if isinstance(outcome, Sounding) else 0
-        self._expect_after(outcome.start + (round(delay) if abs(delay) > 1 else 0))
+        self._expect_after(outcome.start + (round(delay) if abs(delay) > 0.6 else 0))
         if isinstance(outcome, Sounding) or outcome.finding.kind != reasons.missing().kind:
             self._has_seen_one = True
             self._in_a_row += 1

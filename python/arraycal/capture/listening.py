@@ -10,7 +10,7 @@ import numpy as np
 
 from arraycal.sounding.schedule import Schedule
 
-_BATCH_SAMPLES = 1 << 19
+_BATCH_SAMPLES = 1 << 16
 _CACHED_TONES = 1 << 24
 
 
@@ -29,6 +29,10 @@ class Batch:
     """Of each look."""
     schedule: Schedule
     keeps_matcher: bool
+
+    @functools.cached_property
+    def comb(self) -> np.ndarray:
+        return np.asarray(self.schedule.comb(self.send))
 
     @property
     def matcher(self) -> np.ndarray:
@@ -79,7 +83,7 @@ class Listening:
         schedule = self.schedule
         opens = np.append(True, (np.diff(self.offset) != 0) | (np.diff(self.port) != 0))
         window, first_look = np.cumsum(opens) - 1, np.flatnonzero(opens)
-        size = max(_BATCH_SAMPLES // schedule.window, 1)
+        size = max(_BATCH_SAMPLES // schedule.window, 8)
         bounds = [*first_look[::size], len(window)]
         keeps = len(window) * len(schedule.tones) <= _CACHED_TONES
         return [

@@ -8,7 +8,7 @@ from scipy import fft, special
 
 from arraycal.capture.history import History
 from arraycal.capture.listening import Listening
-from arraycal.capture.windows import LARGEST_SAMPLE
+from arraycal.capture.sums import LARGEST_SAMPLE
 from arraycal.sounding.schedule import SEARCH_STEP
 
 _MOST_PILOTS = 12

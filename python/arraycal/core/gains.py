@@ -48,6 +48,8 @@ class Gains:
 
     def only(self, valid: np.ndarray) -> "Gains":
         """With a value of 1 and an infinite variance where `valid`, shape (M,), is false."""
+        if valid.all():
+            return self
         keep = valid[:, None]
         return Gains(
             np.where(keep, self.value, 1),

@@ -1,11 +1,14 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Questions about graphs given as an (L, 2) array of ends."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
+
+from arraycal.core.memo import remembered
 
 
 def adjacency(nodes: int, ends: np.ndarray) -> sparse.csr_matrix:
@@ -14,6 +17,7 @@ def adjacency(nodes: int, ends: np.ndarray) -> sparse.csr_matrix:
     return sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), shape=(nodes, nodes))
 
 
+@remembered
 def components(nodes: int, ends: np.ndarray) -> np.ndarray:
     """A label for each node, equal where a path joins two."""
     return csgraph.connected_components(adjacency(nodes, ends), directed=False)[1]
@@ -25,23 +29,37 @@ def breadth_first(nodes: int, ends: np.ndarray, root: int) -> tuple[np.ndarray, 
 
 
 @dataclass(frozen=True)
-class RootedTree:
-    """A tree seen from its root. Edge l joins `parent[l]` to `child[l]`."""
+class Forest:
+    """Shortest paths from some roots. Edge `edge[k]` joins `parent[k]` to `child[k]`."""
 
     nodes: int
+    edge: np.ndarray
     parent: np.ndarray
     child: np.ndarray
-    levels: list[np.ndarray]
-    """The edges at each depth, the root's first."""
+    levels: list[slice]
+    """The entries at each depth, the roots' first."""
 
-    @classmethod
-    def of(cls, nodes: int, ends: np.ndarray, root: int) -> "RootedTree":
-        order, above = breadth_first(nodes, ends, root)
-        depth, parents = [0] * nodes, above.tolist()
-        for node in order[1:].tolist():
-            depth[node] = depth[parents[node]] + 1
-        child = np.where(above[ends[:, 0]] == ends[:, 1], ends[:, 0], ends[:, 1])
-        edge_depth = np.array(depth)[child]
-        by_depth = np.argsort(edge_depth, kind="stable")
-        levels = np.split(by_depth, np.flatnonzero(np.diff(edge_depth[by_depth])) + 1)
-        return cls(nodes, above[child], child, levels)
+
+@remembered
+def spanning_forest(nodes: int, ends: np.ndarray, roots: np.ndarray) -> Forest:
+    to_roots = np.column_stack([np.full(len(roots), nodes), roots])
+    order, above = breadth_first(nodes + 1, np.concatenate([ends, to_roots]), nodes)
+    child = order[1 + len(roots) :]
+    depth, parents = [0] * nodes, above.tolist()
+    for node in child.tolist():
+        depth[node] = depth[parents[node]] + 1
+    edge_to = np.zeros(nodes, int)
+    for near, far in (ends.T, ends.T[::-1]):
+        downward = np.flatnonzero(above[far] == near)
+        edge_to[far[downward]] = downward
+    bounds = [0, *np.flatnonzero(np.diff(np.array(depth)[child])) + 1, len(child)]
+    levels = [slice(*pair) for pair in itertools.pairwise(bounds)]
+    return Forest(nodes, edge_to[child], above[child], child, levels)
+
+
+def along_paths(forest: Forest, step: np.ndarray) -> np.ndarray:
+    """For each node, the sum of `step`, which has an entry for each child, from its root."""
+    total = np.zeros((forest.nodes, *step.shape[1:]), step.dtype)
+    for level in forest.levels:
+        total[forest.child[level]] = total[forest.parent[level]] + step[level]
+    return total

@@ -78,18 +78,17 @@ class Measurement:
             noise_var = noise_var[rx, tx] if noise_var.ndim else noise_var
         return cls(len(Y), rx, tx, Y[rx, tx], noise_var, freq_hz)
 
+    def refilled(self, y: np.ndarray, noise_var: np.ndarray, delay_s: np.ndarray) -> "Measurement":
+        """The same rows with new values, unchecked: for a source that is known to be right."""
+        new = object.__new__(Measurement)
+        vars(new).update(vars(self), y=y, noise_var=noise_var, delay_s=delay_s)
+        return new
+
     def to_matrix(self) -> np.ndarray:
         """Y[rx, tx] or Y[rx, tx, frequency], with NaN where nothing was measured."""
         Y = np.full((self.antennas, self.antennas, *self.y.shape[1:]), np.nan, complex)
         Y[self.rx, self.tx] = self.y
         return Y
-
-    def rows(self, rx: np.ndarray, tx: np.ndarray) -> np.ndarray:
-        """The row of each pair, or -1 where it was not measured."""
-        keys, wanted = self.rx * self.antennas + self.tx, rx * self.antennas + tx
-        order = np.argsort(keys)
-        found = order[np.searchsorted(keys, wanted, sorter=order).clip(max=len(keys) - 1)]
-        return np.where(keys[found] == wanted, found, -1)
 
     def pairs(self) -> np.ndarray:
         """The pairs p <= q that have a non-zero value in either direction, shape (L, 2)."""

@@ -40,7 +40,7 @@ def coefficient_rows(calibration: Calibration, names: tuple[str, ...] = ()) -> l
 def fit_in_words(fit: Fit) -> str:
     if not fit.dof:
         return "No loop checks the links against each other."
-    text = f"Loops leave {fit.dof} degrees of freedom"
+    text = f"Loops leave {fit.dof} degree{'s' * (fit.dof > 1)} of freedom"
     if fit.chi2 is not None:
         chance = f"= {fit.p_value:.2g}" if (fit.p_value or 0) > 1e-9 else "< 1e-9"
         text += f", with residuals {fit.chi2:.3g} times the stated noise (p {chance})."

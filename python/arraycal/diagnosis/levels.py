@@ -18,9 +18,8 @@ class Population:
     count: int
 
     @classmethod
-    def of(cls, values_db: np.ndarray, quantile: float) -> "Population":
-        """Grows from the value at `quantile`, which must be a healthy one."""
-        centre = np.sort(values_db)[int(quantile * (len(values_db) - 1) + 0.5)]
+    def of(cls, values_db: np.ndarray, centre: float) -> "Population":
+        """Grows from `centre`, which must be one of the healthy values."""
         for _ in range(2):
             healthy = values_db[abs(values_db - centre) < LEAST_FAULT_DB]
             centre = healthy.mean()
@@ -30,6 +29,12 @@ class Population:
     def threshold_db(self) -> float:
         """A value this far from the centre is a fault."""
         return max(LEAST_FAULT_DB, 3.7 * self.spread_db)
+
+
+def upper_quartile(values: np.ndarray) -> float:
+    """A healthy value, as long as faults lower fewer than three quarters of them."""
+    rank = int(0.75 * (len(values) - 1) + 0.5)
+    return float(np.partition(values, rank)[rank])
 
 
 def weak_chains(

@@ -7,7 +7,7 @@ from arraycal.core.findings import Finding
 from arraycal.diagnosis import wording
 from arraycal.estimation.adjustment import Adjustment
 from arraycal.estimation.links import Links
-from arraycal.estimation.models import RelativeModel
+from arraycal.estimation.models import RelativeModel, degrees_of_freedom
 from arraycal.estimation.solver import Solution
 
 _GROSS = 0.7
@@ -69,7 +69,7 @@ def outlying_links(
 
 
 def _worth_a_look(links: Links, solution: Solution) -> bool:
-    if not solution.fit.dof:
+    if not solution.suspicion.any():
         return False
     suspicion = np.median(solution.suspicion, axis=1)
     if not links.noise_known:
@@ -85,7 +85,7 @@ class _LoopCheck:
     def __init__(self, links: Links, fitted_variance: np.ndarray, reference: int) -> None:
         model = RelativeModel(links, reference)
         count = len(links.ends)
-        self.dof = len(model.link) - int((~model.held).sum())
+        self.dof = degrees_of_freedom(model)
         self.checked = np.zeros(count, bool)
         self.score, self.stated_score = np.zeros(count), np.full(count, np.inf)
         self.scatter, self.is_clean, self.could_hold_outlier = 1e-9, True, False
@@ -94,7 +94,8 @@ class _LoopCheck:
         adjustment = Adjustment(model)
         x = adjustment.start()
         rows = model.rows(x, None)
-        total = np.where(fitted_variance[model.link] > 0, fitted_variance[model.link], 1.0)
+        total = np.maximum(fitted_variance[model.link], rows.thermal * links.noise_known)
+        total[total == 0] = 1  # such a link is on no loop, so its weight does not matter
         variance = np.stack([total / 2] * 2)
         rows = model.rows(x + adjustment.step(x, rows, variance), None)
         share = adjustment.redundancy(rows, variance, adjustment.covariances(rows, variance))[0]

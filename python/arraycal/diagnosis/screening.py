@@ -12,7 +12,7 @@ from arraycal.core.gains import DB_PER_NEPER
 from arraycal.core.measurement import Measurement
 from arraycal.core.wiring import Wiring
 from arraycal.diagnosis import wording
-from arraycal.diagnosis.levels import LEAST_FAULT_DB, Population, weak_chains
+from arraycal.diagnosis.levels import LEAST_FAULT_DB, Population, upper_quartile, weak_chains
 from arraycal.diagnosis.unwired import unwired_signal
 from arraycal.errors import ArraycalError
 from arraycal.estimation.links import Links, link_rows
@@ -48,15 +48,17 @@ class Screening:
         squares = np.where(seen, abs(links.y) ** 2, 0)
         power, noise = squares.sum(axis=2) / bins, (links.noise * seen).sum(axis=2) / bins
         self._snr = (squares / links.noise).sum(axis=2) / bins
+        self._typical_snr = np.inf
         self._silent = self._find_silent(power, bins)
-        weaker = np.where(self._measured, self._snr, np.inf).min(axis=1)
+        weaker = np.minimum(*np.where(self._measured, self._snr, np.inf).T)
         self.snr_db = np.where(np.isfinite(weaker) & links.noise_known, _db(weaker), np.nan)
 
         self._deficit_db, self._population = self._find_deficits(power + noise * links.noise_known)
         self._threshold_db = self._population.threshold_db if self._population else LEAST_FAULT_DB
+        self._certain_db = max(11, 6 * self._population.spread_db) if self._population else np.inf
         self._weak = weak_chains(
             wiring.antennas,
-            self._chain_ends[self._measured],
+            self._chain_ends.reshape(-1, 2).compress(self._measured.ravel(), axis=0),
             self._deficit_db[self._measured],
             self._threshold_db,
         )
@@ -65,6 +67,15 @@ class Screening:
         self._set_aside(self._silent | self._find_clipped(measurement))
         self._set_aside_low_links(full)
         self._mute({chain for chain, db in self._weak.items() if db >= UNUSABLE_DB})
+
+    @property
+    def deaf_antennas(self) -> np.ndarray:
+        """Those whose receiver is beyond doubt far weaker than the others, shape (M,)."""
+        M, deaf = self.wiring.antennas, np.zeros(self.wiring.antennas, bool)
+        deaf[
+            [chain - M for chain, db in self._weak.items() if chain >= M and db > self._certain_db]
+        ] = True
+        return deaf
 
     def reject(self, dropped: np.ndarray, findings: list[Finding]) -> bool:
         """Sets aside the links that loops contradict. Returns whether there were any."""
@@ -80,7 +91,7 @@ class Screening:
         c = solution.gains["c"]
         level = DB_PER_NEPER * np.log(abs(c.value[antennas])).mean(axis=1)
         error = DB_PER_NEPER * np.sqrt(np.nan_to_num(c.var[0, antennas]).mean(axis=1))
-        population = Population.of(level, 0.5)
+        population = Population.of(level, np.sort(level)[len(level) // 2])
         offset = level - population.centre_db
         scatter = 1.48 * np.median(abs(offset))
         threshold = max(population.threshold_db, 2.5 * scatter, 5.2 * self._gain_spread_db)
@@ -102,9 +113,9 @@ class Screening:
             silent = self._silent[own].all()
             found.append(wording.weak_chain(chain % M, chain >= M, db, silent, ends[own.any(1)]))
         low = self._unexplained()
-        if self._population is None and self._reaches_the_noise():
+        if low.any() and self._population is None and self._reaches_the_noise():
             low &= False
-        for link in np.flatnonzero(low.any(axis=1)):
+        for link in np.flatnonzero(low[:, 0] | low[:, 1]):
             deficit = np.where(self._silent[link], np.inf, self._deficit_db[link])
             found.append(wording.low_link(ends[link], deficit, self._is_one_way(link)))
         absent = ~self._measured
@@ -131,9 +142,13 @@ class Screening:
                 "no link carries a signal above the stated noise. Check the transmit gain, the "
                 "lines, and that noise_var is the variance of y"
             )
+        self._typical_snr = upper_quartile(snr[measured])
         # Where all links are noisy, one that noise has pulled down is no reason to give up.
-        undetected = snr < special.gammainccinv(bins, _FALSE_ALARM) / bins
-        return measured & undetected & (snr * 30 < np.quantile(snr[measured], 0.75) + 1e-9)
+        silent = measured & (snr * 30 < self._typical_snr + 1e-9)
+        silent[silent] = (
+            snr[silent] < special.gammainccinv(bins[silent], _FALSE_ALARM) / bins[silent]
+        )
+        return silent
 
     def _find_deficits(self, power: np.ndarray) -> tuple[np.ndarray, Population | None]:
         """How far each direction is below the healthy ones, in dB, if levels can be compared."""
@@ -149,7 +164,7 @@ class Screening:
         alive = level[compared & ~self._silent]
         if len(alive) < 4:
             return only_silence, None
-        population = Population.of(alive, 0.75)
+        population = Population.of(alive, upper_quartile(alive))
         deficit = np.where(compared, population.centre_db - level, 0)
         alike = (
             population.spread_db < _ALIKE_DB
@@ -157,7 +172,7 @@ class Screening:
             and deficit[compared].min() > -population.threshold_db
             and self._gain_spread_db < _ALIKE_DB / np.sqrt(2)
             # Below this SNR, noise alone takes a healthy direction past the threshold.
-            and (not self.links.noise_known or np.quantile(self._snr[compared], 0.75) > 50)
+            and self._typical_snr > 50
         )
         if not alike:
             return only_silence, None
@@ -175,7 +190,10 @@ class Screening:
     def _unexplained(self) -> np.ndarray:
         """The low directions that no weak chain accounts for, shape (L, 2)."""
         low = self._measured & (self._deficit_db > self._threshold_db)
-        return low & ~np.isin(self._chain_ends, list(self._weak)).any(axis=2)
+        return low & ~self._on_weak_chains() if self._weak else low
+
+    def _on_weak_chains(self) -> np.ndarray:
+        return np.isin(self._chain_ends, list(self._weak)).any(axis=2)
 
     def _is_one_way(self, link: int) -> bool:
         normal = self._measured[link] & (self._deficit_db[link] < self._threshold_db / 2)
@@ -184,20 +202,20 @@ class Screening:
     def _reaches_the_noise(self) -> bool:
         """Whether healthy links fade down to the noise, as distant pairs do over the air."""
         healthy = self._measured & ~self._silent
-        healthy &= ~np.isin(self._chain_ends, list(self._weak)).any(axis=2)
+        healthy &= ~self._on_weak_chains()
         looped = len(self.wiring.links) >= 2 * self.wiring.antennas
         return looped and healthy.any() and bool(np.quantile(self._snr[healthy], 0.05) < 25)
 
     def _set_aside_low_links(self, full: bool) -> None:
         """A lossy link is still reciprocal, but it no longer has the stated h."""
-        low = self._unexplained().any(axis=1)
+        low = np.logical_or(*self._unexplained().T)
         if not low.any() or self._population is None:
             return
         low[low] = [full or self._is_one_way(link) for link in np.flatnonzero(low)]
         ends = self.wiring.ends
         label = graph.components(self.wiring.antennas, ends[self.links.present.all(axis=1) & ~low])
         spare = label[ends[:, 0]] == label[ends[:, 1]]
-        certain = self._deficit_db.max(axis=1) > max(12, 6 * self._population.spread_db)
+        certain = self._deficit_db.max(axis=1) > self._certain_db
         self._set_aside(low & (spare | certain))
 
     def _mute(self, chains: set[int]) -> None:

@@ -7,6 +7,7 @@ from arraycal.core import checks
 from arraycal.core.findings import Finding
 from arraycal.core.measurement import Measurement
 from arraycal.core.wiring import Wiring
+from arraycal.estimation.links import link_rows
 
 _COUPLING_DB = 15.0
 """This far below the typical line, a signal is ordinary coupling and not a cable."""
@@ -19,7 +20,7 @@ def unwired_signal(
     """`wired_power` holds |y|^2 of the wired directions that carry a signal."""
     rx, tx = measurement.rx, measurement.tx
     unwired = rx != tx
-    row = measurement.rows(wiring.ends, wiring.ends[:, ::-1])
+    row = link_rows(wiring, measurement)
     unwired[row[row >= 0]] = False
     if not unwired.any():
         return []

@@ -18,7 +18,7 @@ _IMPRECISE_DEG = 20.0
 
 def misfit(links: Links, solution: Solution) -> list[Finding]:
     """A finding if the residuals are too large for any coefficient to mean something."""
-    if not solution.fit.dof:
+    if not (solution.asymmetry.any() or solution.fit.excess_line_variance):
         return []
     everyone = range(links.antennas)
     strength = np.nan_to_num(abs(links.y).prod(axis=1)) * (solution.asymmetry > 0)
@@ -49,7 +49,7 @@ def remarks(
     """Findings about what the result does and does not hold."""
     found = []
     named = {m for finding in earlier if finding.kind in _EXPLAINING for m in finding.antennas}
-    lost = [m for m in np.flatnonzero(~valid & wiring.in_array) if m not in named]
+    lost = [m for m in np.flatnonzero(~valid) if m not in named and m not in wiring.external]
     if lost:
         message = (
             f"Antenna {checks.listed(lost)} could not be calibrated: the usable links do not "
@@ -60,7 +60,7 @@ def remarks(
         return found
     if reference != wiring.reference:
         message = (
-            f"The reference, antenna {wiring.reference}, is cut off from most of the array, "
+            f"The reference, antenna {wiring.reference}, is faulty or cut off, "
             f"so the coefficients are relative to antenna {reference}."
         )
         found.append(Finding.of("reference_moved", (wiring.reference, reference), message))
@@ -70,7 +70,7 @@ def remarks(
             "loop to estimate the noise from. Without it, no prior or smoothing can be used."
         )
         return [*found, Finding.of("noise_unknown", (), message)]
-    phase_deg = np.degrees(np.sqrt(np.median(c.var[1], axis=1)))
+    phase_deg = np.degrees(np.sqrt(np.sort(c.var[1])[:, c.var.shape[2] // 2]))
     vague = np.flatnonzero(valid & (phase_deg > _IMPRECISE_DEG))
     if len(vague):
         message = (

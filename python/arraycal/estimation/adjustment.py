@@ -8,7 +8,7 @@ from arraycal.core.gains import wrap
 from arraycal.estimation.models import Model, Noise, Rows
 
 _MOST_ITERATIONS = 60
-_CONVERGED = 1e-6
+CONVERGED = 1e-6
 _LONGEST_STEP = 0.5
 
 
@@ -44,9 +44,9 @@ class Adjustment:
         The log-linear problem about those phases then gives the magnitudes.
         """
         model = self.model
-        ends, log_ratio, variance = model.edges
+        ends, ratio, variance = model.edges
         anchor = model.held[:, None] * (1.0 + 0j)
-        turn = np.exp(1j * log_ratio.imag)
+        turn = ratio / abs(ratio)
         coef = np.stack([np.ones_like(turn), -turn], axis=1)
         design = Design(model.size, ends, ends[:0], model.bins)
         misfit = turn * anchor[ends[:, 1]] - anchor[ends[:, 0]]
@@ -65,7 +65,7 @@ class Adjustment:
             step = self.step(x, rows, rows.variance(noise))
             size = abs(step).max(axis=0)
             x = x + step * (_LONGEST_STEP / np.maximum(size, _LONGEST_STEP))
-            if size.max() < _CONVERGED:
+            if size.max() < CONVERGED:
                 break
         return wrap(x), self.model.rows(x, noise)
 

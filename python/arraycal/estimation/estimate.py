@@ -100,8 +100,12 @@ def _solve_on_what_remains(
 ) -> tuple[Solution, Task]:
     """If faults have cut the reference off from most of the array, another antenna stands in."""
     links = screening.links
-    if not links.present[:, 1].all():
-        candidates = largest_part(links) & screening.wiring.in_array
+    deaf = screening.deaf_antennas
+    if deaf.any() or not links.present[:, 1].all():
+        # Against a deaf reference, every other antenna would get a large weight.
+        candidates = (
+            largest_part(links) & screening.wiring.in_array & (~deaf | task.reference_known)
+        )
         if candidates.any() and not candidates[task.reference]:
             task = replace(task, reference=int(candidates.argmax()), reference_known=False)
     if task.full and task.reference_known and known is not None:

@@ -1,11 +1,13 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """A measurement arranged by the links of a wiring."""
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from arraycal.core.measurement import Measurement
+from arraycal.core.memo import remembered
 from arraycal.core.wiring import Wiring
 from arraycal.errors import ArraycalError
 
@@ -43,12 +45,13 @@ class Links:
             )
         row = link_rows(wiring, measurement)
         rows = len(measurement.y)
-        y = np.where(row[..., None] < 0, np.nan, measurement.y.reshape(rows, -1)[row])
-        power = np.nan_to_num(abs(y) ** 2)
+        y = measurement.y.reshape(rows, -1).take(row, axis=0)
+        y[row < 0] = np.nan
+        power = np.fmax(y.real**2 + y.imag**2, 0)
         if measurement.noise_var is None:
             noise = np.full(y.shape, 1e-4 * power.mean())
         else:
-            noise = np.nan_to_num(measurement.noise_var.reshape(rows, -1)[row])
+            noise = measurement.noise_var.reshape(rows, -1).take(row, axis=0)
         h = None if wiring.h is None else wiring.h.reshape(len(row), -1)
         if h is not None and h.shape[1] not in (1, y.shape[2]):
             raise ArraycalError(f"h has {h.shape[1]} frequencies and y has {y.shape[2]}")
@@ -56,7 +59,7 @@ class Links:
             wiring.antennas,
             wiring.ends,
             y,
-            np.maximum(noise, LEAST_VARIANCE * power + 1e-150),
+            np.fmax(noise, LEAST_VARIANCE * power + 1e-150),
             measurement.noise_var is not None,
             h,
             wiring.line_variance[:, None],
@@ -66,27 +69,37 @@ class Links:
     def bins(self) -> int:
         return self.y.shape[2]
 
-    @property
+    @functools.cached_property
     def present(self) -> np.ndarray:
         """Which directions have a value at some frequency, shape (L, 2)."""
         return ~np.isnan(self.y).all(axis=2)
 
-    @property
+    @functools.cached_property
     def log_variance(self) -> np.ndarray:
         """The variance of log y, which is 1 / SNR, shape (L, 2, F)."""
-        return self.noise / abs(self.y) ** 2
+        return self.noise / (self.y.real**2 + self.y.imag**2)
 
     def without(self, dropped: np.ndarray) -> "Links":
         """With links, shape (L,), or directions, shape (L, 2), set aside."""
         return replace(self, y=np.where(dropped.reshape(len(self.y), -1, 1), np.nan, self.y))
 
     def at_bins(self, bins: np.ndarray) -> "Links":
+        if len(bins) == self.bins:
+            return self
         h = self.h if self.h is None or self.h.shape[1] == 1 else self.h[:, bins]
         return replace(self, y=self.y[..., bins], noise=self.noise[..., bins], h=h)
 
 
 def link_rows(wiring: Wiring, measurement: Measurement) -> np.ndarray:
     """The measurement's row for each direction of each link, shape (L, 2); -1 where it has none."""
-    row = measurement.rows(wiring.ends, wiring.ends[:, ::-1])
-    row[wiring.ends[:, 0] == wiring.ends[:, 1], 1] = -1
+    return _link_rows(wiring.ends, measurement.rx, measurement.tx, wiring.antennas)
+
+
+@remembered
+def _link_rows(ends: np.ndarray, rx: np.ndarray, tx: np.ndarray, antennas: int) -> np.ndarray:
+    keys, wanted = rx * antennas + tx, ends * antennas + ends[:, ::-1]
+    order = np.argsort(keys)
+    row = order[np.searchsorted(keys, wanted, sorter=order).clip(max=len(keys) - 1)]
+    row[keys[row] != wanted] = -1
+    row[ends[:, 0] == ends[:, 1], 1] = -1
     return row

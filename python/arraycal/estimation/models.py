@@ -6,6 +6,7 @@ rows, coef . dx = z + error, in which log-magnitude is the real part and phase t
 part. With thermal noise alone, the fixed point of solving them is the maximum-likelihood estimate.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from arraycal.core import graph
 from arraycal.core.gains import wrap
+from arraycal.core.memo import remembered
 from arraycal.estimation.links import Links
 
 
@@ -57,10 +59,10 @@ class Rows(NamedTuple):
 
 
 class Edges(NamedTuple):
-    """x[ends[:, 0]] - x[ends[:, 1]] = log_ratio, with that variance."""
+    """x[ends[:, 0]] - x[ends[:, 1]] = log(ratio), with that variance."""
 
     ends: np.ndarray
-    log_ratio: np.ndarray
+    ratio: np.ndarray
     variance: np.ndarray
 
 
@@ -81,19 +83,21 @@ class RelativeModel:
         self.alike = [(np.flatnonzero(self.determined), 2.0)]
 
         y, self._variance = links.y[self.link], links.log_variance[self.link]
-        self._ratio = y[:, 0] / y[:, 1]
-        self.edges = Edges(self.columns, np.log(self._ratio), self._variance.sum(axis=1))
+        self.edges = Edges(self.columns, y[:, 0] / y[:, 1], self._variance.sum(axis=1))
+
+    def thermal_residuals(self, unexplained: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """z and its variance, from each edge's ratio over the one that x predicts."""
+        first, second = self._variance[:, 0] * abs(unexplained) ** 2, self._variance[:, 1]
+        psi = (unexplained * second + first) / (first + second) + 1e-30
+        return (unexplained - 1) / psi, (first + second) / abs(psi) ** 2
 
     def rows(self, x: np.ndarray, noise: Noise | None) -> Rows:
         """With `noise` None, the log-linear problem, which needs no good x."""
-        z = wrap(self.edges.log_ratio - x[self.columns[:, 0]] + x[self.columns[:, 1]])
+        z = wrap(np.log(self.edges.ratio) - x[self.columns[:, 0]] + x[self.columns[:, 1]])
         thermal = self.edges.variance
         if noise is not None:
-            ratio = np.exp(z.real.clip(-30, 30) + 1j * z.imag)
-            first, second = self._variance[:, 0] * abs(ratio) ** 2, self._variance[:, 1]
-            psi = (ratio * second + first) / (first + second) + 1e-30
-            fitted = (first + second) / abs(psi) ** 2
-            z, thermal = _blend(z, thermal, (ratio - 1) / psi, fitted, noise.wander.sum(0), noise)
+            additive = self.thermal_residuals(np.exp(z.real.clip(-30, 30) + 1j * z.imag))
+            z, thermal = _blend(z, thermal, *additive, noise.wander.sum(axis=0), noise)
         coef = np.broadcast_to(self.outputs["c"][:, None], (len(z), 2, 1))
         return Rows(coef, z, thermal, np.zeros(1), np.ones(1), np.zeros(len(z), bool))
 
@@ -110,17 +114,17 @@ class FullModel:
         M = links.antennas
         self.size, self.bins = 2 * M, links.bins
         ends = chain_ends(M, links.ends)
-        label = graph.components(self.size, ends[links.present])
+        label = graph.components(
+            self.size, ends.reshape(-1, 2).compress(links.present.ravel(), axis=0)
+        )
         anchors = np.array([reference, M + reference])
         tx, rx = label[anchors]
-        self.held = ~np.isin(label, (tx, rx))
+        self.held = (label != tx) & (label != rx)
         present = links.present & ~self.held[ends[..., 0]]
         known = ~self.held if reference_known else label == np.repeat([tx, rx], M)
         self.determined = known[:M] & known[M:]
         self.held[anchors] = True, reference_known or tx != rx
-        self.queries = np.stack(
-            np.broadcast_arrays(np.arange(M), anchors[0], M + np.arange(M), anchors[1]), axis=1
-        )
+        self.queries = np.arange(M)[:, None] * [1, 0, 1, 0] + [0, reference, M, M + reference]
         self.outputs = {
             "c": np.array([1.0, -1, 1, -1]),
             "alpha": np.array([-1.0, 1, 0, 0]),
@@ -128,28 +132,48 @@ class FullModel:
         }
         self.alike = [(np.flatnonzero(self.determined) + first, 1.0) for first in (0, M)]
 
-        used = np.flatnonzero(present.any(axis=1))
+        used = np.flatnonzero(present[:, 0] | present[:, 1])
         self._present = present[used]
-        self._both = self._present.all(axis=1)
-        self._ends = ends[used]
-        gap = ~self._present[..., None]
-        self._log_y = np.log(np.where(gap, 1, links.y[used]) / links.h[used, None])
-        self._variance = np.where(gap, 1, links.log_variance[used])
-        self._line = links.line_variance[used]
+        self._both = self._present[:, 0] & self._present[:, 1]
+        self._links, self._used, self._all_ends = links, used, ends
         self.link = np.concatenate([used[self._both], used])
-        self.columns = ends[self.link].reshape(-1, 4)
-        self.edges = Edges(*(a[self._present] for a in (self._ends, self._log_y, self._variance)))
+        direction = np.flatnonzero(present)
+        self.edges = Edges(
+            ends.reshape(-1, 2).take(direction, axis=0),
+            links.y.reshape(-1, self.bins).take(direction, axis=0)
+            / links.h.take(direction // 2, axis=0),
+            links.log_variance.reshape(-1, self.bins).take(direction, axis=0),
+        )
+
+    @functools.cached_property
+    def columns(self) -> np.ndarray:
+        return self._all_ends[self.link].reshape(-1, 4)
+
+    def thermal_residuals(self, unexplained: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """z and its variance, from each edge's ratio over the one that x predicts."""
+        return unexplained - 1, self.edges.variance * (unexplained.real**2 + unexplained.imag**2)
+
+    @functools.cached_property
+    def _by_link(self) -> tuple[np.ndarray, ...]:
+        """The ends, log ratio and variance of both directions, and the line variance."""
+        log_y = np.zeros((*self._present.shape, self.bins), complex)
+        variance = np.ones(log_y.shape)
+        log_y[self._present], variance[self._present] = (
+            np.log(self.edges.ratio),
+            self.edges.variance,
+        )
+        return self._all_ends[self._used], log_y, variance, self._links.line_variance[self._used]
 
     def rows(self, x: np.ndarray, noise: Noise | None) -> Rows:
         """With `noise` None, the log-linear problem, which needs no good x."""
-        both = self._both
-        z = wrap(self._log_y - x[self._ends[..., 0]] + x[self._ends[..., 1]])
+        both, (ends, log_y, thermal, line) = self._both, self._by_link
+        z = wrap(log_y - x[ends[..., 0]] + x[ends[..., 1]])
         z[both, 1] = z[both, 0] - wrap(z[both, 0] - z[both, 1])
-        thermal = spread = self._variance
+        spread = thermal
         if noise is not None:
             ratio = np.exp(z.real.clip(-30, 30) + 1j * z.imag)
             wander = noise.wander.sum(axis=0) / 2
-            excess = wander + noise.line.sum(axis=0) + self._line[:, None]
+            excess = wander + noise.line.sum(axis=0) + line[:, None]
             z, thermal = _blend(z, thermal, ratio - 1, thermal * abs(ratio) ** 2, excess, noise)
             spread = noise.scale * thermal + wander
         share = self._present[..., None] / spread
@@ -163,7 +187,7 @@ class FullModel:
             coef,
             np.concatenate([z[both, 0] - z[both, 1], (share * z).sum(axis=1)]),
             np.concatenate([thermal[both].sum(axis=1), (share**2 * thermal).sum(axis=1)]),
-            np.concatenate([np.zeros((pairs, 1)), self._line]),
+            np.concatenate([np.zeros((pairs, 1)), line]),
             np.concatenate([np.ones((pairs, self.bins)), (share**2).sum(axis=1) / 2]),
             np.arange(len(coef)) >= pairs,
         )
@@ -172,6 +196,12 @@ class FullModel:
 Model = RelativeModel | FullModel
 
 
+def degrees_of_freedom(model: Model) -> int:
+    """Complex ones, left in the residuals."""
+    return len(model.link) - int((~model.held).sum())
+
+
+@remembered
 def chain_ends(antennas: int, ends: np.ndarray) -> np.ndarray:
     """The receive chain M + p and transmit chain q that each direction joins, shape (L, 2, 2)."""
     return np.stack([antennas + ends, ends[:, ::-1]], axis=-1)

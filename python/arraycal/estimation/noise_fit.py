@@ -54,6 +54,7 @@ def widening(rows: Rows, redundancy: np.ndarray, noise: Noise, scale_known: bool
     """
     chi2, dof = chi_square(rows.z, rows.variance(noise), redundancy)
     paired, common = (redundancy[:, use].sum(axis=(0, 1)) for use in (~rows.common, rows.common))
+    paired = np.where(noise.wander[0] == noise.wander[1], paired, paired / 2)
     from_pairs = noise.wander.any(axis=0) | (not scale_known)
     basis = np.where(from_pairs, np.where(paired > 0, paired, common), np.inf)
     basis = np.minimum(basis, np.where(noise.line.any(axis=0), common, np.inf))

@@ -4,41 +4,32 @@
 import numpy as np
 
 from arraycal.core.gains import Gains
-from arraycal.core.graph import RootedTree
+from arraycal.core.graph import Forest, along_paths, spanning_forest
 from arraycal.estimation.links import Links
 
 
 def solve_tree(links: Links, reference: int, full: bool) -> dict[str, Gains]:
     """Gains with the reference's at 1, for links that form a tree and are all measured."""
-    tree = RootedTree.of(links.antennas, links.ends, reference)
-    every = np.arange(len(links.ends))
-    downward = (links.ends[:, 1] == tree.child).astype(int)
+    tree = spanning_forest(links.antennas, links.ends, np.array([reference]))
+    downward = (links.ends[tree.edge, 1] == tree.child).astype(int)
     # Along axis 1: y[parent, child], which gives alpha, and y[child, parent], which gives beta.
-    order = (every[:, None], np.stack([1 - downward, downward], axis=1))
+    order = (tree.edge[:, None], np.stack([1 - downward, downward], axis=1))
     y = links.y[order]
     noise = links.log_variance[order] if links.noise_known else np.full(y.shape, np.nan)
 
-    log_c = _along_paths(tree, np.log(y[:, 1] / y[:, 0]))
-    gains = {"c": _gains(log_c, _along_paths(tree, noise.sum(axis=1)), np.zeros(1))}
+    log_c = along_paths(tree, np.log(y[:, 1] / y[:, 0]))
+    gains = {"c": _gains(log_c, along_paths(tree, noise.sum(axis=1)), np.zeros(1))}
     if full:
         assert links.h is not None
-        log_gain = _alternating(tree, np.log(y / links.h[:, None]), -1)
+        log_gain = _alternating(tree, np.log(y / links.h[tree.edge, None]), -1)
         variance = _alternating(tree, noise, 1)
-        lines = _along_paths(tree, links.line_variance)
+        lines = along_paths(tree, links.line_variance[tree.edge])
         for k, name in enumerate(("alpha", "beta")):
             gains[name] = _gains(log_gain[:, k], variance[:, k], lines)
     return gains
 
 
-def _along_paths(tree: RootedTree, step: np.ndarray) -> np.ndarray:
-    """For each antenna, the sum of `step` over the links of its calibration path."""
-    total = np.zeros((tree.nodes, *step.shape[1:]), step.dtype)
-    for level in tree.levels:
-        total[tree.child[level]] = total[tree.parent[level]] + step[level]
-    return total
-
-
-def _alternating(tree: RootedTree, step: np.ndarray, sign: int) -> np.ndarray:
+def _alternating(tree: Forest, step: np.ndarray, sign: int) -> np.ndarray:
     """Algorithm 1 in logarithms: a child's alpha follows from its parent's beta, and vice versa."""
     total = np.zeros((tree.nodes, *step.shape[1:]), step.dtype)
     for level in tree.levels:
@@ -53,4 +44,4 @@ def _gains(log_value: np.ndarray, noise: np.ndarray, floor: np.ndarray) -> Gains
 
 def bounded_exp(log_value: np.ndarray) -> np.ndarray:
     """exp, kept finite where the noise of a very long path has run away."""
-    return np.exp(log_value.real.clip(-100, 100) + 1j * log_value.imag)
+    return np.exp(np.minimum(np.maximum(log_value.real, -100), 100) + 1j * log_value.imag)

@@ -7,10 +7,11 @@ error bars allow for ripple that may hide in it. A response that no fit explains
 """
 
 import numpy as np
-from scipy import linalg, ndimage, special
+from scipy import ndimage, special
 
 from arraycal.core import response
 from arraycal.core.gains import Gains, parts
+from arraycal.core.memo import remembered
 
 FEWEST_BINS = 8
 _MOST_TERMS = 160
@@ -33,18 +34,22 @@ def smooth(gains: Gains, freq_hz: np.ndarray) -> Gains:
     for m in np.flatnonzero(usable):
         flat = _unwrapped_log(gains.value[m, order] / delay[m], 1 / gains.var[1, m, order])
         curves = parts(flat)
-        for k in np.flatnonzero((noise[:, m] > 0).all(axis=1)):
-            curves[k], remaining = _fit(basis, curves[k], noise[k, m, order])
-            var[k, m, order] = gains.floor[k, m, order] + remaining
+        own = noise[:, m][:, order]
+        # Magnitude and phase share the work if they share their noise.
+        alike = np.array_equal(own[0], own[1])
+        for rows in [[0, 1]] if alike else [[k] for k in range(2) if own[k].all()]:
+            curves[rows], remaining = _fit(basis, curves[rows], own[rows[0]])
+            var[np.ix_(rows, [m], order)] = (gains.floor[rows, m][:, order] + remaining)[:, None]
         value[m, order] = np.exp(curves[0] + 1j * curves[1]) * delay[m]
     return Gains(value, var, gains.floor)
 
 
+@remembered
 def _basis(x: np.ndarray, terms: int) -> np.ndarray:
-    """Orthonormal columns, smoothest first. Polynomials lead, as cosines have no end slope."""
+    """Orthonormal rows, smoothest first. Polynomials lead, as cosines have no end slope."""
     polynomials = np.polynomial.legendre.legvander(2 * x - 1, 3)
     cosines = np.cos(np.pi * np.outer(x, np.arange(3, terms - 1)))
-    return np.linalg.qr(np.hstack([polynomials, cosines]))[0]
+    return np.linalg.qr(np.hstack([polynomials, cosines]))[0].T.copy()
 
 
 def _unwrapped_log(value: np.ndarray, weight: np.ndarray) -> np.ndarray:
@@ -54,26 +59,31 @@ def _unwrapped_log(value: np.ndarray, weight: np.ndarray) -> np.ndarray:
 
 
 def _fit(basis: np.ndarray, data: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The fitted curve and its variance, or `data` and `noise` if no number of terms fits."""
+    """The fitted curves and their variances. One that no number of terms fits stays as it is."""
     sigma = np.sqrt(noise)
-    level = np.median(data)
+    level = data.mean(axis=1, keepdims=True)
     whitened = (data - level) / sigma
-    for terms in sorted({min(size, basis.shape[1]) for size in (24, 64, _MOST_TERMS)}):
-        # After a Cholesky factor, the first k columns span the fit with k terms, for every k.
-        scaled = basis[:, :terms] / sigma[:, None]
+    curves, variance = data.copy(), np.tile(noise, (len(data), 1))
+    waiting = list(range(len(data)))
+    for terms in sorted({min(size, len(basis)) for size in (24, 64, _MOST_TERMS)}):
+        # After a Cholesky factor, the first k rows span the fit with k terms, for every k.
+        scaled = basis[:terms] / sigma
         try:
-            factor = linalg.cholesky(scaled.T @ scaled, lower=True, check_finite=False)
-        except linalg.LinAlgError:
+            shapes = np.linalg.inv(np.linalg.cholesky(scaled @ scaled.T)) @ scaled
+        except np.linalg.LinAlgError:
             break
-        columns = linalg.solve_triangular(factor, scaled.T, lower=True, check_finite=False)
-        amount = columns @ whitened
-        chi2 = whitened @ whitened - np.cumsum(amount**2)
-        criterion = chi2 + 2 * np.arange(terms)
-        best = int(criterion.argmin())
-        room = best < 0.6 * terms or terms == basis.shape[1]
-        if room and special.chdtrc(len(data) - best - 1, chi2[best]) > 1e-3:
-            weight = np.exp((criterion[best] - criterion) / _TEMPERATURE)
-            present = np.cumsum(weight[::-1])[::-1] / weight.sum()
-            spread = present * (1 + (1 - present) * amount**2)
-            return level + sigma * ((present * amount) @ columns), noise * (spread @ columns**2)
-    return data, noise
+        for k in list(waiting):
+            amount = shapes @ whitened[k]
+            chi2 = whitened[k] @ whitened[k] - np.cumsum(amount**2)
+            criterion = chi2 + 2 * np.arange(terms)
+            best = int(criterion.argmin())
+            room = best < 0.6 * terms or terms == len(basis)
+            if room and special.chdtrc(len(noise) - best - 1, max(chi2[best], 0)) > 1e-3:
+                weight = np.exp((criterion[best] - criterion) / _TEMPERATURE)
+                present = np.cumsum(weight[::-1])[::-1] / weight.sum()
+                curves[k] = level[k] + sigma * ((present * amount) @ shapes)
+                variance[k] *= (present * (1 + (1 - present) * amount**2)) @ shapes**2
+                waiting.remove(k)
+        if not waiting:
+            break
+    return curves, variance

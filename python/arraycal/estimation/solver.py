@@ -13,8 +13,16 @@ from arraycal.core.gains import DB_PER_NEPER, Gains
 from arraycal.estimation import noise_fit
 from arraycal.estimation.adjustment import Adjustment
 from arraycal.estimation.links import Links
-from arraycal.estimation.models import FullModel, Model, Noise, RelativeModel, Rows
+from arraycal.estimation.models import (
+    FullModel,
+    Model,
+    Noise,
+    RelativeModel,
+    Rows,
+    degrees_of_freedom,
+)
 from arraycal.estimation.recursion import bounded_exp, solve_tree
+from arraycal.estimation.thermal import fit_thermal
 
 _NOISE_ROUNDS = 6
 _VALUES_AT_ONCE = 30_000_000
@@ -56,10 +64,16 @@ class Solution:
 
 def solve(links: Links, task: Task) -> Solution:
     """Solves each frequency on its own."""
-    groups = list(_alike_bins(links))
-    if len(groups) == 1:
-        return _solve_alike(links, task)
-    pieces = [_solve_alike(links.at_bins(bins), task) for bins in groups]
+    groups, pieces = zip(
+        *(
+            (bins[part], solution)
+            for bins in _alike_bins(links)
+            for part, solution in _solve_alike(links.at_bins(bins), task)
+        ),
+        strict=True,
+    )
+    if len(pieces) == 1:
+        return pieces[0]
     back = np.argsort(np.concatenate(groups))
 
     def joined(arrays: Iterator[np.ndarray]) -> np.ndarray:
@@ -97,22 +111,43 @@ def _alike_bins(links: Links) -> Iterator[np.ndarray]:
         yield from np.split(bins, range(most, len(bins), most))
 
 
-def _solve_alike(links: Links, task: Task) -> Solution:
-    nothing = np.zeros((len(links.ends), links.bins))
+def _solve_alike(links: Links, task: Task) -> Iterator[tuple[np.ndarray, Solution]]:
+    """Solutions, each with the frequencies that it is for."""
+    bins = np.arange(links.bins)
+
+    def unremarkable(
+        gains: dict[str, Gains], determined: np.ndarray, used: np.ndarray, fit: Fit
+    ) -> Solution:
+        nothing = np.zeros((len(links.ends), gains["c"].value.shape[1]))
+        return Solution(gains, determined, used, fit, nothing, nothing)
+
     if is_plain_tree(links) and not (task.spread and links.noise_known):
         determined = np.ones(links.antennas, bool)
         if task.full and not task.reference_known:
             determined = task.model(links).determined
         gains = solve_tree(links, task.reference, task.full)
-        return Solution(gains, determined, links.present[:, 0], Fit(), nothing, nothing)
+        yield bins, unremarkable(gains, determined, links.present[:, 0], Fit())
+        return
     model = task.model(links)
-    used = np.isin(np.arange(len(links.ends)), model.link)
+    used = np.zeros(len(links.ends), bool)
+    used[model.link] = True
     if not used.any():
         shape = (links.antennas, links.bins)
         unknown = Gains(np.ones(shape, complex), *np.full((2, 2, *shape), np.inf))
         gains = dict.fromkeys(model.outputs, unknown)
-        return Solution(gains, np.zeros(links.antennas, bool), used, Fit(), nothing, nothing)
-    return _solve_jointly(links, model, task.spread, used)
+        yield bins, unremarkable(gains, np.zeros(links.antennas, bool), used, Fit())
+        return
+    if links.noise_known and not task.spread and not (task.full and links.line_variance.any()):
+        explained, gains, chi2 = fit_thermal(model)
+        if explained.any():
+            fit = _report(links, Noise.stated(1), degrees_of_freedom(model), chi2)
+            yield bins[explained], unremarkable(gains, model.determined, used, fit)
+            bins = bins[~explained]
+            if len(bins) == 0:
+                return
+            links = links.at_bins(bins)
+            model = task.model(links)
+    yield bins, _solve_jointly(links, model, task.spread, used)
 
 
 def _solve_jointly(links: Links, model: Model, spread: float | None, used: np.ndarray) -> Solution:
@@ -120,7 +155,7 @@ def _solve_jointly(links: Links, model: Model, spread: float | None, used: np.nd
     noise = Noise.stated(links.bins)
     x, rows = adjustment.converge(adjustment.start(), noise)
     covariances = adjustment.covariances(rows, rows.variance(noise))
-    dof = len(model.link) - int((~model.held).sum())
+    dof = degrees_of_freedom(model)
     fit, widening = Fit(), np.full(links.bins, 1.0 if links.noise_known else np.nan)
     asymmetry, suspicion = np.zeros((2, len(links.ends), links.bins))
 
@@ -172,8 +207,10 @@ def _thermal_variances(
 
 
 def _report(links: Links, noise: Noise, dof: int, chi2: np.ndarray) -> Fit:
+    if dof == 0:
+        return Fit()
     gain, phase = np.sqrt(noise.wander.mean(axis=1) / 2)
-    known, total = links.noise_known, 2 * dof * links.bins
+    known, total = links.noise_known, 2 * dof * len(chi2)
     return Fit(
         dof=dof,
         chi2=float(chi2.sum() / total) if known else None,

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from arraycal.errors import ArraycalError
-from arraycal.files import access
+from arraycal.files import access, numbers
 
 _EMPTY = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
 _HEADER_WITHIN = 50
@@ -22,13 +22,15 @@ class Row:
     line: int
     cells: dict[str, str]
     """By the role of their column."""
+    decimal_comma: bool = False
 
     def is_empty(self, role: str) -> bool:
         return self.cells.get(role, "").lower() in _EMPTY
 
     def get(self, role: str, parse: Callable[[str], _T]) -> _T:
         try:
-            return parse(self.cells[role])
+            text = self.cells[role]
+            return parse(numbers.from_decimal_comma(text) if self.decimal_comma else text)
         except ArraycalError as error:
             raise ArraycalError(f"line {self.line}: column {role}: {error}") from None
 
@@ -70,6 +72,12 @@ class Table:
         ]
 
     def __iter__(self) -> Iterator[Row]:
+        """1,250 alone is ambiguous, but 0,5 anywhere in the table settles it."""
+        cells = (cell for _, row in self._rows() for cell in row.values() if "," in cell)
+        decimal_comma = any(map(numbers.shows_decimal_comma, cells))
+        return (Row(line, row, decimal_comma) for line, row in self._rows())
+
+    def _rows(self) -> Iterator[tuple[int, dict[str, str]]]:
         body = self._lines[self.line :]
         if self._delimiter == " ":
             body = [" ".join(line.split()) for line in body]
@@ -82,7 +90,7 @@ class Table:
                 if any(cells) and not cells[0].startswith("#"):
                     self._check(line, cells)
                     cells += [""] * self._width
-                    yield Row(line, {role: cells[k] for role, k in self._columns.items()})
+                    yield line, {role: cells[k] for role, k in self._columns.items()}
         except csv.Error as error:
             raise ArraycalError(f"line {self.line + reader.line_num}: {error}") from None
 

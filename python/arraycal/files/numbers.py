@@ -62,7 +62,12 @@ def parse_complex(text: str) -> complex:
     compact = compact.lower().replace("i", "j").replace("*", "").replace("+-", "-")
     compact = re.sub(rf"j({_DIGITS})$", r"\1j", compact)
     try:
-        if "_" not in compact and cmath.isfinite(value := complex(compact)):
+        # To a spreadsheet, a real number in brackets is negative.
+        if (
+            "_" not in compact
+            and ("(" not in text or "j" in compact)
+            and cmath.isfinite(value := complex(compact))
+        ):
             return value
     except ValueError:
         pass
@@ -75,10 +80,25 @@ def from_polar(db: float, degrees: float) -> complex:
     return cmath.rect(10 ** (db / 20), math.radians(degrees))
 
 
+def shows_decimal_comma(text: str) -> bool:
+    return bool(re.search(r"\d,\d", text)) and "." not in text and not _is_grouped(text, ",")
+
+
+def from_decimal_comma(text: str) -> str:
+    """For a number from a file that is known to use decimal commas."""
+    if _is_grouped(text, r"\."):
+        raise ArraycalError(f"{_shown(text)} is ambiguous in a file with decimal commas")
+    return text if "." in text else text.replace(",", ".")
+
+
+def _is_grouped(text: str, separator: str) -> bool:
+    return bool(re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}({separator}\d{{3}})+(\s*[^\deE]\D*)?", text))
+
+
 def _with_point(text: str) -> str:
     if "," not in text:
         return text
-    if "." in text or re.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\s*[^\deE]\D*)?", text):
+    if "." in text or _is_grouped(text, ","):
         raise ArraycalError(
             f"{_shown(text)} is ambiguous: write it with a decimal point and no thousands separator"
         )

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from arraycal.core import checks
 from arraycal.errors import ArraycalError
 from arraycal.files import numbers
+from arraycal.files.access import about
 
 if TYPE_CHECKING:
     import pydantic
@@ -92,7 +93,9 @@ def located(place: Location, cause: str, lines: Mapping[Location, int] | None) -
 
 def require_version(version: object, newest: int, kind: str) -> None:
     """Refuses a file from a later release before its unknown keys can confuse the message."""
-    if _whole(version) > newest:
+    with about("the format version"):
+        number = _whole(version)
+    if number > newest:
         raise ArraycalError(
             f"this {kind} has format version {version}, and this release reads up to version "
             f"{newest}: it needs a newer gr-arraycal"

@@ -43,13 +43,15 @@ def read_table(path: Path, antennas: int | None = None) -> Measurement:
                 raise ArraycalError(f"antennas are 0 to {antennas - 1}, not {number}")
             return number
 
+        def frequency(text: str) -> float:
+            hertz = numbers.parse_real(text, "Hz", power or 0)
+            if power is None and text[-1].isdigit() and 0 < abs(hertz) < 1e5:
+                raise ArraycalError(f"{text} needs a unit: name the column freq_hz or freq_mhz")
+            return hertz
+
         values: dict[tuple[int, int, float], tuple[complex, float, int]] = {}
         for row in table:
-            freq_hz = 0.0
-            if "freq_hz" in table.headings:
-                freq_hz = row.get(
-                    "freq_hz", lambda text: numbers.parse_real(text, "Hz", power or 0)
-                )
+            freq_hz = row.get("freq_hz", frequency) if "freq_hz" in table.headings else 0.0
             key = (row.get("rx", index), row.get("tx", index), freq_hz)
             if key in values:
                 raise ArraycalError(

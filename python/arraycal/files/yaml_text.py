@@ -57,7 +57,7 @@ def dump_yaml(data: Any) -> str:
 
 def _tidied(text: str, top_keys: Collection[str]) -> str:
     text = text.translate({0x201C: '"', 0x201D: '"', 0x2018: "'", 0x2019: "'"})
-    lines = [line.expandtabs(4).rstrip() for line in text.split("\n")]
+    lines = [line.expandtabs(2).rstrip() for line in text.split("\n")]
     for number, line in enumerate(lines[:10]):
         words = re.findall(r"\w+", line.lower())
         if line.lstrip().startswith("#") or not words:

@@ -24,9 +24,15 @@ def search_locally(
     """An adjacency matrix and a reference."""
     remoteness = (1 / problem.weight).sum(axis=1) / np.minimum(problem.ports, problem.lines) ** 0.5
     likely = sorted(references, key=lambda f: remoteness[f])[:_REFERENCES_TRIED]
-    trees = (Draft(problem, _tree(problem, f), f) for f in likely)
-    draft = min(trees, key=lambda draft: draft.cost)
-    _fill(draft, lambda share: progress(0.2 * share))
+    trees = (Draft(problem, _tree(problem, f, problem.ports), f) for f in likely)
+    drafts = [min(trees, key=lambda draft: draft.cost)]
+    if problem.max_slots is not None:  # a line added to a star may always cost a slot too many
+        f, few_ports = drafts[0].reference, np.minimum(problem.ports, 4)
+        if few_ports.sum() >= 2 * (problem.antennas - 1):
+            drafts.append(Draft(problem, _tree(problem, f, few_ports), f))
+    for done, draft in enumerate(drafts):
+        _fill(draft, lambda share, done=done: progress(0.2 * (done + share) / len(drafts)))  # type: ignore[misc]
+    draft = min(drafts, key=lambda draft: draft.cost)
 
     rng, visits = np.random.default_rng(0), 0
     improved = True
@@ -47,14 +53,14 @@ def search_locally(
     return draft.joined, draft.reference
 
 
-def _tree(problem: Problem, reference: int) -> np.ndarray:
+def _tree(problem: Problem, reference: int, ports: np.ndarray) -> np.ndarray:
     """Dijkstra's tree, but an antenna whose ports are taken can be a parent no more."""
     M = problem.antennas
-    joined, spare = np.zeros((M, M), bool), problem.ports.copy()
+    joined, spare = np.zeros((M, M), bool), ports.copy()
     distance = np.full(M, np.inf)
     distance[reference] = 0
     # Of equally near antennas, the one with more ports goes first.
-    resistance = 1 / problem.weight - 1e-9 * problem.ports / M
+    resistance = 1 / problem.weight - 1e-9 * ports / M
     for left in range(M - 1, 0, -1):
         parents = np.flatnonzero(np.isfinite(distance) & (spare > 0))
         waiting = np.isinf(distance)

@@ -67,9 +67,10 @@ class _Track:
         noise = np.maximum(noise, floor / 100 + 1e-14)
         bank, flat_noise = self._bank, noise.ravel()
 
-        expected, spread = (a.reshape(self._shape) for a in bank.predict(steps, flat_noise))
-        value = _nearest(gains.value, expected)
-        distance = ((value - expected) ** 2 / (spread + noise + floor)).sum(axis=0).mean(axis=1)
+        expected, spread = (a.reshape(-1, *self._shape) for a in bank.predict(steps, flat_noise))
+        value = _nearest(gains.value, np.nanmean(expected + 0 * spread, axis=0))
+        distance = np.nanmin((value - expected) ** 2 / (spread + noise + floor), axis=0)
+        distance = distance.sum(axis=0).mean(axis=1)
         surprised = valid & (self._age >= 2) & (distance > _JUMP)
 
         confirmed = surprised & self.doubted

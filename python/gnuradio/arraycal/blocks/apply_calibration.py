@@ -4,6 +4,9 @@
 import logging
 from typing import Any
 
+from gnuradio.arraycal import _native
+from gnuradio.arraycal.support import messages
+
 from arraycal.core import checks
 from arraycal.core.calibration import CORRECTIONS
 from arraycal.core.settings import RadioSettings
@@ -11,8 +14,6 @@ from arraycal.description.array import ArrayLike, load_array
 from arraycal.errors import ArraycalError
 from arraycal.files import access
 from arraycal.files.calibration_file import load_calibration
-from gnuradio.arraycal import _native
-from gnuradio.arraycal.support import messages
 
 
 def apply_calibration(

@@ -4,15 +4,15 @@
 from typing import Any
 
 from gnuradio import blocks, gr
-
-from arraycal.core import checks
-from arraycal.description.array import ArrayLike, load_array
 from gnuradio.arraycal.blocks.calibration_estimator import calibration_estimator
 from gnuradio.arraycal.blocks.capture_demux import capture_demux
 from gnuradio.arraycal.blocks.simulated_array import simulated_array
 from gnuradio.arraycal.blocks.sounding_scheduler import sounding_scheduler
 from gnuradio.arraycal.support.base import complex_ports, keep_alive
 from gnuradio.arraycal.support.connections import connect_streams
+
+from arraycal.core import checks
+from arraycal.description.array import ArrayLike, load_array
 
 RADIOS = ("simulated", "virtual", "usrp")
 

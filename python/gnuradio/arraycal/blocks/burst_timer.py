@@ -6,12 +6,12 @@ from collections import deque
 from typing import Any
 
 import pmt
-
-from arraycal.core import checks
-from arraycal.description.array import ArrayLike, load_array
 from gnuradio.arraycal.radio import switches
 from gnuradio.arraycal.support import pdu, tags
 from gnuradio.arraycal.support.base import Block, Streams, available, guarded
+
+from arraycal.core import checks
+from arraycal.description.array import ArrayLike, load_array
 
 _LEAST_LEAD_S = 0.1
 _MOST_LEAD_S = 0.2

@@ -7,6 +7,8 @@ from collections.abc import Callable
 from typing import Any
 
 import pmt
+from gnuradio.arraycal.support import messages
+from gnuradio.arraycal.support.base import Block, guarded
 
 from arraycal.capture.events import Sounding
 from arraycal.core import checks
@@ -18,11 +20,11 @@ from arraycal.files import access
 from arraycal.tracking.calibrator import Calibrator, Status
 from arraycal.tracking.merger import Merger
 from arraycal.tracking.watchdog import Watchdog
-from gnuradio.arraycal.support import messages
-from gnuradio.arraycal.support.base import Block, guarded
 
-_MOST_BACKLOG_S = 1.0
-_MOST_BACKLOG = 2000
+_LIVE_BACKLOG_S = 1.0
+_OFFLINE_BACKLOG_S = 5.0
+"""A simulation or a file comes faster than real time, and nothing in it goes stale."""
+_MOST_BACKLOG = 1000
 _SAVE_EVERY_S = 1.0
 _TICK_S = 0.05
 
@@ -30,8 +32,8 @@ _TICK_S = 0.05
 class calibration_estimator(Block):
     """Solves each `measurement`, tracks over time, and emits `coefficients` and `status`.
 
-    Measurements from several hosts are merged by sounding. When more than a second's work is
-    waiting, the oldest is skipped.
+    Measurements from several hosts are merged by sounding. When too much work is waiting,
+    the oldest is skipped.
 
     Args:
         mode: "relative" or "full".
@@ -117,7 +119,8 @@ class calibration_estimator(Block):
     def _solve(self, sounding: Sounding, findings: tuple[Finding, ...]) -> None:
         began = time.monotonic()
         backlog = self.nmsgs(pmt.intern("measurement")) / max(len(self._array.hosts), 1)
-        if backlog * self._solve_s > _MOST_BACKLOG_S or backlog > _MOST_BACKLOG:
+        most_s = _LIVE_BACKLOG_S if self._array.radio else _OFFLINE_BACKLOG_S
+        if backlog * self._solve_s > most_s or backlog > _MOST_BACKLOG:
             self.skipped += 1
             return
         calibration = self._calibrator.update(sounding.measurement, sounding.start, findings)

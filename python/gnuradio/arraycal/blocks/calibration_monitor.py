@@ -3,13 +3,13 @@
 
 from typing import Any
 
+from gnuradio.arraycal.monitor.readings import Readings
+from gnuradio.arraycal.monitor.window import MonitorWindow
+from gnuradio.arraycal.support.base import Block, guarded
 from PyQt5 import QtCore, QtWidgets
 
 from arraycal.description.array import ArrayLike, load_array
 from arraycal.errors import ArraycalError
-from gnuradio.arraycal.monitor.readings import Readings
-from gnuradio.arraycal.monitor.window import MonitorWindow
-from gnuradio.arraycal.support.base import Block, guarded
 
 _REDRAW_MS = 250
 

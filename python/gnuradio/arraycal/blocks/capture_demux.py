@@ -3,14 +3,16 @@
 
 from typing import Any
 
+from gnuradio.arraycal import _native
+from gnuradio.arraycal.support import messages, tags
+from gnuradio.arraycal.support.base import WORK_DONE, Block, Streams, available
+from gnuradio.arraycal.support.passthrough import Passthrough
+
 from arraycal.capture.demultiplexer import Demultiplexer
 from arraycal.capture.events import Dropped, Event, Sounding
 from arraycal.core.findings import Finding
 from arraycal.description.array import ArrayLike, load_array
 from arraycal.files.recorder import Recorder
-from gnuradio.arraycal.support import messages, tags
-from gnuradio.arraycal.support.base import WORK_DONE, Block, Streams, available
-from gnuradio.arraycal.support.passthrough import Passthrough
 
 
 class capture_demux(Block):
@@ -32,7 +34,11 @@ class capture_demux(Block):
         self, array: ArrayLike, host: str = "", record_path: str = "", passthrough: bool = False
     ) -> None:
         array = load_array(array)
-        demultiplexer, ports = Demultiplexer(array, host), len(array.host(host).antennas)
+        try:
+            demultiplexer = Demultiplexer(array, host, _native.window_sums)
+        except RuntimeError:  # GNU Radio's FFT needs a home folder that it can write to
+            demultiplexer = Demultiplexer(array, host)
+        ports = len(array.host(host).antennas)
         recorder = Recorder(record_path, array, host) if record_path else None
         super().__init__(ports, ports if passthrough else 0)
         self.demultiplexer = demultiplexer

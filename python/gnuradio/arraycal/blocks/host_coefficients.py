@@ -4,13 +4,13 @@
 from typing import Any
 
 import numpy as np
+from gnuradio.arraycal.support import messages, pdu
+from gnuradio.arraycal.support.base import Block, guarded
 
 from arraycal.core import checks
 from arraycal.description.array import ArrayLike, load_array
 from arraycal.errors import ArraycalError
 from arraycal.files.access import about
-from gnuradio.arraycal.support import messages, pdu
-from gnuradio.arraycal.support.base import Block, guarded
 
 
 class host_coefficients(Block):

@@ -7,12 +7,12 @@ from typing import Any
 
 import pmt
 from gnuradio import gr
+from gnuradio.arraycal.support import pdu, tags
+from gnuradio.arraycal.support.base import Block, Streams, available, guarded
 
 from arraycal.capture import events
 from arraycal.core import checks
 from arraycal.description.array import ArrayLike, load_array
-from gnuradio.arraycal.support import pdu, tags
-from gnuradio.arraycal.support.base import Block, Streams, available, guarded
 
 _CLOCK_EVERY_S = 0.02
 _NOTICE_TIMEOUT_S = 1.5

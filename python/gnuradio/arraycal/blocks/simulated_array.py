@@ -2,12 +2,12 @@
 """A simulated array, in the place of radios."""
 
 import numpy as np
+from gnuradio.arraycal.support import tags
+from gnuradio.arraycal.support.base import Block, Streams, available
 
 from arraycal.description.array import ArrayLike, load_array
 from arraycal.simulation.channel import Channel
 from arraycal.simulation.stream import ChannelStream
-from gnuradio.arraycal.support import tags
-from gnuradio.arraycal.support.base import Block, Streams, available
 
 _SAMPLES_AT_ONCE = 1 << 19
 

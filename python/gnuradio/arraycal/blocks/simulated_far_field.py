@@ -2,12 +2,12 @@
 """A distant station, as seen through the chains of a simulated array."""
 
 import numpy as np
+from gnuradio.arraycal.support.base import Block, Streams, available
 
 from arraycal.core import checks
 from arraycal.description.array import ArrayLike, load_array
 from arraycal.simulation.channel import Channel
 from arraycal.simulation.stream import ChainFilter
-from gnuradio.arraycal.support.base import Block, Streams, available
 
 
 class simulated_far_field(Block):

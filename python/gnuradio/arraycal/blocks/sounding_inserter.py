@@ -5,12 +5,12 @@ from collections import deque
 from typing import Any
 
 import pmt
-
-from arraycal.description.array import ArrayLike, load_array
-from arraycal.errors import ArraycalError
 from gnuradio.arraycal.blocks.sounding_scheduler import MOST_TRIGGERS_WAITING
 from gnuradio.arraycal.support import tags
 from gnuradio.arraycal.support.base import Block, Streams, available, guarded
+
+from arraycal.description.array import ArrayLike, load_array
+from arraycal.errors import ArraycalError
 
 
 class sounding_inserter(Block):

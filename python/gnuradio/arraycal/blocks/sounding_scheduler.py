@@ -4,11 +4,11 @@
 from typing import Any
 
 import pmt
+from gnuradio.arraycal.support import tags
+from gnuradio.arraycal.support.base import WORK_DONE, Block, Streams, available, guarded
 
 from arraycal.core import checks
 from arraycal.description.array import ArrayLike, load_array
-from gnuradio.arraycal.support import tags
-from gnuradio.arraycal.support.base import WORK_DONE, Block, Streams, available, guarded
 
 MOST_TRIGGERS_WAITING = 1000
 

@@ -5,16 +5,16 @@ import os
 
 import numpy as np
 from gnuradio import gr
-
-from arraycal.description.array import ArrayLike, load_array
-from arraycal.description.devices import devices_of
-from arraycal.errors import ArraycalError
 from gnuradio.arraycal.blocks.burst_timer import burst_timer
 from gnuradio.arraycal.blocks.radio_monitor import radio_monitor
 from gnuradio.arraycal.radio.setup import open_radios, start_receivers
 from gnuradio.arraycal.radio.stream_aligner import stream_aligner
 from gnuradio.arraycal.radio.virtual_rack import DEVICE_TYPE, VirtualRack
 from gnuradio.arraycal.support.base import complex_ports, keep_alive
+
+from arraycal.description.array import ArrayLike, load_array
+from arraycal.description.devices import devices_of
+from arraycal.errors import ArraycalError
 
 
 class usrp_array(gr.hier_block2):

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 import pmt
+from gnuradio.arraycal.support import messages, pdu
 
 from arraycal.description.array import ArrayDescription
 from arraycal.errors import ArraycalError
-from gnuradio.arraycal.support import messages, pdu
 
 _HISTORY = 480
 _NOTICE_S = 10.0

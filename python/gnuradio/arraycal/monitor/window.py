@@ -8,11 +8,11 @@ from PyQt5 import QtCore, QtWidgets
 
 # isort: split
 import pyqtgraph as pg  # after PyQt5, so that it takes the Qt that GNU Radio uses
+from gnuradio.arraycal.monitor.readings import Readings
 
 from arraycal.description.array import ArrayDescription
 from arraycal.figures import health
 from arraycal.figures.layout import is_labelled, radial_layout
-from gnuradio.arraycal.monitor.readings import Readings
 
 _BLUE, _BAD = "#0072b2", health.COLOURS["unused"]
 _STATE_COLOURS = {"locked": "#007a59", "degraded": "#a66f00", "lost": "#b34700"}

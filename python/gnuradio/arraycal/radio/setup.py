@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from gnuradio import uhd
+from gnuradio.arraycal.radio.switches import pins_by_board
+from gnuradio.arraycal.support import tags
 
 from arraycal.description.array import ArrayDescription
 from arraycal.description.devices import Device, gain_db, radio_of
 from arraycal.errors import ArraycalError
-from gnuradio.arraycal.radio.switches import pins_by_board
-from gnuradio.arraycal.support import tags
 
 _LOCK_TIMEOUT_S = 5.0
 _PPS_TIMEOUT_S = 1.5

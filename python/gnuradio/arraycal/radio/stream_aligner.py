@@ -3,9 +3,10 @@
 
 from collections.abc import Sequence
 
-from arraycal.capture import events
 from gnuradio.arraycal.support import tags
 from gnuradio.arraycal.support.base import Block, Streams, available
+
+from arraycal.capture import events
 
 
 class stream_aligner(Block):

@@ -5,9 +5,9 @@ from collections import defaultdict
 from typing import Any, NamedTuple
 
 import pmt
+from gnuradio.arraycal.support import pdu, tags
 
 from arraycal.description.array import ArrayDescription
-from gnuradio.arraycal.support import pdu, tags
 
 
 class Move(NamedTuple):

@@ -9,9 +9,9 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import gnuradio.arraycal
 import numpy as np
 
-import gnuradio.arraycal
 from arraycal.description.array import ArrayLike, load_array
 from arraycal.description.devices import Device, devices_of, gain_db, radio_of
 from arraycal.errors import ArraycalError

@@ -6,6 +6,7 @@ from dataclasses import asdict
 from typing import Any
 
 import numpy as np
+from gnuradio.arraycal.support import pdu
 
 from arraycal.capture.events import Sounding
 from arraycal.core import checks
@@ -15,7 +16,6 @@ from arraycal.core.gains import DB_PER_NEPER
 from arraycal.core.measurement import Measurement
 from arraycal.description.array import ArrayDescription
 from arraycal.errors import ArraycalError
-from gnuradio.arraycal.support import pdu
 
 _LARGEST_WEIGHT = 1e6
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 import pmt
+from gnuradio.arraycal.support import tags
+from gnuradio.arraycal.support.base import Block, Streams, available
 
 from arraycal.capture.demultiplexer import Demultiplexer
 from arraycal.sounding.schedule import Schedule
-from gnuradio.arraycal.support import tags
-from gnuradio.arraycal.support.base import Block, Streams, available
 
 _PATIENCE_S = 0.5
 

@@ -9,10 +9,10 @@ from fractions import Fraction
 from typing import Any
 
 import pmt
+from gnuradio.arraycal.support import pdu
 
 from arraycal.capture import events
 from arraycal.capture.events import Mark
-from gnuradio.arraycal.support import pdu
 
 SOUNDING = "arraycal_sounding"
 """On the first sample of a sounding. Its value is the sounding's length."""

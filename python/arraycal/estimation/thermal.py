@@ -1,0 +1,64 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The usual case with loops, in which the stated noise explains all residuals.
+
+The edges are then independent and one factorisation serves throughout: for the Gauss-Newton
+steps, whose fixed point does not depend on it, and for the error bars. Any frequency that gives
+the least cause for doubt is left to the general solver.
+"""
+
+import numpy as np
+from scipy import special
+
+from arraycal.algebra.laplacian import laplacian
+from arraycal.core import graph
+from arraycal.core.gains import Gains
+from arraycal.estimation.adjustment import CONVERGED
+from arraycal.estimation.models import Model, degrees_of_freedom
+from arraycal.estimation.recursion import bounded_exp
+
+_MOST_STEPS = 25
+_DOUBT = 0.01
+
+
+def fit_thermal(model: Model) -> tuple[np.ndarray, dict[str, Gains], np.ndarray]:
+    """Which frequencies noise explains, shape (F,), and for those the gains and chi-square."""
+    ends, ratio, variance = model.edges
+    first, second = np.ascontiguousarray(ends.T)
+    system = laplacian(ends, model.held, model.queries, model.bins)
+    covariance, step_from = system.invert(1 / variance)
+
+    forest = graph.spanning_forest(model.size, ends, np.flatnonzero(model.held))
+    outward = np.where(first[forest.edge] == forest.child, 1, -1)[:, None]
+    x = graph.along_paths(forest, outward * np.log(ratio[forest.edge]))
+    with np.errstate(all="ignore"):  # a frequency that runs away is simply not accepted
+        for _ in range(_MOST_STEPS):
+            gain = np.exp(x)
+            turn = (1 / gain).take(first, axis=0) * gain.take(second, axis=0)
+            z, thermal = model.thermal_residuals(ratio * turn)
+            step = step_from(z * (1 / thermal))
+            x = x + step
+            size = abs(step).max(axis=0)
+            if not ((size >= CONVERGED) & (size < 10)).any():
+                break
+        score = (z.real**2 + z.imag**2) / thermal
+        redundancy = np.maximum(1 - system.edge_variance(covariance) / variance, 1e-4)
+        chi2, dof = 2 * score.sum(axis=0), max(2 * degrees_of_freedom(model), 1)
+        explained = (
+            (size < CONVERGED)
+            & (special.chdtrc(dof, chi2) > _DOUBT)
+            & ((score / redundancy).max(axis=0) < max(np.log(len(ends) / _DOUBT), 10))
+        )
+
+    coef = np.array(list(model.outputs.values()))
+    values = bounded_exp((coef @ x[:, explained][model.queries]).swapaxes(0, 1))
+    # As in the general solver, residuals above the stated noise widen the error bars.
+    halves = (
+        system.query_variance(covariance, coef)[..., explained]
+        * np.maximum(chi2[explained] / dof, 1)
+        / 2
+    )
+    gains = {
+        name: Gains(value, np.array([half, half]), np.zeros((2, *half.shape)))
+        for name, value, half in zip(model.outputs, values, halves, strict=True)
+    }
+    return explained, gains, chi2[explained]

@@ -1,0 +1,125 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+import sys
+
+import numpy as np
+import pytest
+from gnuradio import arraycal, gr
+
+import arraycal as ac
+from flowgraphs import Inbox, drain, execute, feed, post, run
+
+
+def calibrate(array, frames=2, **options):
+    graph, whole = gr.top_block(), arraycal.array_calibrator(array, frames=frames, **options)
+    coefficients = Inbox(graph, whole, "coefficients")
+    run(graph, 100)
+    return whole, coefficients
+
+
+def assert_right(whole, state="locked"):
+    found, c = whole.estimator.calibration, whole.radios.c
+    assert whole.estimator.status.state == state
+    assert found.gains["c"].distance((c / c[found.reference])[:, None]).max() < 25
+
+
+@pytest.mark.parametrize(
+    ("wiring", "access"),
+    [("star", "sequential"), ("combined", "coded"), ("chain", "parallel"), ("chain", "switched")],
+)
+def test_the_papers_128_antennas_run_as_a_flowgraph(wiring, access):
+    array = {"antennas": 128, "reference": 64, "wiring": wiring, "sounding": {"access": access}}
+    whole, coefficients = calibrate(array)
+    assert len(coefficients) == 2
+    assert_right(whole)
+
+
+def test_a_sounding_far_longer_than_any_buffer():
+    assert_right(
+        calibrate({"antennas": 3, "wiring": "star", "sounding": {"length": 1 << 16}}, 1)[0]
+    )
+
+
+@pytest.mark.parametrize("access", ["sequential", "coded"])
+def test_coupling_over_the_air_does_no_harm_to_these_kinds_of_access(access):
+    array = {
+        "antennas": 6,
+        "wiring": "chain",
+        "sounding": {"access": access},
+        "simulation": {"coupling_db": 15},
+    }
+    assert_right(calibrate(array)[0])
+
+
+def test_coupling_that_spoils_parallel_access_shows_in_the_error_bars():
+    array = {
+        "antennas": 9,
+        "wiring": "chain",
+        "sounding": {"access": "parallel"},
+        "simulation": {"coupling_db": 10},
+    }
+    whole, _ = calibrate(array, 1)
+    assert_right(whole, "acquiring")
+
+
+def test_a_saved_calibration_is_the_last_one_emitted(tmp_path):
+    _, coefficients = calibrate("example:star", 5, save_path=str(tmp_path / "cal.json"))
+    np.testing.assert_allclose(
+        ac.load_calibration(tmp_path / "cal.json").c, coefficients.vector(-1), rtol=1e-6
+    )
+
+
+def test_wideband_correction_leaves_under_half_a_degree_and_a_twentieth_of_a_db():
+    """One sounding at 30 dB, with skews over 10 samples and 1 dB of ripple in every chain."""
+    array, taps = ac.load_array("example:wideband").replace(antennas=8), 64
+    whole, coefficients = calibrate(array, 1)
+    graph, correction = gr.top_block(), arraycal.apply_calibration(8, taps=taps)
+    post(correction, "coefficients", coefficients.raw(0))
+    feed(graph, np.tile(np.arange(512) == 0, (8, 1)), correction)
+    sinks = drain(graph, correction, 8)
+    run(graph)
+
+    cycles, channel = np.fft.fftfreq(512), whole.radios.channel
+    response = np.fft.fft([sink.data() for sink in sinks]) * np.exp(
+        2j * np.pi * cycles * correction.latency()
+    )
+    c = channel.rx.at(0, cycles) / channel.tx.at(0, cycles)
+    residual = np.log(response * c[0] / c)[1:, abs(cycles) <= 0.4]
+    degrees, db = (
+        np.degrees(np.sqrt(np.mean(residual.imag**2))),
+        8.686 * np.sqrt(np.mean(residual.real**2)),
+    )
+    print(f"{degrees:.3f} degrees, {db:.4f} dB")
+    assert degrees < 0.5
+    assert db < 0.05
+    assert np.ptp(whole.estimator.calibration.delay_s()) > 5e-6
+
+
+def test_the_true_gains_depend_on_the_seed_alone():
+    gains = [
+        arraycal.simulated_array("example:star", snr_db, seed).alpha
+        for snr_db, seed in ((30, 1), (0, 1), (30, 2))
+    ]
+    np.testing.assert_array_equal(gains[0], gains[1])
+    assert not np.allclose(gains[0], gains[2])
+
+
+def test_a_script_that_keeps_no_reference_to_a_block_works():
+    script = """
+import gc
+from gnuradio import arraycal, blocks, gr
+graph, store = gr.top_block(), blocks.message_debug()
+def build(array="example:star"):
+    chain = arraycal.sounding_scheduler(array, 2), arraycal.simulated_array(array), arraycal.capture_demux(array)
+    for port in range(4):
+        graph.connect(*((block, port) for block in chain))
+    estimator = arraycal.calibration_estimator(array)
+    graph.msg_connect(chain[-1], "measurement", estimator, "measurement")
+    graph.msg_connect(estimator, "coefficients", store, "store")
+    graph.msg_connect(arraycal.array_calibrator(array, frames=1), "status", blocks.message_debug(), "store")
+build()
+gc.collect()
+graph.run()
+print(store.num_messages())
+"""
+    done = execute(sys.executable, "-c", script)
+    assert (done.returncode, done.stdout) == (0, "2\n")

@@ -1,0 +1,64 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Each page's examples run in order, in one folder.
+
+A `sh` block is run and a `python` block is executed. A block whose first line is `# NAME.yml` or
+`# NAME.csv` is saved under that name. `console` blocks install or open windows: other tests do those.
+"""
+
+import os
+import re
+import sys
+
+import pytest
+
+import arraycal as ac
+from arraycal.description.sections import ArraySections
+from flowgraphs import COMMAND, ROOT, execute
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MANUAL = "\n".join(page.read_text() for page in PAGES)
+
+
+def examples(page):
+    return re.findall(r"^```(sh|python|yaml|csv)\n(.*?)^```", page.read_text(), re.M | re.S)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples(page)], ids=lambda page: page.stem
+)
+def test_the_examples_work(page, tmp_path):
+    (tmp_path / "scripts").mkdir()
+    for wrapper in (tmp_path / "arraycal", tmp_path / "scripts/arraycal"):
+        wrapper.write_text(f'#!/bin/sh\nexec {" ".join(COMMAND)} "$@"\n')
+        wrapper.chmod(0o755)
+    for language, text in examples(page):
+        if language in ("yaml", "csv"):
+            (path := tmp_path / re.match(r"# (\S+)", text)[1]).write_text(text)
+            assert language == "csv" or ac.load_array(path).schedule
+            continue
+        interpreter = ["bash", "-e"] if language == "sh" else [sys.executable]
+        done = execute(
+            *interpreter, "-c", text, cwd=tmp_path, env={"PATH": f"{tmp_path}:{os.environ['PATH']}"}
+        )
+        assert done.returncode == 0, text + done.stdout + done.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https:)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_every_key_and_every_public_name_is_in_the_manual():
+    def keys(section):
+        for name, field in section.__fields__.items():
+            yield name
+            yield from keys(field.type_) if hasattr(field.type_, "__fields__") else ()
+
+    from gnuradio import arraycal
+
+    names = {*keys(ArraySections), *ac.__all__, *arraycal.__all__} - {"__version__"}
+    assert (
+        sorted(name for name in names if not re.search(rf"`[^`\n]*\b{name}\b[^`\n]*`", MANUAL))
+        == []
+    )

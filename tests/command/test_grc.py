@@ -1,0 +1,212 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Every example is compiled by grcc and run, and the monitor is drawn."""
+
+import importlib.util
+import inspect
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pmt
+import pytest
+import yaml
+from gnuradio import arraycal, blocks, gr
+from PyQt5 import QtWidgets
+
+import arraycal as ac
+from flowgraphs import COMMAND, ROOT, SIZE, execute, post, running, wait_for
+
+GRCC = [sys.executable, shutil.which("grcc")]
+EXAMPLES = {path.stem for path in (ROOT / "examples").glob("*.grc")}
+ON_RADIOS = ("b210_pair", "x310_pair", "n310", "x410")
+FINITE = ("relative_star", "full_chain")
+
+
+@pytest.fixture(scope="module")
+def compiled(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("compiled")
+    sources = sorted((ROOT / "examples").glob("*.grc"))
+    done = execute(
+        *GRCC,
+        "-o",
+        folder,
+        *sources,
+        env={"GRC_BLOCKS_PATH": str(ROOT / "grc"), "HOME": str(folder)},
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return folder
+
+
+@pytest.fixture(scope="module")
+def application():
+    return QtWidgets.QApplication.instance() or QtWidgets.QApplication([])
+
+
+def built(compiled, name, **parameters):
+    spec = importlib.util.spec_from_file_location(name, compiled / f"{name}.py")
+    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    return getattr(module, name)(**parameters)
+
+
+def wait_drawing(application, condition):
+    wait_for(lambda: application.processEvents() or condition())
+
+
+def test_each_example_has_a_test_here():
+    special = {
+        "quick_start",
+        "beam_tracking",
+        "direction_finding",
+        "network_host",
+        "network_estimator",
+    }
+    assert {*ON_RADIOS, *FINITE, *special} == EXAMPLES
+
+
+@pytest.mark.parametrize("name", arraycal.__all__)
+def test_each_block_has_a_documented_file_that_matches_its_constructor(name):
+    block = yaml.safe_load((ROOT / "grc" / f"arraycal_{name}.block.yml").read_text())
+    given = {parameter["id"] for parameter in block["parameters"]} - {"antennas", "gui_hint"}
+    assert given <= set(inspect.signature(getattr(arraycal, name)).parameters)
+    assert block["asserts"]
+    assert all(
+        f"{parameter['label']}:" in block["documentation"] for parameter in block["parameters"]
+    )
+
+
+@pytest.mark.parametrize("name", FINITE)
+def test_the_finite_examples_print_five_sets_of_coefficients(name, compiled):
+    done = execute(sys.executable, compiled / f"{name}.py")
+    assert (done.returncode, done.stdout.count("c_std"), done.stdout.count("weights_tx")) == (
+        0,
+        5,
+        5 * (name == "full_chain"),
+    )
+
+
+@pytest.mark.parametrize("name", [*ON_RADIOS, "quick_start"])
+def test_the_live_examples_lock(name, compiled, application):
+    graph = built(compiled, name)
+    with running(graph):
+        wait_drawing(application, lambda: "LOCKED" in graph.monitor.widget.banner.text())
+    if name in ON_RADIOS:
+        alpha, beta = graph.radios.true_gains()
+        np.testing.assert_allclose(
+            graph.estimator.calibration.c, beta / alpha / (beta / alpha)[0], rtol=0.01
+        )
+
+
+def test_the_tracked_beam_stays_on_target_and_the_other_is_lost(compiled, application):
+    graph, levels = (
+        built(compiled, "beam_tracking"),
+        [blocks.vector_sink_f(), blocks.vector_sink_f()],
+    )
+    graph.pace.set_sample_rate(5e5)
+    graph.connect(graph.tracked_slow, levels[0])
+    graph.connect(graph.untracked_slow, levels[1])
+    with running(graph):
+        wait_for(lambda: min(len(level.data()) for level in levels) > 3000)
+    tracked, untracked = (np.median(level.data()[2600:3000]) for level in levels)
+    assert tracked > 0.98
+    assert untracked < 0.7 < 0.98 < np.median(levels[1].data()[:200])
+
+
+def test_direction_finding_is_right_only_after_calibration(compiled, application):
+    graph, angles = (
+        built(compiled, "direction_finding"),
+        [blocks.probe_signal_f(), blocks.probe_signal_f()],
+    )
+    graph.connect(graph.calibrated_degrees, angles[0])
+    graph.connect(graph.raw_degrees, angles[1])
+    with running(graph):
+        for angle in (25, -40):
+            graph.set_angle(angle)
+            wait_for(lambda angle=angle: abs(angles[0].level() - angle) < 0.1)
+            assert abs(angles[1].level() - angle) > 5
+
+
+def test_the_network_examples_calibrate_together(compiled, application, tmp_path, monkeypatch):
+    monkeypatch.setenv("ARRAYCAL_VIRTUAL", str(tmp_path))
+    left, right, own = (f"ipc://{tmp_path}/{name}" for name in "lre")
+    estimator = built(
+        compiled, "network_estimator", left_address=left, right_address=right, own_address=own
+    )
+    hosts = [
+        built(compiled, "network_host", host=name, own_address=address, estimator_address=own)
+        for name, address in (("left", left), ("right", right))
+    ]
+    with running(estimator), running(hosts[0]), running(hosts[1]):
+        wait_for(
+            lambda: (
+                estimator.estimator.status.state == "locked"
+                and all(host.own.passed for host in hosts)
+            )
+        )
+    assert estimator.estimator.calibration.valid.all()
+
+
+def test_a_failed_assert_stops_grcc(tmp_path):
+    (tmp_path / "bad.grc").write_text(
+        (ROOT / "examples/relative_star.grc").read_text().replace("frames: '5'", "frames: '-1'")
+    )
+    done = execute(
+        *GRCC,
+        "-o",
+        tmp_path,
+        tmp_path / "bad.grc",
+        env={"GRC_BLOCKS_PATH": str(ROOT / "grc"), "HOME": str(tmp_path)},
+    )
+    assert done.returncode == 1
+    assert "frames >= 0" in done.stdout + done.stderr
+
+
+def test_the_monitor_shows_faults_at_128_antennas_and_keeps_no_queue(application):
+    faults = {"weak_tx_db": {9: 16}, "broken_links": [[20, 21]]}
+    array = ac.load_array(
+        {
+            "antennas": 128,
+            "wiring": "chain",
+            "sounding": {"access": "parallel"},
+            "simulation": faults,
+        }
+    )
+    graph, monitor = gr.top_block(), arraycal.calibration_monitor(array)
+    whole = arraycal.array_calibrator(array, frames=3)
+    graph.connect(blocks.null_source(SIZE), blocks.throttle(SIZE, 1e4), blocks.null_sink(SIZE))
+    for port in ("coefficients", "status"):
+        graph.msg_connect(whole, port, monitor, port)
+    post(monitor, "status", pmt.intern("nonsense"))
+    with running(graph):
+        wait_for(lambda: whole.estimator.soundings == 3)  # with Qt's thread standing still
+        wait_drawing(application, lambda: "3 soundings" in monitor.widget.banner.text())
+    assert "DEGRADED" in monitor.widget.banner.text()
+    assert "transmitter of antenna 9" in monitor.widget.findings.toPlainText()
+    assert "Link [20, 21]" in monitor.widget.findings.toPlainText()
+    assert not monitor.widget.grab().isNull()
+
+
+def test_the_demos_window_opens_and_closes_cleanly(tmp_path):
+    process = subprocess.Popen([*COMMAND, "demo", "--gui", "-o", tmp_path / "cal.json"])
+    try:
+        wait_for((tmp_path / "cal.json").exists)
+        time.sleep(0.5)
+        process.send_signal(signal.SIGINT)
+        assert process.wait(20) == 0
+    finally:
+        process.kill()
+
+
+def test_doctor_finds_that_grc_lacks_the_blocks_and_its_fix_makes_examples_run(tmp_path):
+    home = {"HOME": str(tmp_path)}
+    before = execute(*COMMAND, "doctor", env=home)
+    if before.returncode == 0:
+        pytest.skip("the blocks are installed system-wide")
+    assert [
+        line.split(":")[0] for line in before.stdout.splitlines() if line.startswith("FIX")
+    ] == ["FIX GRC"]
+    assert execute(*COMMAND, "doctor", "--fix", env=home).returncode == 0
+    done = execute(GRCC[1], "-r", "-o", tmp_path, ROOT / "examples/relative_star.grc", env=home)
+    assert done.stdout.count("c_std") == 5, done.stdout + done.stderr

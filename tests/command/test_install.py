@@ -1,0 +1,104 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Each way to install, in a fresh environment outside the checkout. These use the package index."""
+
+import shutil
+import sys
+
+import numpy as np
+import pytest
+
+from flowgraphs import ROOT, execute
+
+pytestmark = pytest.mark.timeout(500)
+SYSTEM_PYTHON = sys._base_executable
+TABLE = ROOT / "tests/files/samples/measurement.csv"
+
+
+@pytest.fixture
+def sh(tmp_path):
+    """Runs a command that must succeed, without starving the tests that run in real time."""
+
+    def run(*arguments, **env):
+        done = execute(
+            "nice",
+            "-n",
+            "15",
+            *arguments,
+            timeout_s=480,
+            cwd=tmp_path,
+            env={"CMAKE_BUILD_PARALLEL_LEVEL": "2"} | env,
+        )
+        assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+        return done.stdout
+
+    return run
+
+
+def test_a_wheel_from_a_git_url_runs_the_demo_and_leaves_gnu_radio_working(sh, tmp_path):
+    if not (ROOT / ".git").exists():
+        pytest.skip("this is not a git checkout")
+    pip, command, home = tmp_path / "env/bin/pip", tmp_path / "env/bin/arraycal", str(tmp_path)
+    sh(SYSTEM_PYTHON, "-m", "venv", "--system-site-packages", "env")
+    sh(pip, "wheel", "--no-deps", f"git+{ROOT.as_uri()}")
+    sh(pip, "install", *tmp_path.glob("*.whl"))
+    assert (
+        sh(
+            pip.with_name("python"),
+            "-c",
+            "from gnuradio import gr; import numpy; print(numpy.__version__)",
+        ).strip()
+        == np.__version__
+    )
+    assert "PASSED" in sh(command, "demo")
+    assert "PASSED" in sh(command, "demo", "--usrp")
+    sh(command, "doctor", "--fix", HOME=home)
+    example = next(tmp_path.glob("env/lib/*/site-packages/arraycal/share/examples/full_chain.grc"))
+    assert sh("grcc", "-r", "-o", tmp_path, example, HOME=home).count("c_std") == 5
+
+
+def test_cmake_install_needs_only_debians_packages(sh, tmp_path):
+    prefix = tmp_path / "prefix"
+    sh(
+        "cmake",
+        "-S",
+        ROOT,
+        "-B",
+        "build",
+        f"-DCMAKE_INSTALL_PREFIX={prefix}",
+        "-DCMAKE_CXX_FLAGS_RELEASE=-O0",
+    )
+    sh("cmake", "--build", "build")
+    sh("cmake", "--install", "build")
+    shutil.rmtree(tmp_path / "build")
+    assert "PASSED" in sh(prefix / "bin/arraycal", "demo")
+    assert (prefix / "include/gnuradio/arraycal/apply_calibration.h").exists()
+    where = {
+        "GRC_BLOCKS_PATH": str(prefix / "share/gnuradio/grc/blocks"),
+        "PYTHONPATH": str(next(prefix.glob("lib/python*/*-packages"))),
+    }
+    assert (
+        sh(
+            "grcc",
+            "-r",
+            "-o",
+            tmp_path,
+            ROOT / "examples/relative_star.grc",
+            HOME=str(tmp_path),
+            **where,
+        ).count("c_std")
+        == 5
+    )
+
+
+def test_without_gnu_radio_on_numpy_2(sh, tmp_path):
+    python, command = tmp_path / "env/bin/python", tmp_path / "env/bin/arraycal"
+    sh(SYSTEM_PYTHON, "-m", "venv", "env")
+    sh(python, "-m", "pip", "install", "--no-compile", ROOT, "numpy>=2", "pydantic>=2")
+    for sample in ("line.s2p", "recording-1.sigmf-meta", "measurement.csv"):
+        assert "antennas valid" in sh(command, "solve", TABLE.with_name(sample), "-o", "cal.json")
+    sh(command, "report", "cal.json")
+    sh(command, "plan", "-M", "9", "-N", "12")
+    sh(command, "study", "--trials", "5", "-a", "plan.yml")
+    refused = execute(command, "demo")
+    assert (refused.returncode, "needs GNU Radio" in refused.stderr) == (1, True)
+    assert "--system-site-packages" in execute(command, "doctor").stdout

@@ -1,0 +1,136 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Whatever is done to a file, its reader gives a value or an ArraycalError, and nothing else."""
+
+import contextlib
+import json
+import os
+import random
+import shutil
+
+import numpy as np
+import pytest
+import yaml
+
+import arraycal as ac
+from arraycal.description.devices import devices_of
+from arraycal.files import recording
+from arraycal.files.matrices import read_matrix_file
+from arraycal.files.positions import read_positions
+from arraycal.files.table import read_table
+from arraycal.tracking.replay import replay
+from flowgraphs import ROOT
+
+ROUNDS = int(os.environ.get("ARRAYCAL_FUZZ_ROUNDS", 400))
+SAMPLES = ROOT / "tests/files/samples"
+PIECES = [
+    *(bytes([b]) for b in b",;\t \n\r\"'-.:[]{}#!&*0e9j\x00\xff"),
+    b"1e999",
+    b"nan",
+    b"9" * 5000,
+    b"\xef\xbb\xbf",
+    b"1e-320",
+    b"null",
+]
+VALUES = [
+    None,
+    True,
+    -1,
+    0,
+    1,
+    2,
+    0.5,
+    1e300,
+    10**400,
+    "",
+    "x",
+    "1e6",
+    "\ud800",
+    [],
+    [[]],
+    [0],
+    [None],
+    [[0, 0]],
+    [1, [2]],
+    {},
+    {"a": 1},
+]
+
+
+def solve(measurement):
+    found = ac.estimate(ac.Wiring(measurement.antennas, measurement.pairs()), measurement)
+    assert np.isfinite(found.c).all()
+
+
+def describe(path):
+    array = ac.load_array(path)
+    assert array.schedule.period >= array.schedule.length
+    assert ac.load_array(json.loads(json.dumps(array.to_data()))).fingerprint == array.fingerprint
+    devices_of(array)
+
+
+def replay_file(path):
+    opened = recording.open_sigmf([path])
+    replay(
+        opened,
+        ac.load_array(opened.array if isinstance(opened.array, dict) else SAMPLES / "array-1.yml"),
+    )
+
+
+def use_calibration(path):
+    found = ac.load_calibration(path)
+    assert np.isfinite(found.weights()).all()
+    found.save(path)
+
+
+READERS = {
+    SAMPLES / "measurement.csv": lambda path: solve(read_table(path)),
+    SAMPLES / "line.s2p": lambda path: solve(read_matrix_file(path)),
+    SAMPLES / "array-1.yml": describe,
+    ROOT / "examples/x310_switched.yml": describe,
+    ROOT / "examples/two_hosts.yml": describe,
+    SAMPLES / "calibration-1.json": use_calibration,
+    SAMPLES / "recording-1.sigmf-meta": replay_file,
+    SAMPLES / "positions.csv": read_positions,
+}
+
+
+def damaged_bytes(rng, data):
+    for _ in range(rng.randint(1, 3)):
+        at, other = rng.randrange(len(data) + 1), rng.randrange(len(data) + 1)
+        data = (
+            data[:at]
+            + rng.choice([rng.choice(PIECES), b"", data[other : other + 12]])
+            + data[at + rng.choice([0, 1, 1, 5]) :]
+        )
+    return data
+
+
+def damaged_structure(rng, node):
+    if not isinstance(node, dict | list) or not node or rng.random() < 0.1:
+        return rng.choice(VALUES)
+    key, node = rng.choice(list(node) if isinstance(node, dict) else range(len(node))), node.copy()
+    if rng.random() < 0.1:
+        del node[key]
+    else:
+        node[key] = damaged_structure(rng, node[key])
+    return node
+
+
+@pytest.mark.parametrize("sample", READERS, ids=lambda path: path.name)
+def test_damaged_files(sample, tmp_path):
+    rng, data, path = random.Random(49), sample.read_bytes(), tmp_path / sample.name
+    shutil.copy(SAMPLES / "recording-1.sigmf-data", tmp_path)
+    structured = sample.suffix not in (".csv", ".s2p")
+    tree = (yaml.safe_load if sample.suffix == ".yml" else json.loads)(data) if structured else None
+    accepted = 0
+    for turn in range(ROUNDS):
+        by_structure = structured and turn % 2
+        path.write_bytes(
+            json.dumps(damaged_structure(rng, tree)).encode()
+            if by_structure
+            else damaged_bytes(rng, data)
+        )
+        with contextlib.suppress(ac.ArraycalError):
+            READERS[sample](path)
+            accepted += 1
+    assert 0 < accepted < ROUNDS

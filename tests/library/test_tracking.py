@@ -1,0 +1,113 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+import numpy as np
+import pytest
+
+import arraycal as ac
+from synthetic import Truth, gaussian, kinds, matrix, noisy, ring
+
+M, NOISE = 120, 1e-4
+SIGMA = np.sqrt(NOISE)
+"""Of the phase of c on a star, in one sounding."""
+
+
+def follow(phases, seed=24):
+    """For each row of `phases`, shape (soundings, M): the error, the coverage and the status."""
+    rng, calibrator = np.random.default_rng(seed), ac.Calibrator({"antennas": M, "wiring": "star"})
+    truth, links, steps = Truth.draw(rng, M), ac.Wiring.star(M).links, []
+    for phase in phases:
+        beta = truth.beta * np.exp(1j * phase)
+        found = calibrator.update(noisy(rng, matrix(links, truth.alpha, beta), NOISE))
+        c = beta / truth.alpha / (beta / truth.alpha)[0]
+        steps.append((np.log(found.c / c)[1:], found.covers(c)[1:], calibrator.status))
+    error, covered, status = zip(*steps, strict=True)
+    return np.array(error), np.array(covered), status
+
+
+def test_on_a_steady_array_the_error_falls_as_averaging_predicts():
+    runs = [follow(np.zeros((64, M)), seed) for seed in range(3)]
+    for count in (4, 16, 64):
+        mse = np.mean([abs(error[count - 1]) ** 2 for error, _, _ in runs])
+        print(count, mse * count / (2 * NOISE))
+        assert mse * count / (2 * NOISE) == pytest.approx(1, abs=0.25)
+    assert all(
+        covered.mean() > 0.93 and {s.state for s in status} == {"locked"}
+        for _, covered, status in runs
+    )
+
+
+@pytest.mark.parametrize("rate", [0.03 * SIGMA, 0.3 * SIGMA, 3 * SIGMA, 0.4])
+def test_a_ramp_is_followed_through_the_wrap(rate):
+    error, covered, status = follow(np.outer(np.arange(80), rate * np.linspace(0, 1, M)))
+    print(covered.mean(), covered.mean(axis=1).min(), error.imag[20:].std() / SIGMA)
+    assert np.sqrt(np.mean(error.imag[20:] ** 2)) < 0.6 * SIGMA
+    assert covered.mean() > 0.93
+    assert {s.state for s in status} == {"locked"}
+
+
+@pytest.mark.parametrize("step", [0.3, 3, 100])
+def test_a_random_walk_is_followed_with_honest_bars(step):
+    walk = np.cumsum(step * SIGMA * np.random.default_rng(25).standard_normal((60, M)), axis=0)
+    error, covered, _ = follow(walk * (np.arange(M) > 0) / (1 + (step > 50) * 3))
+    print(covered.mean())
+    assert covered.mean() > 0.92
+    assert np.sqrt(np.mean(error.imag**2)) < 1.2 * SIGMA or step > 50
+
+
+def test_a_jump_is_flagged_and_recovered_within_two_soundings():
+    phases = np.zeros((30, M))
+    phases[20:, 7] = np.pi / 2
+    error, covered, status = follow(phases)
+    assert kinds(status[20]) == {("jump", (7,))}
+    assert [s.state for s in status[19:22]] == ["locked", "degraded", "locked"]
+    assert covered[20, 6]
+    assert abs(error[21:, 6]).max() < 4 * SIGMA
+
+
+def test_a_glitch_leaves_the_coefficient_alone():
+    phases = np.zeros((24, M))
+    phases[20, 7] = 1.0
+    error, _, status = follow(phases)
+    assert abs(error[20, 6] + 1j) < SIGMA
+    assert abs(error[21:, 6]).max() < SIGMA
+    assert status[21].state == "locked"
+
+
+class Ring:
+    def __init__(self, **tracking):
+        self.rng, links = np.random.default_rng(26), ring(8, (1, 2))
+        self.Y = matrix(links, *vars(Truth.draw(self.rng, 8)).values())
+        self.calibrator = ac.Calibrator({"antennas": 8, "wiring": links, "tracking": tracking})
+
+    def sound(self, Y=None):
+        self.latest = self.calibrator.update(noisy(self.rng, self.Y if Y is None else Y, 1e-3))
+        return self.calibrator.status.state
+
+
+def test_a_bad_sounding_never_replaces_good_coefficients():
+    array = Ring()
+    assert array.sound(array.Y * 0) == "acquiring"
+    assert array.sound() == "locked"
+    good = array.latest
+    bad = [array.Y * gaussian(array.rng, 8, 8), array.Y * 0, array.Y * gaussian(array.rng, 8, 8)]
+    assert [array.sound(Y) for Y in bad] == ["degraded", "degraded", "lost"]
+    assert array.latest is None
+    assert array.calibrator.calibration is good
+    assert array.sound() == "locked"
+
+
+def test_an_antenna_is_given_up_on_the_second_sounding_and_comes_back():
+    array = Ring()
+    dead = array.Y * (np.arange(8) != 3)
+    assert [array.sound(), array.sound(dead)] == ["locked", "degraded"]
+    assert array.latest is None
+    assert array.sound(dead) == "degraded"
+    assert array.latest.valid.tolist() == [m != 3 for m in range(8)]
+    assert array.sound() == "locked"
+    assert array.latest.valid.all()
+
+
+def test_it_acquires_until_the_users_tolerance_is_met():
+    array = Ring(tolerance_deg=1.2)
+    states = [array.sound() for _ in range(30)]
+    assert (states[0], states[-1]) == ("acquiring", "locked")
+    assert array.calibrator.status.error_deg <= 1.2

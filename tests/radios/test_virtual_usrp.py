@@ -1,0 +1,89 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The virtual device by itself, driven by stock blocks alone."""
+
+import sys
+import time
+
+import numpy as np
+import pmt
+import pytest
+from gnuradio import blocks, gr, uhd
+from gnuradio.arraycal.radio.virtual_rack import VirtualRack, module_path
+
+import arraycal as ac
+from flowgraphs import SIZE, drain, execute, feed, running, tag, wait_for
+
+RATE = 960e3
+
+
+def opened(example="x410", **simulation):
+    array = ac.load_array(f"example:{example}").replace(
+        simulation={"delay": 57} | simulation, radio={"rx_gain_db": 0}
+    )
+    rack, streams = VirtualRack(array, snr_db=60), uhd.stream_args("fc32", channels=[0, 1])
+    source, sink = (
+        uhd.usrp_source(rack.args(), streams),
+        uhd.usrp_sink(rack.args(), streams, "packet_len"),
+    )
+    source.set_time_now(uhd.time_spec(100.0))
+    return rack, source, sink
+
+
+def send_bursts(source, sink, times, amplitude=0.5):
+    """Bursts of 1,000 constant samples on channel 0. Gives channel 1 by device time, and notices."""
+    graph, notices = gr.top_block(), blocks.message_debug()
+    tags = [
+        tag(1000 * k, key, pmt.to_pmt(value))
+        for k, at in enumerate(times)
+        for key, value in (("tx_time", at), ("packet_len", 1000))
+    ]
+    feed(graph, np.outer([amplitude, 0], np.ones(1000 * len(times))), sink, tags)
+    graph.connect(blocks.null_source(SIZE), blocks.throttle(SIZE, 1e4), blocks.null_sink(SIZE))
+    heard = drain(graph, source, 2)[1]
+    graph.msg_connect(sink, "async_msgs", notices, "store")
+    with running(graph):
+        wait_for(lambda: source.nitems_written(1) > 1.5 * RATE)
+    seconds, fraction = next(
+        pmt.to_python(t.value) for t in heard.tags() if str(t.key) == "rx_time"
+    )
+    samples = np.array(heard.data())
+    return np.pad(samples - np.median(samples), (round((seconds - 100 + fraction) * RATE), 0))
+
+
+def test_a_timed_burst_arrives_after_the_loop_delay_and_late_or_off_grid_ones_do_not():
+    rack, source, sink = opened()
+    heard = send_bursts(source, sink, [(99, 0.5), (101, 0.0), (101, 0.2 + 1 / 245.76e6)])
+    assert np.flatnonzero(abs(heard) > 0.01).tolist() == list(range(960_057, 961_057))
+    expected = 0.5 * rack.channel.rx.gain[1] * rack.channel.h[0] * rack.channel.tx.gain[0]
+    assert heard[960_057:961_057].mean() == pytest.approx(expected, rel=0.003)
+
+
+def test_the_transmit_mixer_restarts_at_each_burst():
+    _, source, sink = opened()
+    for block in (source, sink):
+        for channel in range(2):
+            block.set_center_freq(uhd.tune_request(1e9, 1001), channel)
+    heard = send_bursts(source, sink, [(101, 0.0), (101, 0.25)])
+    assert abs(np.angle(heard[1_200_500] / heard[960_500], deg=True)) == pytest.approx(90, abs=1)
+
+
+def test_the_receiver_clips_at_16_bits():
+    _, source, sink = opened(line_loss_db=-20)
+    heard = send_bursts(source, sink, [(101, 0.0)])
+    assert max(abs(heard.real).max(), abs(heard.imag).max()) == pytest.approx(1, abs=0.005)
+
+
+def test_a_full_command_queue_blocks_the_host():
+    _, _, sink = opened(usrp={"queue_depth": 2})
+    sink.set_command_time(uhd.time_spec(100.5))
+    began = time.monotonic()
+    for value in range(3):
+        sink.set_gpio_attr("GPIOA", "OUT", value, 3, 0)
+    assert time.monotonic() - began > 0.3
+    assert sink.get_time_now().get_real_secs() >= 100.5
+
+
+def test_uhd_loads_it_as_a_module_without_this_package():
+    script = "from gnuradio import uhd; print(uhd.usrp_source('type=arraycal_virtual', uhd.stream_args('fc32')).get_samp_rate())"
+    done = execute(sys.executable, "-c", script, env={"UHD_MODULE_PATH": str(module_path().parent)})
+    assert done.stdout.split()[-1] == "1000000.0"
