@@ -48,35 +48,29 @@ def long_run() -> Iterator[Result]:
 def network_bytes() -> Iterator[Result]:
     """The serialised messages of one sounding, which is what ZeroMQ carries."""
     for antennas, hosts, bins in ((4, 2, 1), (1024, 32, 1), (1024, 32, 64)):
-        array = ac.load_array({"antennas": antennas, "wiring": "chain", "sounding": {"bins": bins}})
-        rx, tx = array.wiring.directed.T
-        shape = (len(rx), bins) if bins > 1 else (len(rx),)
-        freq_hz = np.linspace(-4e5, 4e5, bins) if bins > 1 else None
+        yield _network_bytes(antennas, hosts, bins)
 
-        def part(rows: np.ndarray) -> ac.Measurement:
-            return ac.Measurement(
-                antennas, rx[rows], tx[rows], np.ones(shape)[rows], 1e-4, freq_hz, 0.0
-            )  # noqa: B023
 
-        inward = sum(
-            len(
-                pmt.serialize_str(
-                    messages.measurement_message(
-                        array, f"host{k}", Sounding(0, 0.0, part(rx * hosts // antennas == k))
-                    )
-                )
-            )
-            for k in range(hosts)
-        )
-        calibration = ac.Calibrator(array).update(part(rx >= 0))
-        outward = len(
-            pmt.serialize_str(
-                messages.coefficients_message(calibration, 64, array=array.fingerprint, start=0)
-            )
-        )
-        samples = antennas * array.schedule.length * 4
-        work = f"bytes a sounding, chain of {antennas:,} on {hosts} hosts, {bins} bin{'s' * (bins > 1)}"
-        measured = f"{inward:,} in, {outward:,} out to each host"
-        yield Result(
-            work, measured, f"16-bit samples, {samples:,}", samples / (inward + hosts * outward)
-        )
+def _network_bytes(antennas: int, hosts: int, bins: int) -> Result:
+    sounding = {"bins": bins, "access": "parallel"}
+    array = ac.load_array({"antennas": antennas, "wiring": "chain", "sounding": sounding})
+    rx, tx = array.wiring.directed.T
+    y = np.ones((len(rx), bins)).squeeze()
+    freq_hz = np.linspace(-4e5, 4e5, bins) if bins > 1 else None
+
+    def part(rows: np.ndarray) -> ac.Measurement:
+        return ac.Measurement(antennas, rx[rows], tx[rows], y[rows], 1e-4, freq_hz, 0.0)
+
+    inward = 0
+    for k in range(hosts):
+        own = Sounding(0, 0.0, part(rx * hosts // antennas == k))
+        inward += len(pmt.serialize_str(messages.measurement_message(array, f"host{k}", own)))
+    calibration = ac.Calibrator(array).update(part(rx >= 0))
+    message = messages.coefficients_message(calibration, 64, array=array.fingerprint, start=0)
+    outward, samples = len(pmt.serialize_str(message)), antennas * array.schedule.length * 4
+    return Result(
+        f"bytes a sounding, chain of {antennas:,} on {hosts} hosts, {bins} bin{'s' * (bins > 1)}",
+        f"{inward:,} in, {outward:,} out to each host",
+        f"its 16-bit samples, {samples:,}",
+        samples / (inward + hosts * outward),
+    )

@@ -4,10 +4,10 @@ antennas: 4
 wiring: [[0, 0], [0, 1], [0, 2], [0, 3]]
 h: {db: -30}
 sounding:
-  sample_rate: 200 kS/s
+  sample_rate: 100 kS/s
   length: 256
   max_delay: 128
-  period: 100 ms
+  period: 200 ms
 simulation:
   gain_spread_db: 0
   phase_spread_deg: 0

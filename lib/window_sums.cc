@@ -144,7 +144,9 @@ private:
             peaks += (power[k] > level) & !(power[k - 1] > level);
         out.rivalled[look] = peaks > 1;
 
-        const auto height = [&](int k) { return std::sqrt(double(power[(top + size + k) % size])); };
+        const auto height = [&](int k) {
+            return std::sqrt(double(power[(top + size + k) % size]));
+        };
         const double bend = 2 * height(0) - height(-1) - height(1);
         const double place = top + (height(1) - height(-1)) / (2 * bend + 1e-300);
         out.delay[look] = (std::fmod(place + period, size) - period) / 2;
@@ -218,7 +220,8 @@ private:
         load(w, scratch.data());
         for (int k = 0; k < in.samples; k++)
             scratch[k] -= model[k];
-        const gr_complex mean = overlap_of(scratch.data(), ones.data(), in.samples) / float(in.samples);
+        const gr_complex mean =
+            overlap_of(scratch.data(), ones.data(), in.samples) / float(in.samples);
         for (int k = 0; k < in.samples; k++)
             scratch[k] -= mean;
         out.residual[w] = energy_of(scratch.data(), in.samples);

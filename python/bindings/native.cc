@@ -23,20 +23,26 @@ py::tuple sums(array<gr_complex> x, array<gr_complex> matcher, array<int64_t> wi
     const int windows = x.shape(0), looks = matcher.shape(0), tones = matcher.shape(1);
     if (window.size() != looks || comb.size() != looks)
         throw std::invalid_argument("each look needs one window and one comb");
-    const auto layout = std::apply(
-        [](auto... fields) { return window_layout{fields...}; },
-        given.cast<std::tuple<int, int, bool, int, double, double, double, double>>());
+    const auto layout =
+        std::apply([](auto... fields) { return window_layout{fields...}; },
+                   given.cast<std::tuple<int, int, bool, int, double, double, double, double>>());
     const window_batch in{windows,  int(x.shape(1)), looks,         tones,
                           x.data(), matcher.data(),  window.data(), comb.data()};
 
     const std::vector<int> by_tone{looks, tones * layout.keep_tones};
     const std::vector<int> by_segment{windows, layout.segments};
-    std::tuple results{array<gr_complexd>(looks), array<double>(looks),
-                       array<double>(looks),      array<bool>(looks),
-                       array<bool>(looks),        array<bool>(looks),
-                       array<gr_complex>(by_tone), array<double>(windows),
-                       array<int64_t>(windows),   array<double>(by_segment),
-                       array<gr_complexd>(by_segment), array<double>(windows)};
+    std::tuple results{array<gr_complexd>(looks),
+                       array<double>(looks),
+                       array<double>(looks),
+                       array<bool>(looks),
+                       array<bool>(looks),
+                       array<bool>(looks),
+                       array<gr_complex>(by_tone),
+                       array<double>(windows),
+                       array<int64_t>(windows),
+                       array<double>(by_segment),
+                       array<gr_complexd>(by_segment),
+                       array<double>(windows)};
     const auto out =
         std::apply([](auto&... each) { return window_results{each.mutable_data()...}; }, results);
     {

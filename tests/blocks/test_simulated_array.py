@@ -109,13 +109,14 @@ import gc
 from gnuradio import arraycal, blocks, gr
 graph, store = gr.top_block(), blocks.message_debug()
 def build(array="example:star"):
-    chain = arraycal.sounding_scheduler(array, 2), arraycal.simulated_array(array), arraycal.capture_demux(array)
+    chain = [arraycal.sounding_scheduler(array, 2), arraycal.simulated_array(array)]
+    chain.append(arraycal.capture_demux(array))
     for port in range(4):
         graph.connect(*((block, port) for block in chain))
     estimator = arraycal.calibration_estimator(array)
     graph.msg_connect(chain[-1], "measurement", estimator, "measurement")
     graph.msg_connect(estimator, "coefficients", store, "store")
-    graph.msg_connect(arraycal.array_calibrator(array, frames=1), "status", blocks.message_debug(), "store")
+    graph.connect(arraycal.array_calibrator(array, frames=1))
 build()
 gc.collect()
 graph.run()

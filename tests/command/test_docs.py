@@ -2,7 +2,7 @@
 """Each page's examples run in order, in one folder.
 
 A `sh` block is run and a `python` block is executed. A block whose first line is `# NAME.yml` or
-`# NAME.csv` is saved under that name. `console` blocks install or open windows: other tests do those.
+`# NAME.csv` is saved under that name. `console` blocks need other tests.
 """
 
 import os

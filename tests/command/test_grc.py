@@ -104,14 +104,13 @@ def test_the_tracked_beam_stays_on_target_and_the_other_is_lost(compiled, applic
         built(compiled, "beam_tracking"),
         [blocks.vector_sink_f(), blocks.vector_sink_f()],
     )
-    graph.pace.set_sample_rate(5e5)
     graph.connect(graph.tracked_slow, levels[0])
     graph.connect(graph.untracked_slow, levels[1])
     with running(graph):
-        wait_for(lambda: min(len(level.data()) for level in levels) > 3000)
-    tracked, untracked = (np.median(level.data()[2600:3000]) for level in levels)
+        wait_for(lambda: min(len(level.data()) for level in levels) > 1500)
+    tracked, untracked = (np.median(level.data()[1300:1500]) for level in levels)
     assert tracked > 0.98
-    assert untracked < 0.7 < 0.98 < np.median(levels[1].data()[:200])
+    assert untracked < 0.7 < 0.98 < np.median(levels[1].data()[:80])
 
 
 def test_direction_finding_is_right_only_after_calibration(compiled, application):

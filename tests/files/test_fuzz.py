@@ -65,7 +65,7 @@ def describe(path):
     array = ac.load_array(path)
     assert array.schedule.period >= array.schedule.length
     assert ac.load_array(json.loads(json.dumps(array.to_data()))).fingerprint == array.fingerprint
-    devices_of(array)
+    assert array.radio is None or devices_of(array)
 
 
 def replay_file(path):

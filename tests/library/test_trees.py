@@ -46,12 +46,15 @@ def test_mse_over_crlb_with_128_antennas(name, mode, expected):
     wiring, rng = standard_wirings()[name], np.random.default_rng(1)
     for snr_db, ratio in zip((10, 20, 30), expected, strict=True):
         # At 10 dB a division by noise has so heavy a tail that only a median of means repeats.
-        batches = [mse_and_bound(wiring, mode, 10 ** (-snr_db / 10), 0, 800, rng) for _ in range(5)]
+        batches = [
+            mse_and_bound(wiring, mode, 10 ** (-snr_db / 10), 0, 800 if ratio else 5000, rng)
+            for _ in range(5)
+        ]
         mse, bound = (
             np.median(batches, axis=0) if snr_db == 10 and ratio else np.mean(batches, axis=0)
         )
         if ratio is None:  # heavy-tailed: about 30, and over 900
-            assert mse / bound > (15 if mode == "full" else 400)
+            assert mse / bound > (15 if mode == "full" else 900)
         else:
             assert mse / bound == pytest.approx(ratio, rel=0.1 if ratio > 1.15 else 0.04)
 

@@ -30,7 +30,8 @@ array, name, folder = ac.load_array(sys.argv[1]), *sys.argv[2:]
 graph, demux = gr.top_block(), arraycal.capture_demux(array, name)
 for port, m in enumerate(array.host(name).antennas):
     graph.connect(blocks.file_source(gr.sizeof_gr_complex, f"{folder}/{m}.cf32"), (demux, port))
-graph.msg_connect(demux, "measurement", zeromq.pub_msg_sink(array.host(name).endpoint, 100, True), "in")
+publisher = zeromq.pub_msg_sink(array.host(name).endpoint, 100, True)
+graph.msg_connect(demux, "measurement", publisher, "in")
 time.sleep(1.5)  # a publisher drops what it sends before its subscriber has joined
 graph.run()
 time.sleep(1)
@@ -117,7 +118,7 @@ def test_a_host_that_is_killed_degrades_the_status_and_its_restart_mends_it(tmp_
     array = on_free_ports(ac.load_array("example:two_hosts"))
     array.save(tmp_path / "array.yml")
     run = [*COMMAND, "run", tmp_path / "array.yml"]
-    graph, estimator, status = estimator_graph(array)
+    graph, estimator, _ = estimator_graph(array)
 
     def host(name):
         return start(*run, "--host", name, "--virtual", "--rack", tmp_path)

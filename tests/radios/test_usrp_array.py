@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""The live flowgraph, through real gr-uhd and libuhd. A busy machine may spoil further soundings."""
+"""The live flowgraph, through real gr-uhd and libuhd. A busy machine may spoil more soundings."""
 
 import numpy as np
 import pytest

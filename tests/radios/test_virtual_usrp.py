@@ -30,8 +30,8 @@ def opened(example="x410", **simulation):
 
 
 def send_bursts(source, sink, times, amplitude=0.5):
-    """Bursts of 1,000 constant samples on channel 0. Gives channel 1 by device time, and notices."""
-    graph, notices = gr.top_block(), blocks.message_debug()
+    """Bursts of 1,000 constant samples on channel 0. Gives channel 1 by device time."""
+    graph = gr.top_block()
     tags = [
         tag(1000 * k, key, pmt.to_pmt(value))
         for k, at in enumerate(times)
@@ -40,7 +40,6 @@ def send_bursts(source, sink, times, amplitude=0.5):
     feed(graph, np.outer([amplitude, 0], np.ones(1000 * len(times))), sink, tags)
     graph.connect(blocks.null_source(SIZE), blocks.throttle(SIZE, 1e4), blocks.null_sink(SIZE))
     heard = drain(graph, source, 2)[1]
-    graph.msg_connect(sink, "async_msgs", notices, "store")
     with running(graph):
         wait_for(lambda: source.nitems_written(1) > 1.5 * RATE)
     seconds, fraction = next(
@@ -84,6 +83,9 @@ def test_a_full_command_queue_blocks_the_host():
 
 
 def test_uhd_loads_it_as_a_module_without_this_package():
-    script = "from gnuradio import uhd; print(uhd.usrp_source('type=arraycal_virtual', uhd.stream_args('fc32')).get_samp_rate())"
+    script = """
+from gnuradio import uhd
+print(uhd.usrp_source("type=arraycal_virtual", uhd.stream_args("fc32")).get_samp_rate())
+"""
     done = execute(sys.executable, "-c", script, env={"UHD_MODULE_PATH": str(module_path().parent)})
     assert done.stdout.split()[-1] == "1000000.0"

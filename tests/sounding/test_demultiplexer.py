@@ -16,7 +16,7 @@ M = 5
 
 
 class Bench:
-    """A channel of a matrix, delays made by FFT, and noise. It shares nothing with the simulator."""
+    """A channel of a matrix, delays made by FFT, and noise. None of it is the simulator."""
 
     def __init__(self, wiring="chain", frames=3, delay=37.0, snr_db=30, skew=0.0, **sounding):
         self.array = ac.load_array(

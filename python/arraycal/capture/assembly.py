@@ -34,8 +34,8 @@ class Assembler:
         self._accuracy = 0.02 if schedule.codes == 1 else 0.08
         freq_hz = (schedule.sounding.frequency or 0.0) + self._cycles * schedule.rate
         y = np.zeros((len(listening.pairs), len(freq_hz)))
-        pairs = (schedule.wiring.antennas, *listening.pairs.T)
-        self._blank = Measurement(*pairs, y, None, freq_hz if len(freq_hz) > 1 else None)
+        M, (rx, tx) = schedule.wiring.antennas, listening.pairs.T
+        self._blank = Measurement(M, rx, tx, y, None, freq_hz if len(freq_hz) > 1 else None)
         self._turn = self._turn_weight = 0.0
         self.offset_hz = 0.0
 

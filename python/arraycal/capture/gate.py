@@ -33,7 +33,7 @@ class Gate:
     def release(self) -> list[Sounding | Dropped]:
         """The outcomes that no further notice can change, in order."""
         schedule = self._schedule
-        released = []
+        released: list[Sounding | Dropped] = []
         while self._held:
             outcome, only_if_explained = self._held[0]
             sent = outcome.start - schedule.sounding.max_delay - 2 * schedule.prefix

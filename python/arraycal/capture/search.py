@@ -18,7 +18,7 @@ _FALSE_ALARM = 1e-13
 
 
 class Search:
-    """Sums the normalised correlations of the pilot looks, so no one dead chain can hide a sounding.
+    """Sums the normalised correlations of several looks, so no dead chain can hide a sounding.
 
     Attributes:
         heard, spoiled: whether each port has shown a non-zero sample, or a non-finite one.
@@ -106,7 +106,7 @@ class Search:
 
 
 def _sliding_sum(x: np.ndarray, length: int, precise: type) -> np.ndarray:
-    total = np.zeros((len(x), x.shape[1] + 1), precise)
+    total: np.ndarray = np.zeros((len(x), x.shape[1] + 1), precise)
     np.cumsum(x, axis=1, dtype=precise, out=total[:, 1:])
     return total[:, length:] - total[:, :-length]
 

@@ -3,6 +3,7 @@
 
 import argparse
 import importlib
+import importlib.util
 import shlex
 import shutil
 import subprocess
@@ -64,7 +65,7 @@ def _checks(fix: bool) -> Iterator[Check]:
     if "_ARRAY_API" in failure or "numpy" in failure:
         yield Check(
             "numpy",
-            f"{np.__version__}, from {Path(np.__file__).parent}, is not the one GNU Radio was built on",
+            f"{np.__version__}, from {Path(np.__file__).parent}, is not GNU Radio's",
             f"{python} -m pip uninstall numpy",
         )
         return

@@ -57,5 +57,5 @@ def needing_gnuradio(module: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise ArraycalError(
-            f"this command needs GNU Radio 3.10 and the blocks ({error}). `arraycal doctor` says more"
+            f"this command needs GNU Radio 3.10 and the blocks ({error}): see `arraycal doctor`"
         ) from None

@@ -14,7 +14,7 @@ _stores: list[list[tuple[list[Any], Any]]] = []
 
 
 def remembered(function: Callable[_P, _T]) -> Callable[_P, _T]:
-    """Keeps the last few results, by the values of positional arguments. They must not be changed."""
+    """Keeps the last few results, by positional arguments. Callers must not change them."""
     store: list[tuple[list[Any], Any]] = []
     _stores.append(store)
 

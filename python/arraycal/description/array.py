@@ -63,6 +63,8 @@ class ArrayDescription:
                 self.wiring = self.wiring.replace(h=np.ravel(np.asarray(h)))
         with self._at("sounding"):
             Schedule.check(self.sounding)
+            if self.sounding.period:  # whether it is long enough shows only in the whole schedule
+                vars(self)["schedule"] = Schedule(self.wiring, self.sounding, self.radio)
         with self._at("network"):
             self.hosts = hosts_of(self.network, self.antennas)
 

@@ -30,8 +30,11 @@ MODELS = {
 }
 
 if TYPE_CHECKING:
-    ModelName = LoSharing = TimeSync = str
-    Word = Depth = int
+    ModelName = str
+    LoSharing = str
+    TimeSync = str
+    Word = int
+    Depth = int
 else:
     ModelName, LoSharing = schema.choice(*MODELS), schema.choice("none", "external")
     TimeSync, Word = schema.choice("zero", "host", "gps"), schema.whole(0, 0xFFFFFFFF)

@@ -29,10 +29,10 @@ ACCESS_KINDS = ("sequential", "parallel", "switched", "coded")
 NAMED_WIRINGS = ("star", "chain", "combined", "all_pairs")
 
 if TYPE_CHECKING:
-    Access = WiringName = str
+    Access = str
     Spread = float
 else:
-    Access, WiringName = schema.choice(*ACCESS_KINDS), schema.choice(*NAMED_WIRINGS)
+    Access = schema.choice(*ACCESS_KINDS)
     Spread = schema.real("dB", 0, 40)
 
 

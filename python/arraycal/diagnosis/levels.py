@@ -1,68 +1,107 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Which values of a population in dB stand apart from the healthy majority."""
-
-from dataclasses import dataclass
+"""How strong each direction of each link is, against the noise and against the others."""
 
 import numpy as np
+from scipy import special
 
-LEAST_FAULT_DB = 8.0
-"""About half way to 15 dB, the smallest fault that must be named."""
+from arraycal.diagnosis.population import LEAST_FAULT_DB, Population, quantile
+from arraycal.errors import ArraycalError
+from arraycal.estimation.links import Links
 
-
-@dataclass(frozen=True)
-class Population:
-    """The centre and spread of the healthy values."""
-
-    centre_db: float
-    spread_db: float
-    count: int
-
-    @classmethod
-    def of(cls, values_db: np.ndarray, centre: float) -> "Population":
-        """Grows from `centre`, which must be one of the healthy values."""
-        for _ in range(2):
-            healthy = values_db[abs(values_db - centre) < LEAST_FAULT_DB]
-            centre = healthy.mean()
-        return cls(float(centre), float(healthy.std()), len(healthy))
-
-    @property
-    def threshold_db(self) -> float:
-        """A value this far from the centre is a fault."""
-        return max(LEAST_FAULT_DB, 3.7 * self.spread_db)
+_HEALTHY = 0.75
+"""This quantile is a healthy value, as long as faults lower fewer than three in four."""
+_FALSE_ALARM = 1e-4
+_ALIKE_DB = 3.0
+"""Levels can be compared with each other if the healthy ones spread less than this."""
+_COMPARABLE_SNR = 50
+"""Below this, noise alone takes a healthy direction past the threshold."""
 
 
-def upper_quartile(values: np.ndarray) -> float:
-    """A healthy value, as long as faults lower fewer than three quarters of them."""
-    rank = int(0.75 * (len(values) - 1) + 0.5)
-    return float(np.partition(values, rank)[rank])
+class Levels:
+    """Arrays have shape (L, 2), and are means over frequency.
 
-
-def weak_chains(
-    antennas: int, ends: np.ndarray, deficit_db: np.ndarray, threshold_db: float
-) -> dict[int, float]:
-    """The fewest chains that explain the low directions, with how weak each is.
-
-    Chain q is antenna q's transmitter and chain M + p antenna p's receiver. `ends`, shape (R, 2),
-    holds the two chains of each measured direction. A chain is suspect if all its directions
-    are low, and cleared if the other suspects explain them all.
+    Attributes:
+        silent: the directions that hold noise alone, or nothing.
+        deficit_db: how far each is below the healthy ones. If levels cannot be compared, it is
+            infinite for the silent and 0 for the rest.
+        comparable: whether they can: the lines are alike, or their h is stated.
+        threshold_db, certain_db: a deficit above the first is a fault; above the second, beyond
+            doubt.
     """
-    low = deficit_db > threshold_db
-    if not low.any():
-        return {}
-    size = 2 * antennas
-    count = np.bincount(ends.ravel(), minlength=size)
-    low_count = np.bincount(ends[low].ravel(), minlength=size)
-    normal_count = np.bincount(ends[deficit_db < threshold_db / 2].ravel(), minlength=size)
-    suspect = (low_count > 0) & (2 * low_count >= count) & (normal_count == 0)
-    # A lone link that is low both ways points at its cable, not at two chains.
-    lone = suspect & (count == 1)
-    suspect &= ~np.tile(lone[:antennas] & lone[antennas:], 2)
 
-    found = {}
-    for chain in sorted(np.flatnonzero(suspect), key=lambda chain: count[chain]):
-        own = (ends == chain).any(axis=1) & (suspect[ends].sum(axis=1) == 1)
-        if (own & low).any():
-            found[int(chain)] = float(np.median(deficit_db[own]))
+    def __init__(self, links: Links, gain_spread_db: float) -> None:
+        self.measured = links.present
+        seen = ~np.isnan(links.power)
+        self._bins = np.maximum(seen.sum(axis=2), 1)
+        self.power, self.snr = self._mean(links.power), self._mean(links.power / links.noise)
+        if not self.measured.any():
+            raise ArraycalError("no link of the wiring was measured: all its entries are NaN")
+        if not self.power.any():
+            raise ArraycalError(
+                "every measured value is zero: no signal reached any receiver. Check that the "
+                "transmitters run and that the lines are connected"
+            )
+        if links.noise_known:
+            typical_snr = quantile(self.snr[self.measured], _HEALTHY)
+            self.silent = self._below_the_noise(typical_snr)
+            level_db = _db(self.power + self._mean(links.noise * seen))
+            weaker = np.minimum(*np.where(self.measured, self.snr, np.inf).T)
+            self.link_snr_db = np.where(np.isfinite(weaker), _db(weaker), np.nan)
         else:
-            suspect[chain] = False
-    return found
+            typical_snr, level_db = np.inf, _db(self.power)
+            self.silent = self.measured & (self.power <= 1e-14 * self.power.max())
+            self.link_snr_db = np.full(len(seen), np.nan)
+
+        self.comparable = False
+        self.deficit_db = np.where(self.silent, np.inf, 0.0)
+        self.threshold_db, self.certain_db = LEAST_FAULT_DB, np.inf
+        if typical_snr > _COMPARABLE_SNR and 2 * gain_spread_db**2 < _ALIKE_DB**2:
+            self._compare(links, level_db)
+
+    def is_one_way(self, link: int) -> bool:
+        """Of a low link: whether its other direction is normal."""
+        return bool((self.measured[link] & (self.deficit_db[link] < self.threshold_db / 2)).any())
+
+    def _mean(self, values: np.ndarray) -> np.ndarray:
+        """Over the frequencies that were measured."""
+        values = np.fmax(values, 0)
+        return values[..., 0] if values.shape[2] == 1 else values.sum(axis=2) / self._bins
+
+    def _below_the_noise(self, typical_snr: float) -> np.ndarray:
+        snr, bins = self.snr, self._bins
+        if special.gammaincc((bins * self.measured).sum(), (snr * bins).sum()) > _FALSE_ALARM:
+            raise ArraycalError(
+                "no link carries a signal above the stated noise. Check the transmit gain, the "
+                "lines, and that noise_var is the variance of y"
+            )
+        # Where all links are noisy, one that noise has pulled down is no reason to give up.
+        silent = self.measured & (snr < typical_snr / 30 + 1e-9)
+        if silent.any():
+            detectable = special.gammainccinv(bins[silent], _FALSE_ALARM) / bins[silent]
+            silent[silent] = snr[silent] < detectable
+        return silent
+
+    def _compare(self, links: Links, level_db: np.ndarray) -> None:
+        compared, stated = self.measured, links.h is not None and not np.isnan(links.h).any()
+        if links.h is not None and stated:
+            level_db = level_db - _db((links.h.real**2 + links.h.imag**2).mean(axis=1))[:, None]
+        else:  # a loopback of unknown h need not be like the lines
+            compared = compared & (links.ends[:, :1] != links.ends[:, 1:])
+        alive = level_db[compared & ~self.silent]
+        if len(alive) < 4:
+            return
+        healthy = Population.of(alive, _HEALTHY)
+        self.comparable = (
+            healthy.spread_db < _ALIKE_DB
+            and healthy.count >= max(3 if stated else 6, len(alive) / 3)
+            and alive.max() - healthy.centre_db < healthy.threshold_db
+        )
+        if self.comparable:
+            self.deficit_db = (healthy.centre_db - level_db) * compared
+            np.maximum(self.deficit_db, 2 * LEAST_FAULT_DB, self.deficit_db, where=self.silent)
+            self.threshold_db = healthy.threshold_db
+            self.certain_db = max(11, 6 * healthy.spread_db)
+
+
+def _db(power: np.ndarray) -> np.ndarray:
+    return 10 * np.log10(np.maximum(power, 1e-300))

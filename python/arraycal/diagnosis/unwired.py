@@ -7,6 +7,7 @@ from arraycal.core import checks
 from arraycal.core.findings import Finding
 from arraycal.core.measurement import Measurement
 from arraycal.core.wiring import Wiring
+from arraycal.diagnosis.levels import Levels
 from arraycal.estimation.links import link_rows
 
 _COUPLING_DB = 15.0
@@ -14,17 +15,17 @@ _COUPLING_DB = 15.0
 _DETECTED_SNR = 25.0
 
 
-def unwired_signal(
-    wiring: Wiring, measurement: Measurement, wired_power: np.ndarray
-) -> list[Finding]:
-    """`wired_power` holds |y|^2 of the wired directions that carry a signal."""
+def unwired_signal(wiring: Wiring, measurement: Measurement, levels: Levels) -> list[Finding]:
     rx, tx = measurement.rx, measurement.tx
+    if len(rx) == np.count_nonzero(levels.measured):
+        return []
     unwired = rx != tx
     row = link_rows(wiring, measurement)
     unwired[row[row >= 0]] = False
     if not unwired.any():
         return []
     squares = np.nan_to_num(abs(measurement.y[unwired]) ** 2).reshape(unwired.sum(), -1)
+    wired_power = levels.power[levels.measured & ~levels.silent]
     least = np.median(wired_power) * 10 ** (-_COUPLING_DB / 10)
     if measurement.noise_var is not None:
         noise = np.nan_to_num(measurement.noise_var[unwired]).reshape(squares.shape)

@@ -28,7 +28,7 @@ def weak_chain(
     return Finding.of("weak_rx" if receives else "weak_tx", [antenna], message)
 
 
-def low_link(ends: np.ndarray, deficit_db: np.ndarray, one_way: bool) -> Finding:
+def low_link(ends: np.ndarray, deficit_db: np.ndarray, one_way: bool, is_only: bool) -> Finding:
     """`deficit_db` is for y[p, q] and y[q, p], and infinite where there is no signal."""
     p, q = ends.tolist()
     worst = deficit_db.max()
@@ -42,9 +42,10 @@ def low_link(ends: np.ndarray, deficit_db: np.ndarray, one_way: bool) -> Finding
         return Finding.of("nonreciprocal_link", (p, q), message)
     message = (
         f"Link [{p}, {q}] {state}. Check its cable, connectors and switches, and that the "
-        "description has it right, with its h if it is meant to be lossy. If it is an antenna's "
-        "only link, this wiring cannot tell it from both chains of that antenna failing."
+        "description has it right, with its h if it is meant to be lossy."
     )
+    if is_only:
+        message += " As an antenna's only link, it cannot be told from both its chains failing."
     return Finding.of("broken_link", (p, q), message)
 
 

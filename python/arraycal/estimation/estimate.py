@@ -62,7 +62,7 @@ def estimate(
         raise ArraycalError(f"reference_gains has {known.shape[1]} frequencies, y has {links.bins}")
 
     task = Task(wiring.reference, mode == "full", known is not None, spread)
-    screening = Screening(wiring, measurement, links, task.full, gain_spread_db)
+    screening = Screening(wiring, measurement, links, task.full, gain_spread_db or 0.0)
     solution, solved = _solve_on_what_remains(screening, task, known)
     if screening.reject(*outlying_links(screening.links, solution, solved.reference)):
         solution, solved = _solve_on_what_remains(screening, task, known)
@@ -90,7 +90,7 @@ def estimate(
         findings=tuple(findings),
         fit=solution.fit,
         links=wiring.ends,
-        link_snr_db=screening.snr_db,
+        link_snr_db=screening.levels.link_snr_db,
         link_used=solution.used,
     )
 
@@ -101,11 +101,10 @@ def _solve_on_what_remains(
     """If faults have cut the reference off from most of the array, another antenna stands in."""
     links = screening.links
     deaf = screening.deaf_antennas
-    if deaf.any() or not links.present[:, 1].all():
+    if deaf or not links.present[:, 1].all():
         # Against a deaf reference, every other antenna would get a large weight.
-        candidates = (
-            largest_part(links) & screening.wiring.in_array & (~deaf | task.reference_known)
-        )
+        candidates = largest_part(links) & screening.wiring.in_array
+        candidates[[] if task.reference_known else deaf] = False
         if candidates.any() and not candidates[task.reference]:
             task = replace(task, reference=int(candidates.argmax()), reference_known=False)
     if task.full and task.reference_known and known is not None:

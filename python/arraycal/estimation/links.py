@@ -47,23 +47,25 @@ class Links:
         rows = len(measurement.y)
         y = measurement.y.reshape(rows, -1).take(row, axis=0)
         y[row < 0] = np.nan
-        power = np.fmax(y.real**2 + y.imag**2, 0)
+        power = y.real**2 + y.imag**2
         if measurement.noise_var is None:
-            noise = np.full(y.shape, 1e-4 * power.mean())
+            noise = np.full(y.shape, 1e-4 * np.nansum(power) / power.size)
         else:
             noise = measurement.noise_var.reshape(rows, -1).take(row, axis=0)
         h = None if wiring.h is None else wiring.h.reshape(len(row), -1)
         if h is not None and h.shape[1] not in (1, y.shape[2]):
             raise ArraycalError(f"h has {h.shape[1]} frequencies and y has {y.shape[2]}")
-        return cls(
+        links = cls(
             wiring.antennas,
             wiring.ends,
             y,
-            np.fmax(noise, LEAST_VARIANCE * power + 1e-150),
+            np.fmax(np.fmax(noise, LEAST_VARIANCE * power), 1e-150),
             measurement.noise_var is not None,
             h,
             wiring.line_variance[:, None],
         )
+        vars(links)["power"] = power
+        return links
 
     @property
     def bins(self) -> int:
@@ -72,16 +74,22 @@ class Links:
     @functools.cached_property
     def present(self) -> np.ndarray:
         """Which directions have a value at some frequency, shape (L, 2)."""
-        return ~np.isnan(self.y).all(axis=2)
+        return ~np.isnan(self.power).all(axis=2)
+
+    @functools.cached_property
+    def power(self) -> np.ndarray:
+        return self.y.real**2 + self.y.imag**2
 
     @functools.cached_property
     def log_variance(self) -> np.ndarray:
         """The variance of log y, which is 1 / SNR, shape (L, 2, F)."""
-        return self.noise / (self.y.real**2 + self.y.imag**2)
+        return self.noise / self.power
 
     def without(self, dropped: np.ndarray) -> "Links":
-        """With links, shape (L,), or directions, shape (L, 2), set aside."""
-        return replace(self, y=np.where(dropped.reshape(len(self.y), -1, 1), np.nan, self.y))
+        """With links, shape (L,), directions, (L, 2), or single values, (L, 2, F), set aside."""
+        return replace(
+            self, y=np.where(dropped[(..., *[None] * (3 - dropped.ndim))], np.nan, self.y)
+        )
 
     def at_bins(self, bins: np.ndarray) -> "Links":
         if len(bins) == self.bins:

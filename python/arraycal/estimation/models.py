@@ -14,7 +14,7 @@ import numpy as np
 
 from arraycal.core import graph
 from arraycal.core.gains import wrap
-from arraycal.core.memo import remembered
+from arraycal.estimation.chains import chain_graph
 from arraycal.estimation.links import Links
 
 
@@ -111,62 +111,51 @@ class FullModel:
 
     def __init__(self, links: Links, reference: int, reference_known: bool) -> None:
         assert links.h is not None
-        M = links.antennas
-        self.size, self.bins = 2 * M, links.bins
-        ends = chain_ends(M, links.ends)
-        label = graph.components(
-            self.size, ends.reshape(-1, 2).compress(links.present.ravel(), axis=0)
+        self.size, self.bins, self._line_variance = (
+            2 * links.antennas,
+            links.bins,
+            links.line_variance,
         )
-        anchors = np.array([reference, M + reference])
-        tx, rx = label[anchors]
-        self.held = (label != tx) & (label != rx)
-        present = links.present & ~self.held[ends[..., 0]]
-        known = ~self.held if reference_known else label == np.repeat([tx, rx], M)
-        self.determined = known[:M] & known[M:]
-        self.held[anchors] = True, reference_known or tx != rx
-        self.queries = np.arange(M)[:, None] * [1, 0, 1, 0] + [0, reference, M, M + reference]
+        self._graph = shape = chain_graph(
+            links.antennas, links.ends, links.present, reference, reference_known
+        )
+        self.held, self.determined, self.alike = shape.held, shape.determined, shape.alike
+        self.link, self.columns, self.queries = shape.link, shape.columns, shape.queries
         self.outputs = {
             "c": np.array([1.0, -1, 1, -1]),
             "alpha": np.array([-1.0, 1, 0, 0]),
             "beta": np.array([0.0, 0, 1, -1]),
         }
-        self.alike = [(np.flatnonzero(self.determined) + first, 1.0) for first in (0, M)]
-
-        used = np.flatnonzero(present[:, 0] | present[:, 1])
-        self._present = present[used]
-        self._both = self._present[:, 0] & self._present[:, 1]
-        self._links, self._used, self._all_ends = links, used, ends
-        self.link = np.concatenate([used[self._both], used])
-        direction = np.flatnonzero(present)
-        self.edges = Edges(
-            ends.reshape(-1, 2).take(direction, axis=0),
-            links.y.reshape(-1, self.bins).take(direction, axis=0)
-            / links.h.take(direction // 2, axis=0),
-            links.log_variance.reshape(-1, self.bins).take(direction, axis=0),
+        y, variance = (
+            a.reshape(-1, self.bins) for a in (links.y * (1 / links.h[:, None]), links.log_variance)
         )
-
-    @functools.cached_property
-    def columns(self) -> np.ndarray:
-        return self._all_ends[self.link].reshape(-1, 4)
+        self.edges = Edges(
+            shape.edges, y.take(shape.direction, axis=0), variance.take(shape.direction, axis=0)
+        )
 
     def thermal_residuals(self, unexplained: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """z and its variance, from each edge's ratio over the one that x predicts."""
-        return unexplained - 1, self.edges.variance * (unexplained.real**2 + unexplained.imag**2)
+        return unexplained - 1, self.edges.variance * (unexplained * unexplained.conj()).real
 
     @functools.cached_property
     def _by_link(self) -> tuple[np.ndarray, ...]:
         """The ends, log ratio and variance of both directions, and the line variance."""
-        log_y = np.zeros((*self._present.shape, self.bins), complex)
-        variance = np.ones(log_y.shape)
-        log_y[self._present], variance[self._present] = (
-            np.log(self.edges.ratio),
-            self.edges.variance,
+        present, used = self._graph.present, self._graph.used
+        log_y, variance = (
+            np.zeros((*present.shape, self.bins), complex),
+            np.ones((*present.shape, self.bins)),
         )
-        return self._all_ends[self._used], log_y, variance, self._links.line_variance[self._used]
+        log_y[present], variance[present] = np.log(self.edges.ratio), self.edges.variance
+        return (
+            self.columns[-len(used) :].reshape(-1, 2, 2),
+            log_y,
+            variance,
+            self._line_variance[used],
+        )
 
     def rows(self, x: np.ndarray, noise: Noise | None) -> Rows:
         """With `noise` None, the log-linear problem, which needs no good x."""
-        both, (ends, log_y, thermal, line) = self._both, self._by_link
+        both, (ends, log_y, thermal, line) = self._graph.present.all(axis=1), self._by_link
         z = wrap(log_y - x[ends[..., 0]] + x[ends[..., 1]])
         z[both, 1] = z[both, 0] - wrap(z[both, 0] - z[both, 1])
         spread = thermal
@@ -176,7 +165,7 @@ class FullModel:
             excess = wander + noise.line.sum(axis=0) + line[:, None]
             z, thermal = _blend(z, thermal, ratio - 1, thermal * abs(ratio) ** 2, excess, noise)
             spread = noise.scale * thermal + wander
-        share = self._present[..., None] / spread
+        share = self._graph.present[..., None] / spread
         share /= share.sum(axis=1, keepdims=True)
 
         pairs = int(both.sum())
@@ -199,12 +188,6 @@ Model = RelativeModel | FullModel
 def degrees_of_freedom(model: Model) -> int:
     """Complex ones, left in the residuals."""
     return len(model.link) - int((~model.held).sum())
-
-
-@remembered
-def chain_ends(antennas: int, ends: np.ndarray) -> np.ndarray:
-    """The receive chain M + p and transmit chain q that each direction joins, shape (L, 2, 2)."""
-    return np.stack([antennas + ends, ends[:, ::-1]], axis=-1)
 
 
 def _blend(

@@ -9,7 +9,7 @@ from arraycal.core import checks, graph
 from arraycal.core.calibration import MODES
 from arraycal.core.wiring import Wiring
 from arraycal.errors import ArraycalError
-from arraycal.estimation.models import chain_ends
+from arraycal.estimation.chains import chain_ends
 
 
 def checked_reference_gains(reference_gains: Any) -> np.ndarray | None:

@@ -39,7 +39,8 @@ def smooth(gains: Gains, freq_hz: np.ndarray) -> Gains:
         alike = np.array_equal(own[0], own[1])
         for rows in [[0, 1]] if alike else [[k] for k in range(2) if own[k].all()]:
             curves[rows], remaining = _fit(basis, curves[rows], own[rows[0]])
-            var[np.ix_(rows, [m], order)] = (gains.floor[rows, m][:, order] + remaining)[:, None]
+            for k, left in zip(rows, remaining, strict=True):
+                var[k, m, order] = gains.floor[k, m, order] + left
         value[m, order] = np.exp(curves[0] + 1j * curves[1]) * delay[m]
     return Gains(value, var, gains.floor)
 

@@ -101,6 +101,9 @@ def is_plain_tree(links: Links) -> bool:
 
 def _alike_bins(links: Links) -> Iterator[np.ndarray]:
     """Frequencies that miss the same values, in batches that fit in memory."""
+    if links.bins == 1:
+        yield np.zeros(1, int)
+        return
     missing = np.isnan(links.y).reshape(-1, links.bins)
     group = np.zeros(links.bins, int)
     if (missing != missing[:, :1]).any():
@@ -209,7 +212,8 @@ def _thermal_variances(
 def _report(links: Links, noise: Noise, dof: int, chi2: np.ndarray) -> Fit:
     if dof == 0:
         return Fit()
-    gain, phase = np.sqrt(noise.wander.mean(axis=1) / 2)
+    count = len(noise.scale)
+    gain, phase = np.sqrt(noise.wander.sum(axis=1) / (2 * count))
     known, total = links.noise_known, 2 * dof * len(chi2)
     return Fit(
         dof=dof,
@@ -218,7 +222,7 @@ def _report(links: Links, noise: Noise, dof: int, chi2: np.ndarray) -> Fit:
         noise_var=None if known else float(noise.scale.mean() * np.median(links.noise)),
         excess_gain_db=float(gain * DB_PER_NEPER),
         excess_phase_deg=float(np.degrees(phase)),
-        excess_line_variance=float(noise.line.sum(axis=0).mean()),
+        excess_line_variance=float(noise.line.sum() / count),
     )
 
 

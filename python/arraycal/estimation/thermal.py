@@ -30,6 +30,7 @@ def fit_thermal(model: Model) -> tuple[np.ndarray, dict[str, Gains], np.ndarray]
     forest = graph.spanning_forest(model.size, ends, np.flatnonzero(model.held))
     outward = np.where(first[forest.edge] == forest.child, 1, -1)[:, None]
     x = graph.along_paths(forest, outward * np.log(ratio[forest.edge]))
+    length = np.zeros(1)
     with np.errstate(all="ignore"):  # a frequency that runs away is simply not accepted
         for _ in range(_MOST_STEPS):
             gain = np.exp(x)
@@ -37,7 +38,9 @@ def fit_thermal(model: Model) -> tuple[np.ndarray, dict[str, Gains], np.ndarray]
             z, thermal = model.thermal_residuals(ratio * turn)
             step = step_from(z * (1 / thermal))
             x = x + step
-            size = abs(step).max(axis=0)
+            # The error that remains is the next step, which the last two predict.
+            previous, length = length, abs(step).max(axis=0)
+            size = length * np.fmin(2 * length / previous, 1)
             if not ((size >= CONVERGED) & (size < 10)).any():
                 break
         score = (z.real**2 + z.imag**2) / thermal

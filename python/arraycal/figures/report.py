@@ -96,7 +96,7 @@ def _comparison(first: Calibration, second: Calibration) -> list[str]:
     # At this level, an unchanged array has one antenna marked in one comparison of twenty.
     moved = both & (change.distance(np.ones(1))[:, 0] > CHI2_95 + 2 * np.log(both.sum()))
     rms_deg = np.sqrt(np.mean(np.angle(change.value[both], deg=True) ** 2))
-    verdict = f"From the first to the second, c changed by {rms_deg:.2f} degrees rms, against antenna {common}. "
+    verdict = f"Against antenna {common}, c changed by {rms_deg:.2f} degrees rms. "
     if np.isnan(variance).any():
         verdict += "Without error bars, it cannot be said whether that is more than noise."
     else:
@@ -169,7 +169,7 @@ def _responses(calibration: Calibration) -> Any:
     phase.set(ylabel="phase, degrees", xlabel="frequency, MHz")
     if len(shown) <= 10:
         figure.legend([f"antenna {m}" for m in shown], loc="center right", fontsize=8)
-        figure.get_layout_engine().set(rect=(0, 0, 0.88, 1))  # type: ignore[union-attr,call-arg]
+        figure.get_layout_engine().set(rect=(0, 0, 0.88, 1))
     return figure
 
 

@@ -52,7 +52,8 @@ class Table:
         self, path: Path, roles: Mapping[str, str], required: set[str], expected: str
     ) -> None:
         self._lines = access.read_text(path).split("\n")
-        for self.line, self._delimiter, cells in self._possible_headers():
+        for line, delimiter, cells in self._possible_headers():
+            self.line, self._delimiter = line, delimiter
             names = [
                 re.sub("[^a-z0-9]", "", c.lower().replace("\N{DEGREE SIGN}", "deg")) for c in cells
             ]

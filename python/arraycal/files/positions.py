@@ -13,7 +13,7 @@ _ROLES = {axis: f"{axis}([cm]?m)?" for axis in "xyz"} | {"antenna": "antenna", "
 
 
 def read_positions(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
-    """Positions in metres, shape (M, 2) or (M, 3), and each antenna's ports if the table has them."""
+    """Positions in metres, shape (M, 2) or (M, 3), and the ports if the table has them."""
     with access.about(path):
         table = Table(path, _ROLES, {"x", "y"}, "`x,y`, and may add z, antenna and ports")
         rows = list(table)

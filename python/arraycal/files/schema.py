@@ -169,8 +169,16 @@ def choice(*names: str) -> Any:
 
 
 if TYPE_CHECKING:
-    Whole = Positive = int
-    Real = Share = Hertz = Rate = Seconds = Decibels = Amount = Degrees = float
+    Whole = int
+    Positive = int
+    Real = float
+    Share = float
+    Hertz = float
+    Rate = float
+    Seconds = float
+    Decibels = float
+    Amount = float
+    Degrees = float
     Complex = complex
     Flag = bool
     Text = str

@@ -122,7 +122,8 @@ def _measurement(
 
     return Measurement(
         antennas or max(int(pairs.max()) + 1, 2),
-        *pairs.T,
+        pairs[:, 0],
+        pairs[:, 1],
         spread(y),
         None if np.isnan(noise_var).all() else spread(noise_var),
         freq_hz if has_frequencies else None,

@@ -88,6 +88,7 @@ class _Builder:
             return self._anchors[event.anchor]
         if event.tag is not None or len(place) > _DEEPEST:
             raise ArraycalError(f"{where}: YAML tags and such deep nesting are not allowed")
+        value: Any
         if isinstance(event, yaml.ScalarEvent):
             empty = not event.style and event.value.lower() in ("", "~", "null")
             value = None if empty else event.value

@@ -122,8 +122,8 @@ def _trials(
         y += np.sqrt(noise_var) * _gaussian(rng, *y.shape)
         known = (alpha[wiring.reference], beta[wiring.reference])
         calibration = estimate(
-            wiring, Measurement(wiring.antennas, rx, tx, y, noise_var), mode, known
-        )  # type: ignore[arg-type]
+            wiring, Measurement(wiring.antennas, rx, tx, y, np.array(noise_var)), mode, known
+        )
         yield {"alpha": alpha, "beta": beta, "c": beta / alpha}, calibration
 
 

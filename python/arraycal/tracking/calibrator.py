@@ -63,12 +63,14 @@ class Calibrator:
         try:
             new = calibrate(self._array, measurement, self._mode, sounded=True)
         except ArraycalError as error:
-            return self.reject(*findings, Finding.of("unusable", (), f"{error}."))
+            self.reject(*findings, Finding.of("unusable", (), f"{error}."))
+            return None
         # Antennas are given up only when a second sounding confirms that they are gone.
         loses = self.calibration is not None and (self.calibration.valid & ~new.valid).any()
         confirmed, self._loss_seen = self._loss_seen, bool(loses)
         if not new.valid.any() or (loses and not confirmed):
-            return self.reject(*findings, *new.findings)
+            self.reject(*findings, *new.findings)
+            return None
 
         steps = 1.0
         if start is not None and self._start is not None and start > self._start:

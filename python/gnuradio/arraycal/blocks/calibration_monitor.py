@@ -30,6 +30,7 @@ class calibration_monitor(Block):
         super().__init__(0, 0)
         self._readings = Readings(array)
         self.widget = MonitorWindow(array)
+        self._behind = False
         self._timer = QtCore.QTimer(self.widget)
         self._timer.timeout.connect(self.redraw)
         self._timer.start(_REDRAW_MS)
@@ -46,5 +47,8 @@ class calibration_monitor(Block):
 
     @guarded()
     def redraw(self) -> None:
-        if self._readings.take():
+        self._behind |= self._readings.has_news
+        if self._behind:
+            self._readings.take()
+            self._behind = False
             self.widget.show_readings(self._readings)

@@ -49,10 +49,11 @@ class usrp_array(gr.hier_block2):
             array.host(host).antennas,
             array.schedule.rate,
         )
-        virtual = virtual or os.environ.get("ARRAYCAL_VIRTUAL", "")
+        wishes = [virtual, os.environ.get("ARRAYCAL_VIRTUAL")]
+        wishes = [wish for wish in wishes if wish and wish != "0"]
         rack = None
-        if virtual not in ("", "0") or any(DEVICE_TYPE in device.args for device in devices):
-            folder = virtual if isinstance(virtual, str) and virtual not in ("0", "1") else ""
+        if wishes or any(DEVICE_TYPE in device.args for device in devices):
+            folder = next((wish for wish in wishes if isinstance(wish, str) and wish != "1"), "")
             rack = VirtualRack(array, snr_db, seed, folder)
         radios = open_radios(array, {d: rack.args(d.index) if rack else d.args for d in devices})
 

@@ -48,10 +48,14 @@ class Readings:
             finding for source in (self.status, recent) for finding in source.get("findings", ())
         ]
 
-    def take(self) -> bool:
-        """Decodes what was left. Returns whether there was anything."""
-        left, self._left = self._left, {}
-        for kind, message in left.items():
+    @property
+    def has_news(self) -> bool:
+        return bool(self._left)
+
+    def take(self) -> None:
+        """Decodes what was left."""
+        while self._left:  # one at a time, so that a malformed message costs no other
+            kind, message = self._left.popitem()
             metadata, vector = pdu.unpack(message)
             if kind == "coefficients":
                 self._take_coefficients(metadata, vector)
@@ -59,7 +63,6 @@ class Readings:
                 self.status = metadata
             else:
                 self.notice, self._noticed_at = metadata, time.monotonic()
-        return bool(left)
 
     def _take_coefficients(self, metadata: dict[str, Any], c: np.ndarray) -> None:
         messages.require_same_array(self._array, metadata)

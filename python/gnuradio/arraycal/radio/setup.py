@@ -56,7 +56,7 @@ def open_radios(array: ArrayDescription, devices: dict[Device, str]) -> list[Rad
 
 
 def start_receivers(radios: list[Radio], rate: float) -> None:
-    """Starts all at one time on the sample grid. Their streamers must exist: see `radio_monitor`."""
+    """Starts all at one time on the sample grid, once the flowgraph has made their streamers."""
     with _from_uhd("the radios"):
         now = radios[0].source.get_time_now()
         ticks = tags.to_ticks(now.get_full_secs(), now.get_frac_secs() + _COMMAND_LEAD_S, rate)
@@ -189,7 +189,8 @@ def _tune(array: ArrayDescription, radios: list[Radio]) -> None:
     for block, k in chains:
         if abs(block.get_center_freq(k) - frequency) > 1e3:
             raise ArraycalError(
-                f"the radio cannot tune to {frequency:.10g} Hz: it is at {block.get_center_freq(k):.10g}"
+                f"the radio cannot tune to {frequency:.10g} Hz: "
+                f"it is at {block.get_center_freq(k):.10g}"
             )
         if "lo_locked" in block.get_sensor_names(k):
             locked = lambda b=block, k=k: b.get_sensor("lo_locked", k).to_bool()  # noqa: E731

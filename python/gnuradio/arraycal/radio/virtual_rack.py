@@ -136,8 +136,9 @@ class VirtualRack:
             "rx": chain(channel.rx, radio.rx_gain_db),
             "paths": paths,
         }
+        switch = next((switch for switch in radio.switches if switch.antenna == m), None)
         switched = self._array.sounding.access == "switched"
-        return antenna | {"switch": s.dict() for s in radio.switches if s.antenna == m and switched}
+        return antenna | ({"switch": switch.dict()} if switch and switched else {})
 
 
 def _pair(value: complex) -> list[float]:
