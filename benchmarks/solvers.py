@@ -11,6 +11,7 @@ from collections.abc import Iterator
 
 import linsolve
 import numpy as np
+from gnuradio.arraycal import _native
 from gnuradio.arraycal.support import messages
 from scipy import optimize
 
@@ -143,7 +144,8 @@ def _latency_s(array: ac.ArrayDescription) -> float:
     schedule, channel = array.schedule, Channel.draw(array)
     heard = ChannelStream(channel)(schedule.samples())
     last = schedule.window_start(schedule.slots - 1) + schedule.window + int(channel.loop_delay) - 1
-    demultiplexer, calibrator, times = Demultiplexer(array), ac.Calibrator(array), []
+    demultiplexer = Demultiplexer(array, "", _native.window_sums)
+    calibrator, times = ac.Calibrator(array), []
     for _ in range(40):
         early = demultiplexer.feed(heard[:, :last])
         began = time.perf_counter()

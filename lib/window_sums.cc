@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-3.0-or-later
 #include "window_sums.h"
+#include "vector_sums.h"
 
 #include <gnuradio/fft/fft.h>
 #include <volk/volk.h>
@@ -8,7 +9,6 @@
 #include <algorithm>
 #include <cstring>
 #include <map>
-#include <numeric>
 #include <stdexcept>
 
 namespace gr::arraycal {
@@ -24,23 +24,14 @@ T& transform(int size)
     return plans.try_emplace(size, size).first->second;
 }
 
-gr_complex overlap_of(const gr_complex* a, const gr_complex* conjugated, int count)
-{
-    gr_complex sum;
-    volk_32fc_x2_conjugate_dot_prod_32fc(&sum, a, conjugated, count);
-    return sum;
-}
-
-double energy_of(const gr_complex* a, int count) { return overlap_of(a, a, count).real(); }
-
 class analysis
 {
 public:
     analysis(const window_batch& batch, const window_layout& layout, const window_results& results)
         : in(batch), layout(layout), out(results), period(in.samples / layout.codes),
           half(in.tones / 2), cross(size_t(in.looks) * in.tones), advance(in.tones + stride),
-          tones(in.tones), scratch(std::max(in.samples, in.tones)), ones(in.samples, 1.0f),
-          power(2 * period), omega(in.tones)
+          tones(in.tones), scratch(std::max(in.samples, in.tones)), power(2 * period),
+          omega(in.tones)
     {
         for (int k = 0; k < in.tones; k++)
             omega[k] = (k - half) * 2 * M_PI / period;
@@ -93,17 +84,23 @@ private:
             visit(k, first + layout.codes * k);
     }
 
-    const gr_complex* spectrum_of(int w)
+    //! Its bits, and how often it occurs. Without its sign, a float orders as its bits do.
+    WITH_WIDE_VECTORS std::pair<int32_t, int32_t> largest_part(int w)
     {
-        // Without its sign, a float orders as its bits do, with NaN above all.
-        auto& forward = transform<gr::fft::fft_complex_fwd>(in.samples);
         bits.resize(2 * in.samples);
         std::memcpy(bits.data(), samples_of(w), sizeof(gr_complex) * in.samples);
         int32_t top = 0, ties = 0;
-        for (auto& value : bits)
-            top = std::max(top, value &= INT32_MAX);
         for (const auto value : bits)
-            ties += value == top;
+            top = std::max(top, value & INT32_MAX);
+        for (const auto value : bits)
+            ties += (value & INT32_MAX) == top;
+        return {top, ties};
+    }
+
+    const gr_complex* spectrum_of(int w)
+    {
+        auto& forward = transform<gr::fft::fft_complex_fwd>(in.samples);
+        const auto [top, ties] = largest_part(w);
         float peak;
         std::memcpy(&peak, &top, sizeof peak);
         const bool finite = peak < layout.largest_sample;
@@ -127,6 +124,9 @@ private:
         gr_complex* own = cross_of(look);
         each_tone(look, [&](int k, int bin) { own[k] = spectrum[bin]; });
         volk_32fc_x2_multiply_32fc(own, own, matcher_of(look), in.tones);
+
+        if (find_plain_delay(look))
+            return;
 
         const int size = 2 * period;
         auto& inverse = transform<gr::fft::fft_complex_rev>(size);
@@ -153,21 +153,43 @@ private:
         refine_delay(look);
     }
 
-    void refine_delay(int look)
+    /*!
+     * A shortcut that the reference lacks, with the same result: the delay from the phase between
+     * tones ever further apart. If one path then holds nearly all the energy, that is the highest
+     * peak, it is detected, and it has no rival.
+     */
+    WITH_WIDE_VECTORS bool find_plain_delay(int look)
+    {
+        const gr_complex* own = cross_of(look);
+        double delay = 0;
+        for (const int lag : {1, 8, half / 2 + 1}) {
+            const double step = 2 * M_PI * lag / period;
+            const gr_complexd turn = overlap_of(own, own + lag, in.tones - lag);
+            delay += std::arg(turn * std::polar(1.0, -step * delay)) / step;
+        }
+        out.delay[look] = std::remainder(delay, period);
+        const double share = refine_delay(look) / (energy_of(own, in.tones) * 2 * half);
+        out.rivalled[look] = false;
+        return out.detected[look] = share > 0.9 && 0.9 * 2 * half > layout.detected_snr;
+    }
+
+    //! Returns the power of the correlation before the step.
+    WITH_WIDE_VECTORS double refine_delay(int look)
     {
         take_delay_out(look);
-        const gr_complexd value = overlap_of(tones.data(), ones.data(), in.tones);
+        const gr_complexd value = sum_of(tones.data(), in.tones);
         volk_32fc_32f_multiply_32fc(tones.data(), tones.data(), omega.data(), in.tones);
-        const gr_complexd first = overlap_of(tones.data(), ones.data(), in.tones);
+        const gr_complexd first = sum_of(tones.data(), in.tones);
         volk_32fc_32f_multiply_32fc(tones.data(), tones.data(), omega.data(), in.tones);
-        const gr_complexd second = overlap_of(tones.data(), ones.data(), in.tones);
+        const gr_complexd second = sum_of(tones.data(), in.tones);
         const double slope = -(first * std::conj(value)).imag();
         const double bend = (second * std::conj(value)).real() - std::norm(first);
         out.delay[look] += bend > 0 ? std::clamp(slope / bend, -0.25, 0.25) : 0;
+        return std::norm(value);
     }
 
     //! Fills `advance` and `tones`.
-    void take_delay_out(int look)
+    WITH_WIDE_VECTORS void take_delay_out(int look)
     {
         const double step = 2 * M_PI / period * out.delay[look];
         gr_complex fine[stride];
@@ -186,10 +208,10 @@ private:
         volk_32fc_x2_multiply_32fc(tones.data(), cross_of(look), advance.data(), in.tones);
     }
 
-    void fit(int look)
+    WITH_WIDE_VECTORS void fit(int look)
     {
         take_delay_out(look);
-        out.y[look] = gr_complexd(overlap_of(tones.data(), ones.data(), in.tones)) / (2.0 * half);
+        out.y[look] = gr_complexd(sum_of(tones.data(), in.tones)) / (2.0 * half);
         tones[half] = (tones[half - 1] + tones[half + 1]) / 2.0f;
         if (layout.keep_tones)
             std::copy(tones.begin(), tones.end(), out.tones + size_t(look) * in.tones);
@@ -200,28 +222,28 @@ private:
         out.strong[look] = std::norm(out.y[look]) > layout.strong_snr * out.tone_var[look];
     }
 
-    void add_model(int look, gr_complex* spectrum)
+    WITH_WIDE_VECTORS void add_model(int look, gr_complex* spectrum)
     {
         const float scale = 1 / (std::norm(in.matcher[0]) * in.samples);
         const gr_complex flat(out.detected[look] ? out.y[look] : 0);
-        for (int first = 0, end; first < in.tones; first = end) {
-            end = first + 2 * layout.group > in.tones ? in.tones : first + layout.group;
-            const auto sum = std::accumulate(&tones[first], tones.data() + end, gr_complex{});
-            std::fill(&tones[first], tones.data() + end,
-                      out.strong[look] ? sum * (scale / (end - first)) : flat * scale);
+        const float share = scale / layout.group;
+        for (int first = 0, count; first < in.tones; first += count) {
+            const bool last = first + 2 * layout.group > in.tones;
+            count = last ? in.tones - first : layout.group;
+            const gr_complex mean = sum_of(&tones[first], count) * (last ? scale / count : share);
+            std::fill_n(&tones[first], count, out.strong[look] ? mean : flat * scale);
         }
         volk_32fc_x2_multiply_32fc(scratch.data(), advance.data(), matcher_of(look), in.tones);
         volk_32fc_x2_multiply_conjugate_32fc(tones.data(), tones.data(), scratch.data(), in.tones);
         each_tone(look, [&](int k, int bin) { spectrum[bin] = tones[k]; });
     }
 
-    void compare(int w, const gr_complex* model)
+    WITH_WIDE_VECTORS void compare(int w, const gr_complex* model)
     {
         load(w, scratch.data());
         for (int k = 0; k < in.samples; k++)
             scratch[k] -= model[k];
-        const gr_complex mean =
-            overlap_of(scratch.data(), ones.data(), in.samples) / float(in.samples);
+        const gr_complex mean = sum_of(scratch.data(), in.samples) / float(in.samples);
         for (int k = 0; k < in.samples; k++)
             scratch[k] -= mean;
         out.residual[w] = energy_of(scratch.data(), in.samples);
@@ -237,7 +259,7 @@ private:
     const window_layout& layout;
     const window_results& out;
     const int period, half;
-    buffer cross, advance, tones, scratch, ones;
+    buffer cross, advance, tones, scratch;
     volk::vector<float> power, omega;
     std::vector<int32_t> bits;
 };

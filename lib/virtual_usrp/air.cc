@@ -42,7 +42,7 @@ struct air::cell
 air::air(const config& rack, const std::string& path)
     : d_rate(rack.rate), d_antennas(rack.antennas.size())
 {
-    while ((1 << d_ring_bits) < d_rate + 2 * rack.delay)
+    while ((1 << d_ring_bits) < 0.8 * d_rate + 2 * rack.delay) // the longest lead and backlog
         d_ring_bits++;
     d_bytes = sizeof(header) + d_antennas * (sizeof(switch_log) + (sizeof(cell) << d_ring_bits));
     const int file = path.empty() ? -1 : open(path.c_str(), O_RDWR | O_CREAT | O_NOFOLLOW, 0600);

@@ -162,3 +162,17 @@ def test_stale_calibrations_are_warned_of(saved, caplog, capfd):
     assert "new phases at every restart" in text
     through(block, tags=[tag(0, "rx_freq", pmt.from_double(915e6))])
     assert "holds for 2400000000 Hz and the radio is at 915000000 Hz" in "".join(capfd.readouterr())
+
+
+def test_a_network_analysers_sweep_is_applied_at_the_radios_frequency_and_rate(tmp_path):
+    freq_hz = np.linspace(2e9, 3e9, 201)
+    beta = np.exp(-2j * np.pi * np.outer([0, 3e-9, -7e-9], freq_hz))
+    measurement = ac.Measurement.from_matrix(matrix([(0, 1), (0, 2)], 1, beta), None, freq_hz)
+    ac.estimate(ac.Wiring.star(3), measurement).save(path := tmp_path / "cal.json")
+    array = {"antennas": 3, "wiring": "star", "sounding": {"frequency": 2.15e9}}
+    block = arraycal.apply_calibration(3, calibration_path=path, taps=16, array=array)
+    np.testing.assert_allclose(block.weights(), beta[:, 30], atol=1e-5)
+    with pytest.raises(ac.ArraycalError, match="outside the measured band"):
+        arraycal.apply_calibration(
+            3, calibration_path=path, array=array | {"sounding": {"frequency": 9e8}}
+        )

@@ -137,3 +137,8 @@ def test_on_a_triangle_alpha_and_beta_are_correlated():
     assert bound.c[1] == pytest.approx(0.02 * 2 / 3)
     bound = ac.crlb(ac.Wiring.all_pairs(4, h=1), 0.01)
     assert bound.c[1] != pytest.approx(bound.alpha[1] + bound.beta[1], rel=0.05)
+
+
+@pytest.mark.parametrize("noise_var", [1e-20, 1e6])
+def test_the_bound_is_proportional_to_the_noise_at_any_level(noise_var):
+    assert ac.crlb(ac.Wiring.all_pairs(4, h=1), noise_var).c[1] / noise_var == pytest.approx(1)

@@ -93,3 +93,15 @@ def test_the_error_of_the_lines_is_not_smoothed_away():
     _, _, measurement = measure(23, 128)
     found = ac.estimate(STAR.replace(h=1, line_variance=1e-3), measurement, "full", (1, 1))
     assert np.all(found.alpha_std[1:] > 0.95 * np.sqrt(1e-3) * abs(found.alpha[1:]))
+
+
+@pytest.mark.parametrize("blank", [np.nan, 0])
+def test_unused_subcarriers_are_bridged_and_have_no_error_bar(blank):
+    chains, cycles, measurement = measure(24, 65, noise_var=1e-6)
+    Y, unused = measurement.to_matrix(), [0, 1, 32, 64]
+    Y[..., unused] *= blank
+    found = ac.estimate(STAR, ac.Measurement.from_matrix(Y, 1e-6, measurement.freq_hz))
+    assert not found.findings
+    assert np.flatnonzero(np.isinf(found.c_std[1])).tolist() == unused
+    np.testing.assert_allclose(found.c, chains.c(cycles), atol=0.005)
+    np.testing.assert_allclose(found.weights(), chains.c(np.zeros(1))[:, 0], atol=0.005)

@@ -65,3 +65,15 @@ def test_bad_values_are_refused_by_cause(make, cause):
 def test_estimate_refuses_by_cause(Y, options, cause):
     with pytest.raises(ac.ArraycalError, match=cause):
         ac.estimate(ac.Wiring.star(3), ac.Measurement.from_matrix(Y, 1e-3), **options)
+
+
+def test_a_few_zeros_are_dead_links_and_many_are_no_links():
+    def pairs(Y):
+        return ac.Measurement.from_matrix(Y).pairs().tolist()
+
+    assert pairs(np.eye(4, k=1) + np.eye(4, k=-1)) == [[0, 1], [1, 2], [2, 3]]
+    Y = 1 - np.eye(5)
+    Y[0, 1] = Y[1, 0] = 0
+    assert len(pairs(Y)) == 10
+    Y[3] = Y[:, 3] = 0
+    assert sum(3 in pair for pair in pairs(Y)) == 4

@@ -1,6 +1,8 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Gathering the windows of one sounding as its samples go by."""
 
+import bisect
+
 import numpy as np
 
 from arraycal.capture.history import History
@@ -25,10 +27,9 @@ class Collector:
         """Takes the windows that `history` has. Returns the looks once all are in."""
         batches = self._listening.batches
         last_start = history.end - self._listening.schedule.window
-        while self._starts[self._filled] <= last_start:
-            k = self._filled
-            history.read(self._ports[k], self._starts[k], self._windows[k])
-            self._filled += 1
+        while (ready := bisect.bisect_right(self._starts, last_start)) > self._filled:
+            new, self._filled = slice(self._filled, ready), ready
+            history.read_rows(self._ports[new], self._starts[new], self._windows[new])
             if self._filled == len(self._starts):
                 batch = batches[len(self._done)]
                 self._done.append(self._analyser.analyse(batch, self._windows))
@@ -42,6 +43,6 @@ class Collector:
     def _open(self) -> None:
         batch = self._listening.batches[len(self._done)]
         self._ports = batch.port.tolist()
-        self._starts = [self.start + offset for offset in batch.offset.tolist()]
+        self._starts = (batch.offset + self.start).tolist()
         self._windows = np.empty((len(self._ports), batch.schedule.window), np.complex64)
         self._filled = 0

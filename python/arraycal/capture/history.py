@@ -32,6 +32,16 @@ class History:
         while self._chunks and self._chunks[0][0] + len(self._chunks[0][1][0]) <= position:
             del self._chunks[0]
 
+    def read_rows(self, ports: list[int], starts: list[int], out: np.ndarray) -> None:
+        """`read` for each row of `out`. The starts are in order, and all rows have arrived."""
+        first, chunk = self._chunks[-1]
+        length = out.shape[1]
+        for k, (port, start) in enumerate(zip(ports, starts, strict=True)):
+            if start >= first:
+                out[k] = chunk[port][start - first : start - first + length]
+            else:
+                self.read(port, start, out[k])
+
     def read(self, port: int, start: int, out: np.ndarray) -> np.ndarray:
         """Fills `out` from position `start` on, with zeros for samples from before the origin."""
         for first, chunk in reversed(self._chunks):

@@ -46,7 +46,9 @@ class Analyser:
         self._first_tone, self._tone_count = edges[:-1], np.diff(edges)
         self.cycles = self._by_bin(schedule.tones[None])[0] / period
         segments = self.layout.segments
-        self._time = (np.arange(segments) + 0.5) * (schedule.window / segments)
+        self._time = (np.arange(segments) - (segments - 1) / 2) * (schedule.window / segments)
+        self._slope = self._time / (self._time @ self._time)
+        self._leverage = 2 * np.mean(self._time**2)
 
     def prepare(self, batches: list[Batch]) -> None:
         """Makes the sequences and plans the transforms now, rather than under a live stream."""
@@ -89,26 +91,23 @@ class Analyser:
 
     def _gain_over_time(self, sums: Sums, shown: np.ndarray) -> tuple[np.ndarray, ...]:
         """Each window's phase slope, its inverse variance, and whether the gain jumped in it."""
-        energy = sums.energy + 1e-300
-        error, total = sums.overlap / energy, energy.sum(axis=1)
-        square = error.real**2 + error.imag**2
-        left = np.maximum(sums.residual - (energy * square).sum(axis=1), 1e-10 * total + 1e-200)
-        noise = left / ((self._schedule.window - self.layout.segments) * shown**2)
-        error /= shown[:, None]
+        # A low crest factor gives the segments nearly equal energy, so they weigh the same.
+        energy, time = sums.energy + 1e-300, self._time
+        total = energy.sum(axis=1)
+        square = (sums.overlap * sums.overlap.conj()).real / energy
+        left = np.maximum(sums.residual - square.sum(axis=1), 1e-10 * total + 1e-200)
+        noise = left / ((self._schedule.window - len(time)) * shown**2)
+        error = sums.overlap * (1 / (energy * shown[:, None]))
+        weight = total * self._leverage / noise
+        if (square / energy).max() < (_STEP_SIZE / 4) ** 2:
+            return error.imag @ self._slope, weight, np.zeros(len(total), bool)
 
-        time = self._time - ((energy * self._time).sum(axis=1) / total)[:, None]
         phase = np.where((total > 200 * noise)[:, None], np.angle(1 + error), error.imag)
-        moment = energy * time
-        leverage = (moment * time).sum(axis=1)
-        turn = (moment * phase).sum(axis=1) / leverage
-
-        disturbed = np.zeros(len(turn), bool)
-        if square.max() > (_STEP_SIZE / 8) ** 2:
-            steady = (1 + error) * np.exp(-1j * turn[:, None] * time)
-            step = abs(steady - ((energy * steady).sum(axis=1) / total)[:, None])
-            chi2 = (energy * step**2).sum(axis=1) / noise
-            disturbed = (chi2 > _STEP_CHI2) & (step.max(axis=1) > _STEP_SIZE)
-        return turn, 2 * leverage / noise, disturbed
+        turn = phase @ self._slope
+        steady = (1 + error) * np.exp(-1j * turn[:, None] * time)
+        step = abs(steady - ((energy * steady).sum(axis=1) / total)[:, None])
+        chi2 = (energy * step**2).sum(axis=1) / noise
+        return turn, weight, (chi2 > _STEP_CHI2) & (step.max(axis=1) > _STEP_SIZE)
 
 
 def _is_flat_topped(size: np.ndarray) -> bool:

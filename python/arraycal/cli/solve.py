@@ -107,8 +107,6 @@ def _solve_measurement(
     with access.about(path):
         if array is None:
             pairs = measurement.pairs()
-            if len(pairs) == 0:
-                raise ArraycalError("every measured value is zero or NaN: there is no signal")
             if given.mode == "relative":  # which has no use for loopbacks
                 pairs = pairs[pairs[:, 0] != pairs[:, 1]]
             array = load_array(Wiring(measurement.antennas, pairs))

@@ -129,12 +129,12 @@ class Calibration:
 
     @property
     def centre_hz(self) -> float:
-        """The radio's frequency if it is in the measured band, else the middle of that band."""
+        """The radio's frequency if it is known, else the middle of the measured band."""
         tuned = self.settings.frequency_hz
         if self.freq_hz is None:
             return tuned or 0.0
         low, high = self.freq_hz.min(), self.freq_hz.max()
-        return tuned if tuned is not None and low <= tuned <= high else float(low + high) / 2
+        return float(low + high) / 2 if tuned is None else tuned
 
     def at(self, freq_hz: Any = None, name: str = "c") -> Gains:
         """Gains on any grid in the measured band, such as OFDM subcarriers; by default its centre.
@@ -166,7 +166,9 @@ class Calibration:
         checks.whole("taps", taps, 1, 4096)
         if self.freq_hz is None or len(self.freq_hz) < 2:
             return self.weights(correction)[:, None] * (np.arange(taps) == taps // 2)
-        rate = checks.real("sample_rate", sample_rate or self.settings.sample_rate, 1e-9)
+        if (sample_rate := sample_rate or self.settings.sample_rate) is None:
+            raise ArraycalError("filters need a sample rate, and this calibration states none")
+        rate = checks.real("sample_rate", sample_rate, 1e-9)
         low, high = (np.array(response.band_hz(self.freq_hz)) - self.centre_hz) / rate
         cycles = np.linspace(max(low, -0.47), min(high, 0.47), 4 * taps + 1)
         wanted = self.weights(correction, self.centre_hz + cycles * rate)

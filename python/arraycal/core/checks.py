@@ -23,7 +23,8 @@ def real(name: str, value: Any, low: float = -math.inf, high: float = math.inf) 
     """`value` as a finite float from `low` to `high`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise ArraycalError(f"{name} must be a number, not {value!r}")
-    if not (value < 1e300 and -value < 1e300):
+    size: Any = abs(value)
+    if not size < 1e300:
         raise ArraycalError(f"{name} must be finite, not {value}")
     if float(value) < low:
         raise ArraycalError(f"{name} must be at least {low:g}, not {value}")

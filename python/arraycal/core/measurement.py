@@ -91,9 +91,18 @@ class Measurement:
         return Y
 
     def pairs(self) -> np.ndarray:
-        """The pairs p <= q that have a non-zero value in either direction, shape (L, 2)."""
-        heard = (abs(self.y) > 0).reshape(len(self.y), -1).any(axis=1)
-        return np.unique(np.sort(np.stack([self.rx, self.tx], axis=1)[heard], axis=1), axis=0)
+        """The pairs p <= q that were measured, shape (L, 2).
+
+        A few pairs of zeros are dead links. Many are a matrix's way to say "not measured".
+        """
+        ends = np.sort(np.stack([self.rx, self.tx], axis=1), axis=1)
+        pairs, row = np.unique(ends, axis=0, return_inverse=True)
+        heard = np.bincount(row.ravel(), (abs(self.y) > 0).reshape(len(ends), -1).any(axis=1)) > 0
+        apart = pairs[:, 0] != pairs[:, 1]
+        if not heard.any() or 3 * (apart & ~heard).sum() < apart.sum():
+            return pairs[heard | apart]
+        unheard = ~np.isin(np.arange(self.antennas), pairs[heard])
+        return pairs[heard | (apart & unheard[pairs].any(axis=1))]
 
 
 def frequencies(freq_hz: Any, bins: int) -> np.ndarray | None:

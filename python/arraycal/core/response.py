@@ -17,7 +17,7 @@ def delay_s(gains: Gains, freq_hz: np.ndarray) -> np.ndarray:
     """
     variance = gains.var[1]
     # The offset keeps one very good bin from outvoting the ripple in the others.
-    weight = np.where(np.isfinite(variance), 1 / (variance + 1e-2), 1.0)
+    weight = np.where(np.isnan(variance), 1.0, 1 / (variance + 1e-2) + 1e-9)
     phasors = weight * gains.value / abs(gains.value)
 
     offset = freq_hz - freq_hz.min()
@@ -74,3 +74,16 @@ def interpolate(gains: Gains, freq_hz: np.ndarray | None, wanted_hz: np.ndarray)
     value = np.exp(curve(wanted_hz - low)) * delay_response(tau, wanted_hz - low)
     nearest = order[np.searchsorted((known[1:] + known[:-1]) / 2, wanted_hz)]
     return Gains(value, gains.var[..., nearest], gains.floor[..., nearest])
+
+
+def with_gaps(gains: Gains, known: np.ndarray, bins: int, freq_hz: np.ndarray | None) -> Gains:
+    """`gains` at the bins `known`, laid out on all. The others are interpolated, without a bar."""
+    value = np.ones((len(gains.value), bins), complex)
+    if freq_hz is not None:
+        inside = freq_hz.clip(freq_hz[known].min(), freq_hz[known].max())
+        value = interpolate(gains, freq_hz[known], inside).value
+        if len(known) > 1:
+            value *= delay_response(delay_s(gains, freq_hz[known]), freq_hz - inside)
+    var, floor = np.full((2, 2, *value.shape), np.inf)
+    value[:, known], var[..., known], floor[..., known] = gains.value, gains.var, gains.floor
+    return Gains(value, var, floor)

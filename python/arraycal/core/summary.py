@@ -11,9 +11,9 @@ def gain_cells(gains: Gains) -> list[tuple[str, str]]:
     """For each antenna, at the first frequency: dB and degrees, with one standard deviation."""
 
     def cell(value: float, variance: float, scale: float) -> str:
-        if np.isinf(variance):
+        if np.isinf(variance) and value == 0:
             return "invalid"
-        error = np.sqrt(variance) * scale
+        error = np.sqrt(variance) * scale if np.isfinite(variance) else 0
         bar = f" +- {error:.{2 if error >= 0.02 else 3}f}" if error > 0 else ""
         return f"{round(value * scale, 2) + 0:.2f}{bar}"
 

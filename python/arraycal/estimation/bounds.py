@@ -79,7 +79,7 @@ def crlb(
     power = abs(true["beta"][rx] * np.concatenate([h, h[apart]]) * true["alpha"][tx]) ** 2
     inverse_snr = np.broadcast_to(noise, (M, M))[rx, tx] / power
     measurement = Measurement(M, rx, tx, np.ones(len(rx)), inverse_snr)
-    links = Links.of(wiring.replace(h=1), measurement)
+    links = Links.of(wiring.replace(h=1), measurement, least_variance=1e-100)
     solution = solve(links, Task(wiring.reference, mode == "full", reference_known))
 
     bounds = {name: np.where(np.arange(M) == wiring.reference, 0, np.inf) for name in true}

@@ -11,6 +11,7 @@ from arraycal.core import checks
 from arraycal.core.calibration import Calibration
 from arraycal.core.gains import DB_PER_NEPER, Gains
 from arraycal.core.measurement import Measurement
+from arraycal.core.response import with_gaps
 from arraycal.core.wiring import Wiring
 from arraycal.diagnosis import verdicts
 from arraycal.diagnosis.loops import outlying_links
@@ -60,34 +61,41 @@ def estimate(
     links = Links.of(wiring, measurement)
     if known is not None and known.shape[1] not in (1, links.bins):
         raise ArraycalError(f"reference_gains has {known.shape[1]} frequencies, y has {links.bins}")
+    # Frequencies with nothing at all, such as guard subcarriers, say nothing about the links.
+    heard = (
+        np.flatnonzero((links.power > 0).any(axis=(0, 1))) if links.bins > 1 else np.zeros(1, int)
+    )
+    links, bins = links.at_bins(heard) if len(heard) else links, links.bins
 
     task = Task(wiring.reference, mode == "full", known is not None, spread)
+    anchor = known[:, heard] if known is not None and known.shape[1] > 1 else known
     screening = Screening(wiring, measurement, links, task.full, gain_spread_db or 0.0)
-    solution, solved = _solve_on_what_remains(screening, task, known)
+    solution, solved = _solve_on_what_remains(screening, task, anchor)
     if screening.reject(*outlying_links(screening.links, solution, solved.reference)):
-        solution, solved = _solve_on_what_remains(screening, task, known)
+        solution, solved = _solve_on_what_remains(screening, task, anchor)
     if screening.judge_chains(solution):
-        solution, solved = _solve_on_what_remains(screening, task, known)
+        solution, solved = _solve_on_what_remains(screening, task, anchor)
 
     misfit = verdicts.misfit(screening.links, solution)
+    findings = screening.findings() + misfit
     valid = solution.determined & (not misfit)
     valid &= valid.sum() > 1
     gains = {name: each.only(valid) for name, each in solution.gains.items()}
     if smoothing and measurement.freq_hz is not None:
-        gains = _smoothed(gains, measurement.freq_hz)
+        gains = _smoothed(gains, measurement.freq_hz[heard])
+    remarks = verdicts.remarks(wiring, solved.reference, gains["c"], valid, findings)
+    if len(heard) < bins:
+        gains = {k: with_gaps(each, heard, bins, measurement.freq_hz) for k, each in gains.items()}
     if known is not None and solved.reference_known:
         factor = {"alpha": known[0], "beta": known[1], "c": known[1] / known[0]}
         gains = {k: replace(g, value=g.value * factor[k]).only(valid) for k, g in gains.items()}
-
-    findings = screening.findings() + misfit
-    findings += verdicts.remarks(wiring, solved.reference, gains["c"], valid, findings)
     return Calibration(
         gains,
         solved.reference,
         valid,
         has_frequency_axis=measurement.y.ndim == 2,
         freq_hz=measurement.freq_hz,
-        findings=tuple(findings),
+        findings=(*findings, *remarks),
         fit=solution.fit,
         links=wiring.ends,
         link_snr_db=screening.levels.link_snr_db,

@@ -37,7 +37,9 @@ class Links:
     line_variance: np.ndarray
 
     @classmethod
-    def of(cls, wiring: Wiring, measurement: Measurement) -> "Links":
+    def of(
+        cls, wiring: Wiring, measurement: Measurement, least_variance: float = LEAST_VARIANCE
+    ) -> "Links":
         if measurement.antennas != wiring.antennas:
             raise ArraycalError(
                 f"the measurement has {measurement.antennas} antennas "
@@ -59,7 +61,7 @@ class Links:
             wiring.antennas,
             wiring.ends,
             y,
-            np.fmax(np.fmax(noise, LEAST_VARIANCE * power), 1e-150),
+            np.fmax(np.fmax(noise, least_variance * power), 1e-150),
             measurement.noise_var is not None,
             h,
             wiring.line_variance[:, None],

@@ -143,7 +143,7 @@ def _overview(calibration: Calibration) -> Any:
 
 def _bars(axes: Sequence[Any], gains: Gains, valid: np.ndarray, name: str) -> None:
     log = np.log(gains.value[valid, 0])
-    spread = np.nan_to_num(1.96 * np.sqrt(gains.var[:, valid, 0]))
+    spread = np.nan_to_num(1.96 * np.sqrt(gains.var[:, valid, 0]), posinf=0)
     scales = ((log.real, DB_PER_NEPER, "gain, dB"), (log.imag, np.degrees(1), "phase, degrees"))
     for own, error, (values, scale, label) in zip(axes, spread, scales, strict=True):
         own.errorbar(

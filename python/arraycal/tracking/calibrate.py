@@ -51,6 +51,9 @@ def calibrate(
         array.gain_spread_db,
     )
     settings = array.settings if sounded or array.radio else calibration.settings
+    freq_hz, tuned = measurement.freq_hz, settings.frequency_hz
+    if freq_hz is not None and tuned is not None and not freq_hz.min() <= tuned <= freq_hz.max():
+        settings = replace(settings, frequency_hz=None)  # the file's axis is not the radio's
     findings = calibration.findings + _skew(array, measurement, calibration)
     return replace(calibration, settings=settings, findings=findings)
 

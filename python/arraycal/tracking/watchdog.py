@@ -17,8 +17,11 @@ class Watchdog:
             self._fixed_s = 0.0
         self._interval_s = array.schedule.period / array.schedule.rate
         self._fed_at: float | None = None
+        self._is_live, self._feeds = array.radio is not None, 0
 
     def feed(self, now: float) -> None:
+        """Call it at the start, and after each sounding."""
+        self._feeds += 1
         # A simulation may run slower than real time, so the interval is the one observed.
         if self._fed_at is not None:
             self._interval_s += (now - self._fed_at - self._interval_s) / 2
@@ -29,7 +32,8 @@ class Watchdog:
         limit = (
             max(_LEAST_S, _PERIODS * self._interval_s) if self._fixed_s is None else self._fixed_s
         )
-        if self._fed_at is None or not limit or now - self._fed_at < limit:
+        pace_known = self._is_live or self._feeds > 1
+        if self._fed_at is None or not pace_known or not limit or now - self._fed_at < limit:
             return None
         self._fed_at = None
         message = (

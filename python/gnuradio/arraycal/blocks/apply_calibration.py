@@ -2,6 +2,7 @@
 """The Python face of the C++ block that corrects the payload."""
 
 import logging
+from dataclasses import replace
 from typing import Any
 
 from gnuradio.arraycal import _native
@@ -41,13 +42,18 @@ def apply_calibration(
     if not calibration_path:
         return block
     calibration = load_calibration(calibration_path)
+    now = load_array(array).settings if array else RadioSettings()
+    if calibration.settings.sample_rate is None:  # from a table or a network analyser
+        settings = replace(calibration.settings, sample_rate=now.sample_rate)
+        if calibration.freq_hz is not None:
+            settings = replace(settings, frequency_hz=now.frequency_hz)
+        calibration = replace(calibration, settings=settings)
     with access.about(calibration_path):
         try:
             block.set_coefficients(messages.coefficients_message(calibration, taps))
         except ValueError as error:
             raise ArraycalError(str(error)) from None
     log = logging.getLogger("arraycal.apply_calibration")
-    now = load_array(array).settings if array else RadioSettings()
     if reasons := calibration.settings.stale_reasons(now):
         log.warning("stale calibration in %s: %s", calibration_path, "; ".join(reasons))
     for finding in calibration.faults:

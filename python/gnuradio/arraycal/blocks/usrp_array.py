@@ -56,6 +56,8 @@ class usrp_array(gr.hier_block2):
             folder = next((wish for wish in wishes if isinstance(wish, str) and wish != "1"), "")
             rack = VirtualRack(array, snr_db, seed, folder)
         radios = open_radios(array, {d: rack.args(d.index) if rack else d.args for d in devices})
+        if rack:
+            rack.forget_files()
 
         super().__init__("usrp_array", complex_ports(len(antennas)), complex_ports(len(antennas)))
         keep_alive(self)

@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from gnuradio import uhd
@@ -106,7 +107,7 @@ def _configure(array: ArrayDescription, radio: Radio) -> None:
         sensors = ["ref_locked"] * (section.clock_source != "internal")
         for sensor in sensors + ["gps_locked"] * (section.time_sync == "gps"):
             _wait(
-                lambda name=sensor, k=board: radio.source.get_mboard_sensor(name, k).to_bool(),  # type: ignore[misc]
+                partial(_is_true, radio.source.get_mboard_sensor, sensor, board),
                 _LOCK_TIMEOUT_S,
                 f"{sensor} stays false on board {board} of device {radio.device.index}: check "
                 "its 10 MHz reference or GPS antenna",
@@ -145,10 +146,6 @@ def _set_time(array: ArrayDescription, radios: list[Radio]) -> None:
         first.set_time_now(uhd.time_spec(0.0))
         return
 
-    def last_pps(radio: Radio, board: int) -> tuple[int, float]:
-        edge = radio.source.get_time_last_pps(board)
-        return edge.get_full_secs(), round(edge.get_frac_secs(), 7)
-
     def no_pps(radio: Radio, board: int) -> str:
         return (
             f"no PPS on board {board} of device {radio.device.index} from the source "
@@ -156,9 +153,13 @@ def _set_time(array: ArrayDescription, radios: list[Radio]) -> None:
         )
 
     # Just after an edge there is a whole second in which to reach every board.
-    before = last_pps(*boards[0])
-    _wait(lambda: last_pps(*boards[0]) != before, _PPS_TIMEOUT_S, no_pps(*boards[0]))
-    second = 0
+    before = first.get_time_last_pps(0).get_real_secs()
+    _wait(
+        lambda: first.get_time_last_pps(0).get_real_secs() != before,
+        _PPS_TIMEOUT_S,
+        no_pps(*boards[0]),
+    )
+    edge_at, second = time.monotonic(), 0
     if section.time_sync == "host":
         second = round(time.time()) + 1
     elif section.time_sync == "gps":
@@ -166,9 +167,11 @@ def _set_time(array: ArrayDescription, radios: list[Radio]) -> None:
         second = int(first.get_mboard_sensor("gps_time", 0).to_real()) + 1
     for radio in radios:
         radio.source.set_time_next_pps(uhd.time_spec(second, 0.0))
+    time.sleep(max(edge_at + 1.1 - time.monotonic(), 0))
     for radio, board in boards:
-        taken = lambda r=radio, k=board: last_pps(r, k) == (second, 0.0)  # noqa: E731
-        _wait(taken, _PPS_TIMEOUT_S, no_pps(radio, board))
+        expected_s = second + time.monotonic() - edge_at - 1
+        if abs(radio.source.get_time_now(board).get_real_secs() - expected_s) > 0.3:
+            raise ArraycalError(no_pps(radio, board))
 
 
 def _tune(array: ArrayDescription, radios: list[Radio]) -> None:
@@ -193,8 +196,12 @@ def _tune(array: ArrayDescription, radios: list[Radio]) -> None:
                 f"it is at {block.get_center_freq(k):.10g}"
             )
         if "lo_locked" in block.get_sensor_names(k):
-            locked = lambda b=block, k=k: b.get_sensor("lo_locked", k).to_bool()  # noqa: E731
+            locked = partial(_is_true, block.get_sensor, "lo_locked", k)
             _wait(locked, _LOCK_TIMEOUT_S, f"the LO of channel {k} of {block.name()} does not lock")
+
+
+def _is_true(read: Callable[[str, int], Any], sensor: str, index: int) -> bool:
+    return read(sensor, index).to_bool()
 
 
 def _wait(condition: Callable[[], bool], timeout_s: float, otherwise: str) -> None:

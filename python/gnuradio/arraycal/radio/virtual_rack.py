@@ -76,6 +76,11 @@ class VirtualRack:
         """For a UHD source or sink."""
         return f"{DEVICE_TYPE},rack={self._path},device={device},serial={self._serial}"
 
+    def forget_files(self) -> None:
+        """Once the devices are open: a temporary rack then leaves nothing, even if killed."""
+        if self._temporary:
+            self._temporary.cleanup()
+
     def _description(self) -> dict[str, Any]:
         array, channel, radio = self._array, self.channel, radio_of(self._array)
         schedule, usrp = array.schedule, array.simulation.usrp

@@ -97,7 +97,7 @@ def coefficients_message(calibration: Calibration, taps: int, **extra: Any) -> A
         if correction != "reciprocity":
             metadata[name] = _bounded(gains.value[:, 0])
             metadata[f"weights_{correction}"] = weights[correction]
-        if not np.isnan(gains.var).any():
+        if np.isfinite(gains.var[:, valid]).all():
             spread = np.sqrt(np.where(valid, gains.var[..., 0], 0)).astype(np.float32)
             metadata[f"{name}_std"] = (
                 np.where(valid, gains.std[:, 0], 0).clip(max=1e30).astype("f4")

@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """PDUs from and to Python values. GNU Radio's own converters trip over common NumPy types."""
 
-from collections.abc import Mapping
+import functools
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,8 @@ _VECTORS = {
     np.uint16: "u16",
     np.uint8: "u8",
 }
+_MAKERS = {dtype: getattr(pmt, f"init_{kind}vector") for dtype, kind in _VECTORS.items()}
+_symbol = functools.lru_cache(256)(pmt.intern)
 _MOST_KEYS = 200
 _DEEPEST = 4
 
@@ -25,13 +27,12 @@ _DEEPEST = 4
 def to_pmt(value: Any) -> Any:
     """Arrays are flattened in row order, and keys whose value is None are left out."""
     if isinstance(value, np.ndarray):
-        kind = _VECTORS[value.dtype.type]
-        return getattr(pmt, f"init_{kind}vector")(value.size, value.ravel().tolist())
-    if isinstance(value, Mapping):
+        return _MAKERS[value.dtype.type](value.size, value.ravel().tolist())
+    if isinstance(value, dict):
         result = pmt.make_dict()
-        for key, item in reversed(list(value.items())):
+        for key, item in reversed(value.items()):
             if item is not None:
-                result = pmt.dict_add(result, pmt.intern(key), to_pmt(item))
+                result = pmt.dict_add(result, _symbol(key), to_pmt(item))
         return result
     if isinstance(value, tuple):
         items = pmt.make_vector(len(value), pmt.PMT_NIL)
@@ -45,7 +46,7 @@ def to_pmt(value: Any) -> Any:
     return pmt.from_long(value) if isinstance(value, int) else pmt.from_double(value)
 
 
-def pack(metadata: Mapping[str, Any], vector: np.ndarray | None = None) -> Any:
+def pack(metadata: dict[str, Any], vector: np.ndarray | None = None) -> Any:
     return pmt.cons(to_pmt(metadata), to_pmt(np.zeros(0, np.uint8) if vector is None else vector))
 
 
