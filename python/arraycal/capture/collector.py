@@ -17,6 +17,7 @@ class Collector:
         self.start = start
         self._listening, self._analyser = listening, analyser
         self._done: list[Looks] = []
+        self._filled = 0
         self._open()
 
     @property
