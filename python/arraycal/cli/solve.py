@@ -107,7 +107,7 @@ def _solve_measurement(
     with access.about(path):
         if array is None:
             pairs = measurement.pairs()
-            if given.mode == "relative":  # which has no use for loopbacks
+            if given.mode == "relative" and not given.lines_from:  # no use for loopbacks
                 pairs = pairs[pairs[:, 0] != pairs[:, 1]]
             array = load_array(Wiring(measurement.antennas, pairs))
         array = _with_options(array, given)
