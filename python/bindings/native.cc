@@ -1,4 +1,5 @@
 // SPDX-License-Identifier: GPL-3.0-or-later
+#include "receive_ports.h"
 #include "window_sums.h"
 
 #include <gnuradio/arraycal/apply_calibration.h>
@@ -68,4 +69,6 @@ PYBIND11_MODULE(_native, module)
         .def("latency", &apply_calibration::latency);
 
     module.def("window_sums", &sums);
+    module.def("receive_ports", &receive_ports, py::call_guard<py::gil_scoped_release>());
+    module.def("holders", [](const gr::basic_block_sptr& block) { return block.use_count(); });
 }

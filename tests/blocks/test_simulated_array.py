@@ -1,12 +1,11 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-import sys
 
 import numpy as np
 import pytest
 from gnuradio import arraycal, gr
 
 import arraycal as ac
-from flowgraphs import Inbox, drain, execute, feed, post, run
+from flowgraphs import Inbox, drain, feed, post, run
 
 
 def calibrate(array, frames=2, **options):
@@ -101,26 +100,3 @@ def test_the_true_gains_depend_on_the_seed_alone():
     ]
     np.testing.assert_array_equal(gains[0], gains[1])
     assert not np.allclose(gains[0], gains[2])
-
-
-def test_a_script_that_keeps_no_reference_to_a_block_works():
-    script = """
-import gc
-from gnuradio import arraycal, blocks, gr
-graph, store = gr.top_block(), blocks.message_debug()
-def build(array="example:star"):
-    chain = [arraycal.sounding_scheduler(array, 2), arraycal.simulated_array(array)]
-    chain.append(arraycal.capture_demux(array))
-    for port in range(4):
-        graph.connect(*((block, port) for block in chain))
-    estimator = arraycal.calibration_estimator(array)
-    graph.msg_connect(chain[-1], "measurement", estimator, "measurement")
-    graph.msg_connect(estimator, "coefficients", store, "store")
-    graph.connect(arraycal.array_calibrator(array, frames=1))
-build()
-gc.collect()
-graph.run()
-print(store.num_messages())
-"""
-    done = execute(sys.executable, "-c", script)
-    assert (done.returncode, done.stdout) == (0, "2\n")

@@ -186,7 +186,7 @@ def test_set_ups_that_cannot_work_are_refused_before_anything_is_sent(array, cau
         arraycal.usrp_array(array)
 
 
-def plain_uhd(timed, rx_port="RX2"):
+def plain_uhd(timed, on_tx_rx=()):
     array = described()
     graph, rack, streams = (
         gr.top_block(),
@@ -198,7 +198,7 @@ def plain_uhd(timed, rx_port="RX2"):
         uhd.usrp_sink(rack.args(), streams, "packet_len" * timed),
     )
     for port in range(4):
-        source.set_antenna(rx_port, port)
+        source.set_antenna("TX/RX" if port in on_tx_rx else "RX2", port)
         source.set_gain(30, port)
     scheduler, demux = arraycal.sounding_scheduler(array), arraycal.capture_demux(array)
     estimator = arraycal.calibration_estimator(array)
@@ -210,9 +210,10 @@ def plain_uhd(timed, rx_port="RX2"):
         graph.msg_connect(monitor, "clock", timer, "clock")
         graph.msg_connect(sink, "async_msgs", monitor, "async_msgs")
     graph.msg_connect(demux, "measurement", estimator, "measurement")
+    notices = Inbox(graph, demux, "status")
     with running(graph):
-        wait_for(lambda: estimator.soundings >= 3 or (rx_port != "RX2" and demux.last_finding))
-    return estimator, demux, rack.channel.rx.gain / rack.channel.tx.gain
+        wait_for(lambda: estimator.soundings + demux.demultiplexer.dropped["wrong_port"] >= 3)
+    return estimator, notices.findings(), rack.channel.rx.gain / rack.channel.tx.gain
 
 
 @pytest.mark.parametrize("timed", [True, False])
@@ -221,9 +222,10 @@ def test_plain_uhd_blocks_work_too(timed):
     np.testing.assert_allclose(estimator.calibration.c, c / c[0], rtol=0.01)
 
 
-def test_plain_receivers_left_on_the_tx_rx_port_give_no_coefficients():
-    estimator, demux, _ = plain_uhd(True, "TX/RX")
-    assert estimator.calibration is None
-    assert "TX/RX" in " ".join(
-        f.message for f in (*estimator.status.findings, *filter(None, [demux.last_finding]))
-    )
+@pytest.mark.parametrize("timed", [True, False])
+def test_plain_receivers_left_on_the_tx_rx_port_give_no_coefficients(timed):
+    estimator, findings, _ = plain_uhd(timed, on_tx_rx=[0, 2])
+    assert (estimator.calibration, estimator.soundings) == (None, 0)
+    finding = next(finding for finding in findings if finding["kind"] == "wrong_port")
+    assert list(finding["antennas"]) == [0, 2]
+    assert "TX/RX" in finding["message"]

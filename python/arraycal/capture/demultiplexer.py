@@ -18,6 +18,7 @@ from arraycal.capture.sums import Kernel, window_sums
 from arraycal.capture.windows import Analyser
 from arraycal.core.findings import Finding
 from arraycal.description.array import ArrayLike, load_array
+from arraycal.description.devices import transmits
 from arraycal.errors import ArraycalError
 
 _SURE_AFTER = 3
@@ -35,6 +36,7 @@ class Demultiplexer:
         measured: how many soundings gave a measurement.
         dropped: how many did not, by the kind of finding.
         on_start: called with the index, among the samples fed, at which each sounding starts.
+        receive_ports: gives the name of each stream's RF port, where it is known.
     """
 
     def __init__(self, array: ArrayLike, host: str = "", kernel: Kernel = window_sums) -> None:
@@ -52,6 +54,7 @@ class Demultiplexer:
         self.measured = 0
         self.dropped: Counter[str] = Counter()
         self.on_start: Callable[[int], None] = lambda index: None
+        self.receive_ports: Callable[[], Sequence[str]] = tuple
         self._begin_at(0)
 
     @property
@@ -203,7 +206,12 @@ class Demultiplexer:
         assert self._collector is not None
         looks = self._collector.pull(self._history)
         if looks is not None:
-            self._conclude(self._assembler.assemble(self._collector.start, looks))
+            outcome = self._assembler.assemble(self._collector.start, looks)
+            # Leakage inside a radio cannot be told from coupling by its samples.
+            if shared := [k for k, port in enumerate(self.receive_ports()) if transmits(port)]:
+                finding = reasons.wrong_port(self._listening.antennas[shared])
+                outcome = Dropped(outcome.start, finding)
+            self._conclude(outcome)
         return looks is not None
 
     def _conclude(self, outcome: Sounding | Dropped) -> None:

@@ -71,10 +71,15 @@ def _all_devices(radio: RadioSection, antennas: int) -> list[Device]:
     return devices
 
 
+def transmits(port: str) -> bool:
+    """Whether a transmitter shares the RF port of this name."""
+    return "TX" in port.upper()
+
+
 def _check_ports(array: ArrayDescription, radio: RadioSection) -> None:
     if array.sounding.frequency is None:
         raise ArraycalError("radios need `sounding.frequency`, the centre frequency")
-    if "TX" in radio.receive_port.upper():
+    if transmits(radio.receive_port):
         raise ArraycalError(
             f"receivers on the {radio.receive_port} port would measure only leakage: a sounding is "
             "one burst on all channels, and a transmitter takes that port for the whole burst. "

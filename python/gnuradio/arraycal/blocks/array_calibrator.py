@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The whole calibration in one block."""
 
+import weakref
 from typing import Any
 
 from gnuradio import blocks, gr
@@ -8,8 +9,9 @@ from gnuradio.arraycal.blocks.calibration_estimator import calibration_estimator
 from gnuradio.arraycal.blocks.capture_demux import capture_demux
 from gnuradio.arraycal.blocks.simulated_array import simulated_array
 from gnuradio.arraycal.blocks.sounding_scheduler import sounding_scheduler
-from gnuradio.arraycal.support.base import complex_ports, keep_alive
+from gnuradio.arraycal.support.base import complex_ports
 from gnuradio.arraycal.support.connections import connect_streams
+from gnuradio.arraycal.support.lifetime import KeptWhileConnected
 
 from arraycal.core import checks
 from arraycal.description.array import ArrayLike, load_array
@@ -17,7 +19,7 @@ from arraycal.description.array import ArrayLike, load_array
 RADIOS = ("simulated", "virtual", "usrp")
 
 
-class array_calibrator(gr.hier_block2):
+class array_calibrator(KeptWhileConnected, gr.hier_block2):
     """Scheduler, radios, demultiplexer and estimator. It emits `coefficients` and `status`.
 
     Args:
@@ -54,7 +56,6 @@ class array_calibrator(gr.hier_block2):
 
             middle = usrp_array(array, virtual=radios == "virtual", snr_db=snr_db, seed=seed)
         super().__init__("array_calibrator", complex_ports(0), complex_ports(0))
-        keep_alive(self)
         self.scheduler, self.radios, self.demux, self.estimator = (
             scheduler,
             middle,
@@ -69,7 +70,19 @@ class array_calibrator(gr.hier_block2):
         connect_streams(self, array.antennas, scheduler, middle, throttle)
         connect_streams(self, array.antennas, middle, demux)
         self.msg_connect(demux, "measurement", estimator, "measurement")
-        for port in ("coefficients", "status"):
-            self.message_port_register_hier_out(port)
-            self.msg_connect(estimator, port, self, port)
-        self.msg_connect(demux, "status", self, "status")
+        self.message_port_register_hier_out("coefficients")
+        self.message_port_register_hier_out("status")
+        half = self._impl.to_basic_block()
+        outputs = [(estimator, "coefficients"), (estimator, "status"), (demux, "status")]
+        edges = [(block.to_basic_block(), port, half, port) for block, port in outputs]
+        for edge in edges:
+            self.primitive_msg_connect(*edge)
+        weakref.finalize(self, _take_apart, self._impl, edges).atexit = False
+        self.keep_while_connected(half)
+
+
+def _take_apart(graph: Any, edges: list[Any]) -> None:
+    """Its own message ports make a hierarchical block hold itself, and all that is inside."""
+    for edge in edges:
+        graph.primitive_msg_disconnect(*edge)
+    graph.disconnect_all()

@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The block that turns received streams into measurements."""
 
+import functools
 from typing import Any
 
 from gnuradio.arraycal import _native
@@ -42,6 +43,7 @@ class capture_demux(Block):
         recorder = Recorder(record_path, array, host) if record_path else None
         super().__init__(ports, ports if passthrough else 0)
         self.demultiplexer = demultiplexer
+        demultiplexer.receive_ports = functools.partial(_native.receive_ports, self.gateway)
         self.last_finding: Finding | None = None
         self._array, self._host, self._recorder = array, host, recorder
         self._passthrough = (

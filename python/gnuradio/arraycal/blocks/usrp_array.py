@@ -10,7 +10,7 @@ from gnuradio.arraycal.blocks.radio_monitor import radio_monitor
 from gnuradio.arraycal.radio.setup import open_radios, start_receivers
 from gnuradio.arraycal.radio.stream_aligner import stream_aligner
 from gnuradio.arraycal.radio.virtual_rack import DEVICE_TYPE, VirtualRack
-from gnuradio.arraycal.support.base import complex_ports, keep_alive
+from gnuradio.arraycal.support.base import complex_ports
 
 from arraycal.description.array import ArrayLike, load_array
 from arraycal.description.devices import devices_of
@@ -60,7 +60,6 @@ class usrp_array(gr.hier_block2):
             rack.forget_files()
 
         super().__init__("usrp_array", complex_ports(len(antennas)), complex_ports(len(antennas)))
-        keep_alive(self)
         groups = [[antennas.index(m) for m in device.antennas] for device in devices]
         first_ports = {
             device.index: ports[0] for device, ports in zip(devices, groups, strict=True)

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pmt
 from gnuradio import gr
+from gnuradio.arraycal.support.lifetime import KeptWhileConnected
 
 from arraycal.core.findings import Finding
 from arraycal.errors import ArraycalError
@@ -24,15 +25,9 @@ _BUFFER_SAMPLES = 1 << 22
 _LONGEST_BUFFER = 1 << 17
 _SAMPLE = np.dtype(np.complex64).str
 
-_alive: list[object] = []
 _pointer_in = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
     ("PyCapsule_GetPointer", ctypes.pythonapi)
 )
-
-
-def keep_alive(block: object) -> None:
-    """GNU Radio holds no reference to a Python block, and crashes if the script has none."""
-    _alive.append(block)
 
 
 def complex_ports(count: int) -> Any:
@@ -65,7 +60,7 @@ def _view(capsule: Any, count: int) -> np.ndarray:
     return np.asarray(SimpleNamespace(__array_interface__=interface))
 
 
-class Block(gr.basic_block):
+class Block(KeptWhileConnected, gr.basic_block):
     """Subclasses define `general_work`, and may define `on_start` and `on_stop`.
 
     Attributes:
@@ -75,7 +70,7 @@ class Block(gr.basic_block):
     def __init__(self, inputs: int, outputs: int, large_buffers: bool = True) -> None:
         name = type(self).__name__
         super().__init__(name, [np.complex64] * inputs, [np.complex64] * outputs)
-        keep_alive(self)
+        self.keep_while_connected(self.gateway.to_basic_block())
         self.failure: str | None = None
         self._hold: tuple[int, int] | None = None
         self.log = logging.getLogger(f"arraycal.{name}")
