@@ -35,7 +35,7 @@ documentation: |
 
   Inputs:
     coefficients: a PDU whose vector is c, one value for each antenna
-    status: from the estimator, and from Capture Demux too if wanted
+    status: from the estimator, and from Capture Demux, which says why soundings are dropped
 
   Parameters:
     Array: the array description, a YAML file; or example:NAME

@@ -100,3 +100,12 @@ def test_the_true_gains_depend_on_the_seed_alone():
     ]
     np.testing.assert_array_equal(gains[0], gains[1])
     assert not np.allclose(gains[0], gains[2])
+
+
+def test_one_listener_on_both_ports_hears_the_last_sounding_of_a_finite_run():
+    array = {"antennas": 64, "wiring": "chain", "sounding": {"access": "parallel"}}
+    graph, whole = gr.top_block(), arraycal.array_calibrator(array, frames=10)
+    both = Inbox(graph, whole, "coefficients")
+    graph.msg_connect(whole, "status", both.store, "store")
+    run(graph)
+    assert sum("c_std" in both.metadata(k) for k in range(len(both))) == 10

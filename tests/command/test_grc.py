@@ -99,6 +99,18 @@ def test_the_live_examples_lock(name, compiled, application):
         )
 
 
+@pytest.mark.parametrize("name", [*ON_RADIOS, "quick_start"])
+def test_the_live_examples_show_why_soundings_are_dropped(name, compiled, application, monkeypatch):
+    graph = built(compiled, name)
+    demultiplexer = getattr(graph, "calibrator", graph).demux.demultiplexer
+    monkeypatch.setattr(demultiplexer, "receive_ports", lambda: ["RX2", "TX/RX"])
+    with running(graph):
+        wait_drawing(
+            application, lambda: "wrong_port" in graph.monitor.widget.findings.toPlainText()
+        )
+    assert "dropped" in graph.monitor.widget.banner.text()
+
+
 def test_the_tracked_beam_stays_on_target_and_the_other_is_lost(compiled, application):
     graph, levels = (
         built(compiled, "beam_tracking"),

@@ -17,6 +17,7 @@ from arraycal.core import checks
 from arraycal.description.array import ArrayLike, load_array
 
 RADIOS = ("simulated", "virtual", "usrp")
+_OUTPUTS = ("coefficients", "status")
 
 
 class array_calibrator(KeptWhileConnected, gr.hier_block2):
@@ -70,12 +71,12 @@ class array_calibrator(KeptWhileConnected, gr.hier_block2):
         connect_streams(self, array.antennas, scheduler, middle, throttle)
         connect_streams(self, array.antennas, middle, demux)
         self.msg_connect(demux, "measurement", estimator, "measurement")
-        self.message_port_register_hier_out("coefficients")
-        self.message_port_register_hier_out("status")
+        # A listener ends with the first of its senders, so only the last to end may be one.
+        demux.announce_through(estimator)
         half = self._impl.to_basic_block()
-        outputs = [(estimator, "coefficients"), (estimator, "status"), (demux, "status")]
-        edges = [(block.to_basic_block(), port, half, port) for block, port in outputs]
-        for edge in edges:
+        edges = [(estimator.to_basic_block(), port, half, port) for port in _OUTPUTS]
+        for port, edge in zip(_OUTPUTS, edges, strict=True):
+            self.message_port_register_hier_out(port)
             self.primitive_msg_connect(*edge)
         weakref.finalize(self, _take_apart, self._impl, edges).atexit = False
         self.keep_while_connected(half)

@@ -50,11 +50,16 @@ class capture_demux(Block):
             Passthrough(self, demultiplexer, array.schedule) if passthrough else None
         )
         self._finishing = False
+        self._announce = functools.partial(self.publish, "status")
         self.offer("measurement", "status")
 
     def finish(self) -> None:
         """Ends this block at its next call. Measurements already emitted are still solved."""
         self._finishing = True
+
+    def announce_through(self, block: Block) -> None:
+        """Sends this block's `status` messages from the `status` port of another block."""
+        self._announce = functools.partial(block.publish, "status")
 
     def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
         return [0 if self._passthrough and self._passthrough.holds_samples else 1] * ninputs
@@ -102,4 +107,4 @@ class capture_demux(Block):
             dropped=self.demultiplexer.dropped.total(),
             offset_hz=self.demultiplexer.offset_hz,
         )
-        self.publish("status", status)
+        self._announce(status)

@@ -148,7 +148,8 @@ class MonitorWindow(QtWidgets.QWidget):
             parts.append(
                 f"within {status['error_deg']:.2f} degrees and {status['error_db']:.3f} dB (95%)"
             )
-        parts.append(f"{status.get('soundings', 0)} soundings, {notice.get('dropped', 0)} dropped")
+        dropped = f", {notice['dropped']} dropped" if notice.get("dropped") else ""
+        parts.append(f"{status.get('soundings', 0)} soundings{dropped}")
         self.banner.setText("     ".join(parts))
         colour = _STATE_COLOURS.get(state, "#555555")
         style = f"background: {colour}; color: white; font-weight: bold; padding: 8px"
