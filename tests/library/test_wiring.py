@@ -19,7 +19,7 @@ def test_named_wirings_have_the_papers_depths():
 @pytest.mark.parametrize(
     ("make", "cause"),
     [
-        (lambda: ac.Wiring(4, [(0, 1), (2, 3)]), "disconnected: antenna 2, 3"),
+        (lambda: ac.Wiring(4, [(0, 1), (2, 3)]), "disconnected: .* antennas 2, 3 to"),
         (lambda: ac.Wiring(3, [(0, 1), (1, 7)]), "names antenna 7"),
         (lambda: ac.Wiring(3, [(0, 1), (1, -1)]), "names antenna -1"),
         (lambda: ac.Wiring(3, [(1, 2), (2, 3)]), "numbered from 1"),

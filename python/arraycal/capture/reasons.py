@@ -28,15 +28,15 @@ def missing() -> Finding:
 
 def wrong_port(antennas: np.ndarray) -> Finding:
     message = (
-        f"Antenna {checks.listed(antennas)} receives on the TX/RX port, which a transmitter holds "
-        "for the whole burst, so it hears only leakage. Set the UHD source's antenna to the "
-        "receive-only port, and cable that port through a circulator, coupler or splitter."
+        f"For {checks.named('antenna', antennas)}, the UHD source receives on the TX/RX port. A "
+        "transmitter holds that for the whole burst, so only leakage is heard. Set the source's "
+        "antenna to the receive-only port, and cable that through a circulator or splitter."
     )
     return Finding.of("wrong_port", antennas, message)
 
 
 def not_finite(antennas: np.ndarray) -> Finding:
-    message = f"The samples of antenna {checks.listed(antennas)} are NaN or infinite."
+    message = f"The samples of {checks.named('antenna', antennas)} are NaN or infinite."
     return Finding.of("not_finite", antennas, message + " Check the blocks before this one.")
 
 

@@ -69,3 +69,9 @@ def listed(items: Iterable[Any], most: int = 8) -> str:
     names = [str(item) for item in items]
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
+
+
+def named(noun: str, items: Iterable[Any]) -> str:
+    """For a message: "antenna 3", or "antennas 3, 4"."""
+    items = list(items)
+    return f"{noun}{'s' * (len(items) != 1)} {listed(items)}"

@@ -169,8 +169,8 @@ def _require_connected(antennas: int, ends: np.ndarray, reference: int) -> None:
     apart = np.flatnonzero(label != label[reference])
     if len(apart):
         raise ArraycalError(
-            f"the wiring is disconnected: antenna {checks.listed(apart)} not connected to the "
-            f"reference, antenna {reference}, by any path of links"
+            f"the wiring is disconnected: no path of links joins {checks.named('antenna', apart)} "
+            f"to the reference, antenna {reference}"
         )
 
 

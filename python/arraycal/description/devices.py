@@ -121,7 +121,7 @@ def _check_switches(array: ArrayDescription, radio: RadioSection, devices: list[
         if switch is None or sorted(switch.select) != peers:
             raise ArraycalError(
                 f"switched access needs an entry in `radio.switches` for antenna {antenna} that "
-                f"selects each of antenna {checks.listed(peers)}, and no other"
+                f"selects {checks.named('antenna', peers)}, and no other"
             )
         values, board = switch.select.values(), (switch.device, switch.mboard)
         if len(set(values)) < len(values) or any(value & ~switch.mask for value in values):

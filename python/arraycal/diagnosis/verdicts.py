@@ -52,8 +52,8 @@ def remarks(
     lost = [m for m in np.flatnonzero(~valid) if m not in named and m not in wiring.external]
     if lost:
         message = (
-            f"Antenna {checks.listed(lost)} could not be calibrated: the usable links do not "
-            "tie it to the reference. It is marked invalid and gets the weight 0."
+            f"No usable links tie {checks.named('antenna', lost)} to the reference. What cannot be "
+            "calibrated is marked invalid and gets the weight 0."
         )
         found.append(Finding.of("uncalibrated", lost, message))
     if not valid.any():
@@ -74,7 +74,7 @@ def remarks(
     vague = np.flatnonzero(valid & (phase_deg > _IMPRECISE_DEG))
     if len(vague):
         message = (
-            f"The phase of antenna {checks.listed(vague)} is uncertain by up to "
+            f"The phase of {checks.named('antenna', vague)} is uncertain by up to "
             f"{phase_deg[vague].max():.0f} degrees. Raise the SNR, lengthen the sounding, or "
             "shorten the path to the reference."
         )

@@ -75,7 +75,7 @@ def not_measured(directions: np.ndarray) -> Finding:
 def clipping(receivers: Iterable[int]) -> Finding:
     receivers = list(receivers)
     message = (
-        f"The receiver of antenna {checks.listed(receivers)} is clipping. Lower the receive gain, "
-        "the transmit gain or `sounding.amplitude`, or add attenuation to the lines."
+        f"The samples of {checks.named('antenna', receivers)} show clipping. Lower the receive "
+        "gain, the transmit gain or `sounding.amplitude`, or attenuate the lines."
     )
     return Finding.of("clipping", receivers, message)

@@ -46,4 +46,4 @@ def require_solvable(wiring: Wiring, mode: str, reference_known: bool) -> None:
 
 
 def _unknown_lines(ends: np.ndarray, h: np.ndarray) -> str:
-    return "link " + checks.listed(ends[np.isnan(h).reshape(len(h), -1).any(axis=1)].tolist())
+    return checks.named("link", ends[np.isnan(h).reshape(len(h), -1).any(axis=1)].tolist())

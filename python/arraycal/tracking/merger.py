@@ -95,7 +95,7 @@ class Merger:
             Finding.of(
                 "missing_host",
                 host.antennas,
-                f"Host {host.name} (antenna {checks.listed(host.antennas)}) sent no measurement "
+                f"Host {host.name} ({checks.named('antenna', host.antennas)}) sent no measurement "
                 "in time. Check that it runs, and that its radios share device time.",
             )
             for host in absent

@@ -43,7 +43,7 @@ class Tracker:
         if jumped.any():
             antennas = np.flatnonzero(jumped)
             message = (
-                f"The gain of antenna {checks.listed(antennas)} jumped. It keeps its coefficient "
+                f"The gain of {checks.named('antenna', antennas)} jumped. The old value stays "
                 "until the next sounding confirms that. Look for a retune, a gain change or a "
                 "loose connector, at the reference if all antennas jumped."
             )

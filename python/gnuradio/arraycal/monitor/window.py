@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The monitor's widget. Each plot is a few items, however many antennas there are."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ _HIGHLIGHTS = (
     "#8c6d31",
 )
 _SIZE = QtCore.QSize(1200, 780)
+_DRIFT = "Drift in degrees, over the last seconds"
 _MOST_LINKS_DRAWN = 2000
 _MOST_DRIFT_POINTS = 8000
 
@@ -46,24 +48,19 @@ class MonitorWindow(QtWidgets.QWidget):
 
         titles = {
             "wiring": "Links: "
-            + ", ".join(
-                f'<span style="color:{health.COLOURS[k]}">{v}</span>'
-                for k, v in health.LEGEND.items()
-            ),
+            + _key((health.COLOURS[state], words) for state, words in health.LEGEND.items()),
             "phase": "Phase of c by antenna, degrees, with 95% intervals",
             "gain": "Gain of c by antenna, dB, with 95% intervals",
-            "drift": "Drift of phase, degrees, over the last seconds",
+            "drift": _DRIFT,
         }
         self._plots = plots = {name: _plot(title) for name, title in titles.items()}
         self._places = radial_layout(wiring.antennas, wiring.ends, wiring.reference)
         self._build_wiring(plots["wiring"])
         self._points = {name: self._build_points(plots[name]) for name in ("phase", "gain")}
         plots["phase"].setYRange(-180, 180)
-        self._legend = plots["drift"].addLegend(offset=(5, 2), colCount=8, labelTextColor="#222")
         self._crowd = plots["drift"].plot(pen=pg.mkPen("#bbbbbb"))
         self._leaders = [
-            plots["drift"].plot(pen=pg.mkPen(colour), name=" ")
-            for colour in _HIGHLIGHTS[: wiring.antennas]
+            plots["drift"].plot(pen=pg.mkPen(colour)) for colour in _HIGHLIGHTS[: wiring.antennas]
         ]
 
         layout = QtWidgets.QGridLayout(self)
@@ -178,14 +175,17 @@ class MonitorWindow(QtWidgets.QWidget):
         ago, phases = (times - times[-1])[keep], phases[keep].T
         order = np.argsort(-np.nan_to_num(abs(phases[:, 0])))
         leaders, others = np.sort(order[: len(self._leaders)]), order[len(self._leaders) :]
-        for curve, m, (_, label) in zip(self._leaders, leaders, self._legend.items, strict=True):
+        for curve, m in zip(self._leaders, leaders, strict=True):
             curve.setData(ago, phases[m], connect="finite")
-            if label.text != str(m):
-                label.setText(str(m))
+        self._plots["drift"].setTitle(f"{_DRIFT}: {_key(zip(_HIGHLIGHTS, leaders, strict=False))}")
         apart = np.pad(phases[others], ((0, 0), (0, 1)), constant_values=np.nan)
         self._crowd.setData(
             np.tile(np.append(ago, 0), len(others)), apart.ravel(), connect="finite"
         )
+
+
+def _key(entries: Iterable[tuple[str, object]]) -> str:
+    return ", ".join(f'<b style="color:{colour}">{name}</b>' for colour, name in entries)
 
 
 def _plot(title: str) -> Any:
