@@ -51,6 +51,25 @@ print(store.num_messages())
     assert (done.returncode, done.stdout) == (0, "1\n")
 
 
+def test_a_sink_that_outlives_its_flowgraph_can_still_send_notices():
+    script = """
+import gc, pmt
+from gnuradio import arraycal, gr
+graph, whole = gr.top_block(), arraycal.array_calibrator("example:n310", radios="virtual")
+graph.connect(whole)
+graph.start()
+graph.stop()
+graph.wait()
+sink = whole.radios.radios[0].sink
+del graph, whole
+gc.collect()
+arraycal.capture_demux("example:star")
+sink.message_port_pub(pmt.intern("async_msgs"), pmt.PMT_T)
+"""
+    done = execute(sys.executable, "-c", script)
+    assert done.returncode == 0, done.stderr
+
+
 @pytest.mark.parametrize(("example", "radios"), [("star", "simulated"), ("n310", "virtual")])
 def test_discarded_flowgraphs_give_their_buffers_back(example, radios):
     script = f"""

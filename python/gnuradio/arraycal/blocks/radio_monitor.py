@@ -56,6 +56,7 @@ class radio_monitor(Block):
         self._faults: dict[tuple[str, int], int] = {}
         self.listen("async_msgs", self._on_notice)
         self.offer("clock")
+        self.stay_addressable()  # a UHD sink sends notices for as long as it exists
 
     def on_start(self) -> None:
         # No message is handled before all blocks have started.

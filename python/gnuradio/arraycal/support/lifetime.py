@@ -5,7 +5,9 @@ A flowgraph holds only the C++ half of a Python block, and crashes if the other 
 But a block that is kept for ever keeps its buffers, and a process can have only a few thousand.
 """
 
+import ctypes
 import gc
+import weakref
 from typing import Any
 
 from gnuradio.arraycal import _native
@@ -20,6 +22,15 @@ class KeptWhileConnected:
         """Call it with the block's C++ `half`, before anything else can refer to that."""
         self._half, self._own_holders = half, _native.holders(half)
         _release_unconnected()
+
+    def stay_addressable(self) -> None:
+        """For a block that can be sent messages after its flowgraph is gone.
+
+        A message to a block that no longer exists aborts the process. So the C++ half stays for
+        good, through the interpreter's exit too, and gives back only its buffers.
+        """
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(self._half))
+        weakref.finalize(self, self._half.set_detail, None).atexit = False
 
     def to_basic_block(self) -> Any:
         """Every way to connect a block asks for this."""
