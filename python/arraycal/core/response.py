@@ -5,7 +5,7 @@ import numpy as np
 from scipy import fft
 
 from arraycal.algebra.threads import one_blas_thread
-from arraycal.core.gains import Gains
+from arraycal.core.gains import Gains, complex_log
 from arraycal.errors import ArraycalError
 
 
@@ -69,7 +69,7 @@ def interpolate(gains: Gains, freq_hz: np.ndarray | None, wanted_hz: np.ndarray)
             f"{outside[0]:.10g} Hz is outside the measured band, {low:.10g} to {high:.10g} Hz"
         )
     tau = delay_s(gains, freq_hz)
-    flat = np.log(gains.value[:, order] / delay_response(tau, known - low))
+    flat = complex_log(gains.value[:, order] / delay_response(tau, known - low))
     curve = CubicSpline(known - low, flat.real + 1j * np.unwrap(flat.imag), axis=1)
     value = np.exp(curve(wanted_hz - low)) * delay_response(tau, wanted_hz - low)
     nearest = order[np.searchsorted((known[1:] + known[:-1]) / 2, wanted_hz)]

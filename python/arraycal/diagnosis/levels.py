@@ -4,6 +4,7 @@
 import numpy as np
 from scipy import special
 
+from arraycal.core.gains import DB_PER_NEPER
 from arraycal.diagnosis.population import LEAST_FAULT_DB, Population, quantile
 from arraycal.errors import ArraycalError
 from arraycal.estimation.links import Links
@@ -84,7 +85,8 @@ class Levels:
     def _compare(self, links: Links, level_db: np.ndarray) -> None:
         compared, stated = self.measured, links.h is not None and not np.isnan(links.h).any()
         if links.h is not None and stated:
-            level_db = level_db - _db((links.h.real**2 + links.h.imag**2).mean(axis=1))[:, None]
+            power = links.h.real**2 + links.h.imag**2
+            level_db = level_db - _db(power.mean(axis=1)[:, None] if power.shape[1] > 1 else power)
         else:  # a loopback of unknown h need not be like the lines
             compared = compared & (links.ends[:, :1] != links.ends[:, 1:])
         alive = level_db[compared & ~self.silent]
@@ -104,4 +106,4 @@ class Levels:
 
 
 def _db(power: np.ndarray) -> np.ndarray:
-    return 10 * np.log10(np.maximum(power, 1e-300))
+    return DB_PER_NEPER / 2 * np.log(np.maximum(power, 1e-300))

@@ -76,7 +76,8 @@ class Links:
     @functools.cached_property
     def present(self) -> np.ndarray:
         """Which directions have a value at some frequency, shape (L, 2)."""
-        return ~np.isnan(self.power).all(axis=2)
+        missing = np.isnan(self.power)
+        return ~(missing.all(axis=2) if self.bins > 1 else missing[..., 0])
 
     @functools.cached_property
     def power(self) -> np.ndarray:

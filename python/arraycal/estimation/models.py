@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from arraycal.core import graph
-from arraycal.core.gains import wrap
+from arraycal.core.gains import complex_log, wrap
 from arraycal.estimation.chains import chain_graph
 from arraycal.estimation.links import Links
 
@@ -93,7 +93,7 @@ class RelativeModel:
 
     def rows(self, x: np.ndarray, noise: Noise | None) -> Rows:
         """With `noise` None, the log-linear problem, which needs no good x."""
-        z = wrap(np.log(self.edges.ratio) - x[self.columns[:, 0]] + x[self.columns[:, 1]])
+        z = wrap(complex_log(self.edges.ratio) - x[self.columns[:, 0]] + x[self.columns[:, 1]])
         thermal = self.edges.variance
         if noise is not None:
             additive = self.thermal_residuals(np.exp(z.real.clip(-30, 30) + 1j * z.imag))
@@ -145,7 +145,7 @@ class FullModel:
             np.zeros((*present.shape, self.bins), complex),
             np.ones((*present.shape, self.bins)),
         )
-        log_y[present], variance[present] = np.log(self.edges.ratio), self.edges.variance
+        log_y[present], variance[present] = complex_log(self.edges.ratio), self.edges.variance
         return (
             self.columns[-len(used) :].reshape(-1, 2, 2),
             log_y,

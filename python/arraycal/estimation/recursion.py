@@ -3,7 +3,7 @@
 
 import numpy as np
 
-from arraycal.core.gains import Gains
+from arraycal.core.gains import Gains, complex_log
 from arraycal.core.graph import Forest, along_paths, spanning_forest
 from arraycal.estimation.links import Links
 
@@ -17,11 +17,11 @@ def solve_tree(links: Links, reference: int, full: bool) -> dict[str, Gains]:
     y = links.y[order]
     noise = links.log_variance[order] if links.noise_known else np.full(y.shape, np.nan)
 
-    log_c = along_paths(tree, np.log(y[:, 1] / y[:, 0]))
+    log_c = along_paths(tree, complex_log(y[:, 1] / y[:, 0]))
     gains = {"c": _gains(log_c, along_paths(tree, noise.sum(axis=1)), np.zeros(1))}
     if full:
         assert links.h is not None
-        log_gain = _alternating(tree, np.log(y / links.h[tree.edge, None]), -1)
+        log_gain = _alternating(tree, complex_log(y / links.h[tree.edge, None]), -1)
         variance = _alternating(tree, noise, 1)
         lines = along_paths(tree, links.line_variance[tree.edge])
         for k, name in enumerate(("alpha", "beta")):
@@ -44,4 +44,6 @@ def _gains(log_value: np.ndarray, noise: np.ndarray, floor: np.ndarray) -> Gains
 
 def bounded_exp(log_value: np.ndarray) -> np.ndarray:
     """exp, kept finite where the noise of a very long path has run away."""
-    return np.exp(np.minimum(np.maximum(log_value.real, -100), 100) + 1j * log_value.imag)
+    if (abs(log_value.real) > 100).any():
+        log_value = log_value.real.clip(-100, 100) + 1j * log_value.imag
+    return np.exp(log_value)

@@ -8,9 +8,10 @@ error bars allow for ripple that may hide in it. A response that no fit explains
 
 import numpy as np
 from scipy import ndimage, special
+from scipy.linalg import lapack
 
 from arraycal.core import response
-from arraycal.core.gains import Gains, parts
+from arraycal.core.gains import Gains
 from arraycal.core.memo import remembered
 
 FEWEST_BINS = 8
@@ -32,9 +33,8 @@ def smooth(gains: Gains, freq_hz: np.ndarray) -> Gains:
 
     value, var = gains.value.copy(), gains.var.copy()
     for m in np.flatnonzero(usable):
-        flat = _unwrapped_log(gains.value[m, order] / delay[m], 1 / gains.var[1, m, order])
-        curves = parts(flat)
-        own = noise[:, m][:, order]
+        curves = _unwrapped_log(gains.value[m, order] / delay[m], 1 / gains.var[1, m, order])
+        own = noise[:, m].take(order, axis=1)
         # Magnitude and phase share the work if they share their noise.
         alike = np.array_equal(own[0], own[1])
         for rows in [[0, 1]] if alike else [[k] for k in range(2) if own[k].all()]:
@@ -54,9 +54,10 @@ def _basis(x: np.ndarray, terms: int) -> np.ndarray:
 
 
 def _unwrapped_log(value: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """Unwrapped along a running mean, so that one noisy bin cannot add a turn."""
-    guide = ndimage.uniform_filter1d(weight * value / abs(value), 5)
-    return np.log(value * np.exp(-1j * np.angle(guide))) + 1j * np.unwrap(np.angle(guide))
+    """Log-magnitude, and phase unwrapped along a running mean: one noisy bin cannot add a turn."""
+    size, phase = abs(value), np.angle(value)
+    guide = np.unwrap(np.angle(ndimage.uniform_filter1d(weight / size * value, 5)))
+    return np.array([np.log(size), phase - 2 * np.pi * np.rint((phase - guide) / (2 * np.pi))])
 
 
 def _fit(basis: np.ndarray, data: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -69,10 +70,10 @@ def _fit(basis: np.ndarray, data: np.ndarray, noise: np.ndarray) -> tuple[np.nda
     for terms in sorted({min(size, len(basis)) for size in (24, 64, _MOST_TERMS)}):
         # After a Cholesky factor, the first k rows span the fit with k terms, for every k.
         scaled = basis[:terms] / sigma
-        try:
-            shapes = np.linalg.inv(np.linalg.cholesky(scaled @ scaled.T)) @ scaled
-        except np.linalg.LinAlgError:
+        factor, failed = lapack.dpotrf(scaled @ scaled.T, lower=True)
+        if failed:
             break
+        shapes = lapack.dtrtri(factor, lower=True)[0] @ scaled
         for k in list(waiting):
             amount = shapes @ whitened[k]
             chi2 = whitened[k] @ whitened[k] - np.cumsum(amount**2)

@@ -11,7 +11,7 @@ from scipy import special
 
 from arraycal.algebra.laplacian import laplacian
 from arraycal.core import graph
-from arraycal.core.gains import Gains
+from arraycal.core.gains import Gains, complex_log
 from arraycal.estimation.adjustment import CONVERGED
 from arraycal.estimation.models import Model, degrees_of_freedom
 from arraycal.estimation.recursion import bounded_exp
@@ -25,17 +25,22 @@ def fit_thermal(model: Model) -> tuple[np.ndarray, dict[str, Gains], np.ndarray]
     ends, ratio, variance = model.edges
     first, second = np.ascontiguousarray(ends.T)
     system = laplacian(ends, model.held, model.queries, model.bins)
-    covariance, step_from = system.invert(1 / variance)
+    weight = 1 / variance
+    covariance, step_from = system.invert(weight)
+
+    def unexplained(x: np.ndarray) -> np.ndarray:
+        gain = np.exp(x)
+        return ratio * (1 / gain).take(first, axis=0) * gain.take(second, axis=0)
 
     forest = graph.spanning_forest(model.size, ends, np.flatnonzero(model.held))
     outward = np.where(first[forest.edge] == forest.child, 1, -1)[:, None]
-    x = graph.along_paths(forest, outward * np.log(ratio[forest.edge]))
-    length = np.zeros(1)
+    x = graph.along_paths(forest, outward * complex_log(ratio[forest.edge]))
     with np.errstate(all="ignore"):  # a frequency that runs away is simply not accepted
+        # The tree's errors are large, and a logarithm that is right to third order saves a step.
+        x = x + step_from(weight * (2 - 4 / (unexplained(x) + 1)))
+        length = np.zeros(1)
         for _ in range(_MOST_STEPS):
-            gain = np.exp(x)
-            turn = (1 / gain).take(first, axis=0) * gain.take(second, axis=0)
-            z, thermal = model.thermal_residuals(ratio * turn)
+            z, thermal = model.thermal_residuals(unexplained(x))
             step = step_from(z * (1 / thermal))
             x = x + step
             # The error that remains is the next step, which the last two predict.
@@ -44,7 +49,7 @@ def fit_thermal(model: Model) -> tuple[np.ndarray, dict[str, Gains], np.ndarray]
             if not ((size >= CONVERGED) & (size < 10)).any():
                 break
         score = (z.real**2 + z.imag**2) / thermal
-        redundancy = np.maximum(1 - system.edge_variance(covariance) / variance, 1e-4)
+        redundancy = np.maximum(1 - system.edge_variance(covariance) * weight, 1e-4)
         chi2, dof = 2 * score.sum(axis=0), max(2 * degrees_of_freedom(model), 1)
         explained = (
             (size < CONVERGED)

@@ -8,7 +8,7 @@ import numpy as np
 from arraycal.core import checks
 from arraycal.core.calibration import Calibration
 from arraycal.core.findings import Finding
-from arraycal.core.gains import Gains, parts, wrap
+from arraycal.core.gains import Gains, complex_log, parts, wrap
 from arraycal.tracking.filter_bank import FilterBank
 
 _JUMP = 36.0
@@ -99,4 +99,4 @@ class _Track:
 def _nearest(value: np.ndarray, near: np.ndarray) -> np.ndarray:
     """Log-magnitude and phase of `value`, with the phase unwrapped towards that of `near`."""
     centre = near[0] + 1j * near[1]
-    return parts(centre + wrap(np.log(value) - centre))
+    return parts(centre + wrap(complex_log(value) - centre))
