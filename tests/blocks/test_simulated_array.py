@@ -67,11 +67,14 @@ def test_a_saved_calibration_is_the_last_one_emitted(tmp_path):
     )
 
 
-def test_wideband_correction_leaves_under_half_a_degree_and_a_twentieth_of_a_db():
+@pytest.mark.parametrize("kind", ["reciprocity", "tx", "rx"])
+def test_wideband_correction_leaves_under_half_a_degree_and_a_twentieth_of_a_db(kind):
     """One sounding at 30 dB, with skews over 10 samples and 1 dB of ripple in every chain."""
     array, taps = ac.load_array("example:wideband").replace(antennas=8), 64
-    whole, coefficients = calibrate(array, 1)
-    graph, correction = gr.top_block(), arraycal.apply_calibration(8, taps=taps)
+    if kind != "reciprocity":
+        array = array.replace(wiring=[[0, m] for m in range(8)], h=0.1)
+    whole, coefficients = calibrate(array, 1, mode="relative" if kind == "reciprocity" else "full")
+    graph, correction = gr.top_block(), arraycal.apply_calibration(8, kind, taps=taps)
     post(correction, "coefficients", coefficients.raw(0))
     feed(graph, np.tile(np.arange(512) == 0, (8, 1)), correction)
     sinks = drain(graph, correction, 8)
@@ -81,8 +84,9 @@ def test_wideband_correction_leaves_under_half_a_degree_and_a_twentieth_of_a_db(
     response = np.fft.fft([sink.data() for sink in sinks]) * np.exp(
         2j * np.pi * cycles * correction.latency()
     )
-    c = channel.rx.at(0, cycles) / channel.tx.at(0, cycles)
-    residual = np.log(response * c[0] / c)[1:, abs(cycles) <= 0.4]
+    alpha, beta = channel.tx.at(0, cycles), channel.rx.at(0, cycles)
+    wanted = {"reciprocity": beta / alpha, "tx": 1 / alpha, "rx": 1 / beta}[kind]
+    residual = np.log(response * wanted[0] / wanted)[1:, abs(cycles) <= 0.4]
     degrees, db = (
         np.degrees(np.sqrt(np.mean(residual.imag**2))),
         8.686 * np.sqrt(np.mean(residual.real**2)),
