@@ -55,6 +55,11 @@ parameters:
     dtype: int
     default: '0'
     hide: ${ 'all' if radios == "'usrp'" else 'part' }
+  - id: taps
+    label: FIR Taps
+    dtype: int
+    default: '64'
+    hide: part
 outputs:
   - id: coefficients
     domain: message
@@ -66,9 +71,10 @@ asserts:
   - ${ len(array) > 0 }
   - ${ frames >= 0 }
   - ${ seed >= 0 }
+  - ${ 0 <= taps <= 4096 }
 templates:
   imports: from gnuradio import arraycal
-  make: arraycal.array_calibrator(array=${array}, mode=${mode}, radios=${radios}, frames=${frames}, save_path=${save_path}, record_path=${record_path}, snr_db=${snr_db}, seed=${seed})
+  make: arraycal.array_calibrator(array=${array}, mode=${mode}, radios=${radios}, frames=${frames}, save_path=${save_path}, record_path=${record_path}, snr_db=${snr_db}, seed=${seed}, taps=${taps})
 documentation: |
   Calibrates an array against itself: it sounds the lines, finds the soundings, solves and
   tracks. Start here, and use the separate blocks when payload must share the radios.
@@ -86,4 +92,5 @@ documentation: |
     Record To: a new SigMF recording of the received samples; optional
     SNR (dB): of one simulated sample on a typical link
     Seed: of the simulated gains, lines and noise
+    FIR Taps: the length of the filters that wideband coefficients carry; 0 for none
 file_format: 1

@@ -215,6 +215,11 @@ private:
         tones[half] = (tones[half - 1] + tones[half + 1]) / 2.0f;
         if (layout.keep_tones)
             std::copy(tones.begin(), tones.end(), out.tones + size_t(look) * in.tones);
+        for (int s = 0; s < layout.segments; s++) {
+            const int first = s * in.tones / layout.segments;
+            const int count = (s + 1) * in.tones / layout.segments - first;
+            out.subbands[look * layout.segments + s] = sum_of(&tones[first], count) / float(count);
+        }
         for (int k = 0; k < in.tones - 2; k++)
             scratch[k] = (tones[k + 2] - tones[k + 1]) - (tones[k + 1] - tones[k]);
         const double rough = energy_of(scratch.data(), in.tones - 2) / (6 * (2 * half - 1));
@@ -268,8 +273,9 @@ private:
 
 void window_sums(const window_batch& in, const window_layout& layout, const window_results& out)
 {
-    bool fits = in.looks > 0 && in.tones >= 3 && in.tones % 2 && layout.codes > 0 &&
-                layout.group > 0 && layout.segments > 0 && in.tones <= in.samples / layout.codes &&
+    bool fits = in.looks > 0 && in.tones >= std::max(3, layout.segments) && in.tones % 2 &&
+                layout.codes > 0 && layout.group > 0 && layout.segments > 0 &&
+                in.tones <= in.samples / layout.codes &&
                 std::is_sorted(in.window, in.window + in.looks);
     for (int look = 0; fits && look < in.looks; look++)
         fits = in.window[look] >= 0 && in.window[look] < in.windows &&

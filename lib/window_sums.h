@@ -33,7 +33,7 @@ struct window_results
     gr_complexd* y;
     double *delay, *tone_var;
     bool *detected, *strong, *rivalled;
-    gr_complex* tones;
+    gr_complex *tones, *subbands;
     double* peak;
     int64_t* ties;
     double* energy;

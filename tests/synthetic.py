@@ -79,5 +79,24 @@ class Truth:
         return matrix(links, self.alpha[:, None] * np.ones(count), self.beta[:, None], h)
 
 
+class Chains:
+    """Each has a phase, a delay and one echo, so its response is known at any frequency."""
+
+    def __init__(self, rng, M, echo=0.0, echo_delay=0.0, skew=10):
+        self.delay, self.turns = (
+            rng.uniform(-skew / 2, skew / 2, (2, M, 1)),
+            rng.random((2, 2, M, 1)),
+        )
+        self.echo, self.echo_delay = echo, echo_delay * rng.uniform(0.7, 1, (2, M, 1))
+
+    def at(self, cycles):
+        ripple = 1 + self.echo * np.exp(2j * np.pi * (self.turns[0] - self.echo_delay * cycles))
+        return np.exp(2j * np.pi * (self.turns[1] - self.delay * cycles)) * ripple
+
+    def c(self, cycles):
+        alpha, beta = self.at(cycles)
+        return beta / alpha / (beta / alpha)[0]
+
+
 def kinds(calibration):
     return {(finding.kind, finding.antennas) for finding in calibration.findings}

@@ -32,18 +32,14 @@ py::tuple sums(array<gr_complex> x, array<gr_complex> matcher, array<int64_t> wi
 
     const std::vector<int> by_tone{looks, tones * layout.keep_tones};
     const std::vector<int> by_segment{windows, layout.segments};
-    std::tuple results{array<gr_complexd>(looks),
-                       array<double>(looks),
-                       array<double>(looks),
-                       array<bool>(looks),
-                       array<bool>(looks),
-                       array<bool>(looks),
-                       array<gr_complex>(by_tone),
-                       array<double>(windows),
-                       array<int64_t>(windows),
-                       array<double>(by_segment),
-                       array<gr_complexd>(by_segment),
-                       array<double>(windows)};
+    std::tuple results{
+        array<gr_complexd>(looks),  array<double>(looks),
+        array<double>(looks),       array<bool>(looks),
+        array<bool>(looks),         array<bool>(looks),
+        array<gr_complex>(by_tone), array<gr_complex>(std::vector<int>{looks, layout.segments}),
+        array<double>(windows),     array<int64_t>(windows),
+        array<double>(by_segment),  array<gr_complexd>(by_segment),
+        array<double>(windows)};
     const auto out =
         std::apply([](auto&... each) { return window_results{each.mutable_data()...}; }, results);
     {

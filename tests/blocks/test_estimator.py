@@ -29,6 +29,7 @@ def test_malformed_messages_are_named_and_the_next_good_one_is_solved():
         (pdu([0, 0, 0, 0], **ROWS), "zero"),
         (pdu([1, 1, 1, 1], rx=ROWS["rx"] + 5, tx=ROWS["tx"]), "names antenna 5"),
         (pdu([1, 1, 1, 1], noise_var="low", **ROWS), "noise_var"),
+        (pdu([1, 1, 1, 1], subbands=np.ones(5, np.complex64), **ROWS), "subbands must be 16"),
         (pdu([1, 1, 1, 1], start="now", **ROWS), "`start`"),
         (pdu([1, 1, 1, 1], array="0123", **ROWS), "another array"),
         (pdu([1, 1, 1, 1], host="left", **ROWS), "no host 'left'"),
@@ -43,6 +44,32 @@ def test_malformed_messages_are_named_and_the_next_good_one_is_solved():
     assert len(coefficients) == 1
     np.testing.assert_allclose(coefficients.vector(0), [1, 1j, -1], atol=1e-6)
     assert block.failure is None
+
+
+@pytest.mark.parametrize(("delay", "state"), [(20, "locked"), (40, "degraded")])
+def test_filters_that_are_too_short_are_named_and_not_sent(delay, state):
+    cycles = np.linspace(-0.4, 0.4, 128)
+    y = np.exp(-2j * np.pi * np.outer([0, 0, 0, delay], cycles))
+    graph, block, coefficients, status = estimator_graph()
+    with running(graph):
+        post(block, "measurement", pdu(y.ravel(), noise_var=1e-5, freq_hz=cycles * 1e6, **ROWS))
+        wait_for(lambda: len(coefficients) and len(status))
+    assert status.metadata(0)["state"] == state
+    assert [f["kind"] for f in status.findings()] == ["too_few_taps"] * (state != "locked")
+    assert ("fir_reciprocity" in coefficients.metadata(0)) == (state == "locked")
+    np.testing.assert_allclose(coefficients.vector(0), 1, atol=1e-4)
+
+
+def test_empty_guard_bins_put_no_nan_in_a_message():
+    cycles = np.linspace(-0.4, 0.4, 33)
+    y = np.outer([1, 1, 1j, -1], (abs(cycles) < 0.36) & (abs(cycles) > 0.01))
+    graph, block, coefficients, status = estimator_graph()
+    with running(graph):
+        for _ in range(3):
+            post(block, "measurement", pdu(y.ravel(), noise_var=1e-5, freq_hz=cycles * 1e6, **ROWS))
+        wait_for(lambda: len(coefficients) == len(status) == 3)
+    np.testing.assert_allclose(coefficients.vector(2), [1, 1j, -1], atol=1e-4)
+    assert "nan" not in pmt.write_string(coefficients.raw(2)) + pmt.write_string(status.raw(2))
 
 
 def test_no_message_holds_nan_even_without_error_bars_or_with_a_dead_antenna():
@@ -108,7 +135,7 @@ def test_an_error_inside_a_block_ends_the_flowgraph_instead_of_hanging_it(monkey
         (STAR, {"mode": "full"}, "needs the gain h"),
         (STAR | {"h": 1}, {"mode": "full"}, "loopback"),
         (
-            STAR | {"h": 1, "reference_gains": [1, 1], "sounding": {"bins": 8}},
+            STAR | {"h": 1, "reference_gains": [1, 1], "sounding": {"bins": 16}},
             {"mode": "full"},
             "cannot anchor",
         ),

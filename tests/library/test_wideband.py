@@ -3,31 +3,15 @@ import numpy as np
 import pytest
 
 import arraycal as ac
-from synthetic import matrix, noisy
+from synthetic import Chains, matrix, noisy
 
 M, RATE = 6, 1e6
 STAR = ac.Wiring.star(M)
 
 
-class Chains:
-    """Each has a phase, a delay and one echo, so its response is known at any frequency."""
-
-    def __init__(self, rng, echo, echo_delay):
-        self.delay, self.turns = rng.uniform(-5, 5, (2, M, 1)), rng.random((2, 2, M, 1))
-        self.echo, self.echo_delay = echo, echo_delay * rng.uniform(0.7, 1, (2, M, 1))
-
-    def at(self, cycles):
-        ripple = 1 + self.echo * np.exp(2j * np.pi * (self.turns[0] - self.echo_delay * cycles))
-        return np.exp(2j * np.pi * (self.turns[1] - self.delay * cycles)) * ripple
-
-    def c(self, cycles):
-        alpha, beta = self.at(cycles)
-        return beta / alpha / (beta / alpha)[0]
-
-
 def measure(seed, bins, echo=0.0, echo_delay=0.0, noise_var=1e-3):
     rng, cycles = np.random.default_rng(seed), np.linspace(-0.44, 0.44, bins)
-    chains = Chains(rng, echo, echo_delay)
+    chains = Chains(rng, M, echo, echo_delay)
     return (
         chains,
         cycles,
@@ -76,6 +60,45 @@ def test_the_filters_have_that_response_and_the_stated_latency():
         atol=4e-3,
     )
     assert abs(spectrum).max() < 2
+
+
+@pytest.mark.parametrize(("echo", "echo_delay", "taps"), [(0, 0, 4), (0, 0, 12), (0.2, 50, 64)])
+def test_too_few_taps_are_refused(echo, echo_delay, taps):
+    found = ac.estimate(STAR, measure(21, 256, echo, echo_delay, 1e-6)[2])
+    with pytest.raises(ac.ArraycalError, match=f"{taps} taps miss the response of antenna"):
+        found.fir(taps, sample_rate=RATE)
+    assert found.fir(512, sample_rate=RATE).shape == (M, 512)
+
+
+@pytest.mark.parametrize("stated", [True, False])
+def test_filters_need_not_follow_noise(stated):
+    chains, cycles, measurement = measure(21, 256, noise_var=5e-3)
+    if not stated:
+        measurement = ac.Measurement.from_matrix(measurement.to_matrix(), None, cycles * RATE)
+    filters = ac.estimate(STAR, measurement, smoothing=False).fir(64, sample_rate=RATE)
+    response = filters @ np.exp(-2j * np.pi * np.outer(np.arange(64) - 32, cycles))
+    assert np.mean(abs(response - chains.c(cycles)) ** 2) < 5e-3
+
+
+def test_tracking_recovers_ripple_that_hides_in_each_sounding():
+    covered, mse = np.zeros((2, 4, 100))
+    for seed, cycles in enumerate([np.linspace(-0.44, 0.44, 32)] * 4):
+        rng = np.random.default_rng(seed)
+        chains, calibrator = (
+            Chains(rng, M, 0.02, 6),
+            ac.Calibrator({"antennas": M, "wiring": "star"}),
+        )
+        Y, c = matrix(STAR.links, *chains.at(cycles)), chains.c(cycles)
+        for k in range(100):
+            found = calibrator.update(noisy(rng, Y, 3e-3, freq_hz=cycles * RATE))
+            covered[seed, k], mse[seed, k] = (
+                found.covers(c)[1:].mean(),
+                np.mean(abs(found.c - c) ** 2),
+            )
+    print(covered.mean(axis=0)[[0, 3, 15, 99]], mse[:, -1].mean() / mse[:, 0].mean())
+    assert covered.mean() > 0.93
+    assert covered.mean(axis=0).min() > 0.88
+    assert mse[:, -1].mean() < mse[:, 0].mean() / 20
 
 
 def test_frequencies_may_come_in_any_order():

@@ -250,7 +250,7 @@ def test_an_echo_as_strong_as_the_direct_path_is_not_taken_for_a_precise_gain():
         {},
         {"access": "coded", "survey": True},
         {"bins": 32, "length": 400},
-        {"access": "coded", "bins": 8},
+        {"access": "coded", "bins": 16},
     ],
 )
 def test_the_c_plus_plus_kernel_equals_the_numpy_one(sounding, snr_db):

@@ -59,7 +59,8 @@ class Assembler:
         measurement = self._blank.refilled(
             y.sum(axis=1)[:, bins] / count,
             noise_var.sum(axis=1)[:, bins] / count**2,
-            own_delay[rows].sum(axis=1) / (count * schedule.rate),
+            delay_s=own_delay[rows].sum(axis=1) / (count * schedule.rate),
+            subbands=None if wideband else looks.subbands[rows].sum(axis=1) / count,
         )
         return Sounding(start, delay, measurement)
 

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import fft
 
 from arraycal.algebra.threads import one_blas_thread
+from arraycal.core.measurement import SUBBANDS
 from arraycal.sounding import correlator
 
 LARGEST_SAMPLE = 1e12
@@ -25,7 +26,7 @@ class Layout(NamedTuple):
     group: int
     """How many neighbouring tones share one value in a strong look's model."""
     keep_tones: bool
-    segments: int = 16
+    segments: int = SUBBANDS
     largest_sample: float = LARGEST_SAMPLE
     detected_snr: float = DETECTED_SNR
     strong_snr: float = 10.0
@@ -45,6 +46,8 @@ class Sums(NamedTuple):
     """Whether a second peak of the correlation reaches `echo_level` of the first."""
     tones: np.ndarray
     """y at each tone with the delay taken out, shape (looks, K), if the layout keeps them."""
+    subbands: np.ndarray
+    """Its means over as many equal parts of the band as there are segments."""
     peak: np.ndarray
     """From here on, for each window: the largest real or imaginary part, or infinity."""
     ties: np.ndarray
@@ -99,6 +102,9 @@ def window_sums(
     # Second differences along frequency keep the noise and cancel any response that is smooth.
     tone_var = np.maximum(_energy(np.diff(tones, 2)) / (6 * (2 * half - 1)), 1e-12 * abs(y) ** 2)
 
+    edges = np.arange(layout.segments + 1) * tones.shape[1] // layout.segments
+    subbands = np.add.reduceat(tones, edges[:-1], axis=1) / np.diff(edges).astype(np.float32)
+
     # Ripple left in the residual would pass for a frequency offset, so a strong look's model
     # follows the response, group by group of tones.
     strong = abs(y) ** 2 > layout.strong_snr * tone_var
@@ -119,6 +125,7 @@ def window_sums(
             strong,
             rivalled,
             tones[:, : None if layout.keep_tones else 0],
+            subbands,
         ),
         *(peak, (size == peak[:, None]).sum(axis=1), _energy(model.reshape(by_segment))),
         *((model.conj() * x).reshape(by_segment).sum(axis=2).astype(complex), _energy(x)),

@@ -21,6 +21,8 @@ class Looks(NamedTuple):
     y: np.ndarray
     """Shape (looks, bins), with the look's own delay taken out."""
     noise_var: np.ndarray
+    subbands: np.ndarray
+    """As in a Measurement."""
     delay: np.ndarray
     detected: np.ndarray
     turn: np.ndarray
@@ -61,11 +63,10 @@ class Analyser:
         schedule, own = self._schedule, batch.window
         sums = Sums(*self._kernel(x, batch.matcher, own, batch.comb, self.layout))
         y, tone_var = sums.y[:, None], sums.tone_var
+        subbands = self._on_shared_tones(batch, sums.subbands)
+        subbands = subbands * (sums.detected / (sums.y + ~sums.detected))[:, None]
         if self.layout.keep_tones:
-            tones = sums.tones
-            if schedule.codes > 1:  # each comb lies a little beside the frequencies that all share
-                tones = tones - (batch.comb / schedule.codes)[:, None] * np.gradient(tones, axis=1)
-            y = self._by_bin(tones)
+            y = self._by_bin(self._on_shared_tones(batch, sums.tones))
         elif (rivalled := sums.rivalled & sums.detected).any():
             # The other direction may have picked the other peak, so this value says nothing.
             tone_var = np.where(rivalled, 2 * schedule.half_tones * abs(sums.y) ** 2, tone_var)
@@ -80,10 +81,18 @@ class Analyser:
         for k in np.flatnonzero(sums.ties >= _FLAT_TOP):
             clipped[k] |= _is_flat_topped(abs(x[k].view(np.float32)))
         return Looks(
-            *(y, tone_var[:, None] / self._tone_count, sums.delay, sums.detected),
+            *(y, tone_var[:, None] / self._tone_count, subbands, sums.delay, sums.detected),
             *(turn[own], (turn_weight / looks)[own], disturbed[own]),
             *(clipped[own], np.isinf(sums.peak)[own]),
         )
+
+    def _on_shared_tones(self, batch: Batch, values: np.ndarray) -> np.ndarray:
+        """Each comb lies a little beside the frequencies that all share. `values` span the band."""
+        schedule = self._schedule
+        if schedule.codes == 1:
+            return values
+        beside = batch.comb / schedule.codes * values.shape[1] / len(schedule.tones)
+        return values - beside[:, None] * np.gradient(values, axis=1)
 
     def _by_bin(self, tones: np.ndarray) -> np.ndarray:
         filled = np.delete(tones, self._schedule.half_tones, axis=1)

@@ -130,7 +130,7 @@ class Run:
 class SingleHost(Run):
     def __init__(self, array: ArrayDescription, **arguments: Any) -> None:
         super().__init__(array)
-        whole = self._publisher = arraycal.array_calibrator(array, **arguments)
+        whole = self._publisher = arraycal.array_calibrator(array, taps=0, **arguments)
         self.radios, self.demux, self.estimator = whole.radios, whole.demux, whole.estimator
         self.graph.connect(whole)
 
@@ -154,10 +154,12 @@ class RadioHost(Run):
 
 
 class EstimatorHost(Run):
-    def __init__(self, array: ArrayDescription, mode: str, save_path: str) -> None:
+    def __init__(self, array: ArrayDescription, mode: str, save_path: str, taps: int) -> None:
         super().__init__(array)
         assert array.network is not None
-        self.estimator = self._publisher = arraycal.calibration_estimator(array, mode, save_path)
+        self.estimator = self._publisher = arraycal.calibration_estimator(
+            array, mode, save_path, taps
+        )
         self._publish(self.estimator, "coefficients", endpoint(array.network.estimator))
         for host in array.hosts.values():
             self._subscribe(host.endpoint, self.estimator, "measurement")

@@ -18,6 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--gui", action="store_true", help="show the live monitor, until its window is closed")
     add("--virtual", action="store_true", help="use the virtual USRP in place of the radios")
     add("--rack", default="", metavar="FOLDER", help="where virtual hosts share their air")
+    add("--taps", type=options.count(), default=64, help="of the filters that --estimator sends")
     options.add_simulation(parser)
     role = parser.add_mutually_exclusive_group().add_argument
     role("--host", metavar="NAME", help="serve only this host's radios, until interrupted")
@@ -39,7 +40,7 @@ def execute(given: argparse.Namespace) -> int:
         terminal.say(f"{run.tally()} Coefficients came {run.coefficients.passed} times.")
         return terminal.SUCCESS if run.progress() and not run.failed() else terminal.FAULT
     if given.estimator:
-        run = flowgraphs.EstimatorHost(array, given.mode, given.output)
+        run = flowgraphs.EstimatorHost(array, given.mode, given.output, given.taps)
     else:
         radios = "virtual" if given.virtual else "usrp"
         paths = {"save_path": given.output, "record_path": given.record}

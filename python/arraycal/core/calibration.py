@@ -18,6 +18,8 @@ from arraycal.errors import ArraycalError
 MODES = ("relative", "full")
 CORRECTIONS = {"reciprocity": ("c", 1), "tx": ("alpha", -1), "rx": ("beta", -1)}
 """For each correction, the quantity and the power of it that is the weight."""
+_FIR_MISS = 0.02
+"""The relative rms error that a filter may have beyond the noise: about a degree."""
 
 
 @dataclass(frozen=True)
@@ -162,6 +164,7 @@ class Calibration:
         """Filters, shape (M, taps), that apply `weights` across the band, taps // 2 samples late.
 
         They suit streams centred on `centre_hz`, by default at the rate of the calibration.
+        Raises ArraycalError if so few taps cannot follow an antenna's delay or ripple.
         """
         checks.whole("taps", taps, 1, 4096)
         if self.freq_hz is None or len(self.freq_hz) < 2:
@@ -170,9 +173,23 @@ class Calibration:
             raise ArraycalError("filters need a sample rate, and this calibration states none")
         rate = checks.real("sample_rate", sample_rate, 1e-9)
         low, high = (np.array(response.band_hz(self.freq_hz)) - self.centre_hz) / rate
-        cycles = np.linspace(max(low, -0.47), min(high, 0.47), 4 * taps + 1)
+        points = max(4 * taps, min(2 * len(self.freq_hz), 1024)) + 1
+        cycles = np.linspace(max(low, -0.47), min(high, 0.47), points)
         wanted = self.weights(correction, self.centre_hz + cycles * rate)
-        return response.fir_filters(wanted, cycles, taps)
+        filters, miss = response.fir_filters(wanted, cycles, taps)
+        name = CORRECTIONS[correction][0]
+        # A filter need not follow the noise, which without error bars is taken to be large.
+        noise = np.sqrt(
+            np.nan_to_num(np.median(self.gains[name].var.sum(axis=0), axis=1), nan=0.01)
+        )
+        if len(missed := np.flatnonzero(miss > _FIR_MISS + 1.5 * noise)):
+            skew = abs(self.delay_s(name)[missed]).max() * rate
+            raise ArraycalError(
+                f"{taps} taps miss the response of {checks.named('antenna', missed)} by up to "
+                f"{miss[missed].max():.0%}: raise `taps` to {max(2 * int(skew) + 24, 2 * taps)} "
+                "or more"
+            )
+        return filters
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the calibration file, atomically."""

@@ -4,7 +4,9 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-NOTES = frozenset({"noise_unknown", "reference_moved", "imprecise", "over_the_air", "skew"})
+NOTES = frozenset(
+    {"noise_unknown", "reference_moved", "imprecise", "over_the_air", "skew", "ripple"}
+)
 """Kinds that qualify a result. Every other kind is a fault: something to check or repair."""
 
 

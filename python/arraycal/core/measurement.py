@@ -9,6 +9,8 @@ import numpy as np
 from arraycal.core import checks, limits
 from arraycal.errors import ArraycalError
 
+SUBBANDS = 16
+
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
@@ -22,6 +24,8 @@ class Measurement:
         freq_hz: the F frequencies, or None if the columns are unrelated trials.
         delay_s: each row's delay against the common timing reference, where it was measured.
         clipped: for each row, whether its receiver clipped.
+        subbands: of a sounding with one bin, the response in sixteen equal parts of the band,
+            divided by y and without the row's delay, shape (R, 16).
     """
 
     antennas: int
@@ -32,6 +36,7 @@ class Measurement:
     freq_hz: np.ndarray | None = None
     delay_s: np.ndarray | None = None
     clipped: np.ndarray | None = None
+    subbands: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         antennas = checks.whole("the number of antennas", self.antennas, 2, limits.ANTENNAS)
@@ -55,6 +60,11 @@ class Measurement:
             if getattr(self, name) is not None:
                 given = np.asarray(getattr(self, name)) * 1
                 vars(self)[name] = checks.each(name, given, len(y), "row", float).astype(kind)
+        if self.subbands is not None:
+            subbands = checks.array("subbands", self.subbands)
+            if y.ndim > 1 or subbands.size != SUBBANDS * len(y) or not (abs(subbands) < 1e9).all():
+                raise ArraycalError(f"subbands must be {SUBBANDS} finite values for each single y")
+            vars(self)["subbands"] = subbands.reshape(-1, SUBBANDS)
 
     @classmethod
     def from_matrix(cls, Y: Any, noise_var: Any = None, freq_hz: Any = None) -> "Measurement":
@@ -78,10 +88,10 @@ class Measurement:
             noise_var = noise_var[rx, tx] if noise_var.ndim else noise_var
         return cls(len(Y), rx, tx, Y[rx, tx], noise_var, freq_hz)
 
-    def refilled(self, y: np.ndarray, noise_var: np.ndarray, delay_s: np.ndarray) -> "Measurement":
+    def refilled(self, y: np.ndarray, noise_var: np.ndarray, **others: Any) -> "Measurement":
         """The same rows with new values, unchecked: for a source that is known to be right."""
         new = object.__new__(Measurement)
-        vars(new).update(vars(self), y=y, noise_var=noise_var, delay_s=delay_s)
+        vars(new).update(vars(self), y=y, noise_var=noise_var, **others)
         return new
 
     def to_matrix(self) -> np.ndarray:

@@ -45,12 +45,19 @@ def band_hz(freq_hz: np.ndarray) -> tuple[float, float]:
 
 
 @one_blas_thread()
-def fir_filters(response: np.ndarray, cycles: np.ndarray, taps: int) -> np.ndarray:
-    """Filters, shape (M, taps), with `response` at `cycles` per sample and taps // 2 of delay."""
+def fir_filters(
+    response: np.ndarray, cycles: np.ndarray, taps: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Filters, shape (M, taps), with `response` at `cycles` per sample and taps // 2 of delay.
+
+    Also the relative rms error of each, shape (M,).
+    """
     shapes = np.exp(-2j * np.pi * np.outer(cycles, np.arange(taps) - taps // 2))
     # The ridge keeps the gain bounded outside the band, where nothing was measured.
     normal = shapes.conj().T @ shapes + 1e-5 * len(cycles) * np.eye(taps)
-    return np.linalg.solve(normal, shapes.conj().T @ response.T).T
+    filters = np.linalg.solve(normal, shapes.conj().T @ response.T).T
+    miss, size = np.linalg.norm([filters @ shapes.T - response, response], axis=2)
+    return filters, miss / (size + 1e-100)
 
 
 def interpolate(gains: Gains, freq_hz: np.ndarray | None, wanted_hz: np.ndarray) -> Gains:

@@ -76,7 +76,8 @@ class Levels:
                 "lines, and that noise_var is the variance of y"
             )
         # Where all links are noisy, one that noise has pulled down is no reason to give up.
-        silent = self.measured & (snr < typical_snr / 30 + 1e-9)
+        # Over many bins, noise alone stays close to 1 and is plain even beside weak links.
+        silent = self.measured & (snr < typical_snr / np.clip(30 / np.sqrt(bins), 3, 30) + 1e-9)
         if silent.any():
             detectable = special.gammainccinv(bins[silent], _FALSE_ALARM) / bins[silent]
             silent[silent] = snr[silent] < detectable

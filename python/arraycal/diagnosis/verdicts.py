@@ -13,6 +13,7 @@ from arraycal.estimation.solver import Solution
 _MOST_ASYMMETRY = 0.4
 """Variance of log(y[p, q] / y[q, p]) beyond the stated noise: 36 degrees rms if all is phase."""
 _MOST_LINE_ERROR = 0.15
+_LOW_SNR_VARIANCE = 0.25
 _IMPRECISE_DEG = 20.0
 
 
@@ -32,6 +33,8 @@ def misfit(links: Links, solution: Solution) -> list[Finding]:
             "come from one sounding, that the radios share a frequency reference, and that the "
             "transmit and receive channels of each antenna belong together."
         )
+        if links.noise_known and np.nanmedian(links.log_variance) > _LOW_SNR_VARIANCE:
+            message += " The SNR, under 6 dB, may be the cause: raise it, or use fewer bins."
         return [Finding.of("model_misfit", everyone, message)]
     if solution.fit.excess_line_variance > _MOST_LINE_ERROR:
         message = (
@@ -69,17 +72,21 @@ def remarks(
             "There are no error bars: the measurement states no noise_var, and the wiring has no "
             "loop to estimate the noise from. Without it, no prior or smoothing can be used."
         )
-        return [*found, Finding.of("noise_unknown", (), message)]
+        found.append(Finding.of("noise_unknown", (), message))
+    return found + imprecision(c, valid)
+
+
+def imprecision(c: Gains, valid: np.ndarray) -> list[Finding]:
     phase_deg = np.degrees(np.sqrt(np.sort(c.var[1])[:, c.var.shape[2] // 2]))
     vague = np.flatnonzero(valid & (phase_deg > _IMPRECISE_DEG))
-    if len(vague):
-        message = (
-            f"The phase of {checks.named('antenna', vague)} is uncertain by up to "
-            f"{phase_deg[vague].max():.0f} degrees. Raise the SNR, lengthen the sounding, or "
-            "shorten the path to the reference."
-        )
-        found.append(Finding.of("imprecise", vague, message))
-    return found
+    if len(vague) == 0:
+        return []
+    message = (
+        f"The phase of {checks.named('antenna', vague)} is uncertain by up to "
+        f"{phase_deg[vague].max():.0f} degrees. Raise the SNR, lengthen the sounding, or "
+        "shorten the path to the reference."
+    )
+    return [Finding.of("imprecise", vague, message)]
 
 
 _EXPLAINING = ("weak_tx", "weak_rx", "model_misfit")

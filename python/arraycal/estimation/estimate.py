@@ -9,7 +9,7 @@ import numpy as np
 from arraycal.algebra.threads import one_blas_thread
 from arraycal.core import checks
 from arraycal.core.calibration import Calibration
-from arraycal.core.gains import DB_PER_NEPER, Gains
+from arraycal.core.gains import DB_PER_NEPER
 from arraycal.core.measurement import Measurement
 from arraycal.core.response import with_gaps
 from arraycal.core.wiring import Wiring
@@ -82,7 +82,7 @@ def estimate(
     valid &= valid.sum() > 1
     gains = {name: each.only(valid) for name, each in solution.gains.items()}
     if smoothing and measurement.freq_hz is not None:
-        gains = _smoothed(gains, measurement.freq_hz[heard])
+        gains = smooth(gains, measurement.freq_hz[heard])
     remarks = verdicts.remarks(wiring, solved.reference, gains["c"], valid, findings)
     if len(heard) < bins:
         gains = {k: with_gaps(each, heard, bins, measurement.freq_hz) for k, each in gains.items()}
@@ -118,8 +118,3 @@ def _solve_on_what_remains(
     if task.full and task.reference_known and known is not None:
         links = replace(links, h=links.h * known.prod(axis=0))
     return solve(links, task), task
-
-
-def _smoothed(gains: dict[str, Gains], freq_hz: np.ndarray) -> dict[str, Gains]:
-    with np.errstate(invalid="ignore"):  # invalid antennas have infinite variances
-        return {name: smooth(each, freq_hz) for name, each in gains.items()}

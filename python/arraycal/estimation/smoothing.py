@@ -6,6 +6,8 @@ averaged, each weighted by Akaike's criterion, so ripple that stands above the n
 error bars allow for ripple that may hide in it. A response that no fit explains is left bin by bin.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 from scipy import ndimage, special
 from scipy.linalg import lapack
@@ -15,33 +17,57 @@ from arraycal.core.gains import Gains
 from arraycal.core.memo import remembered
 
 FEWEST_BINS = 8
-_MOST_TERMS = 160
+_FEW_TERMS, _MOST_TERMS = 24, 160
 _TEMPERATURE = 5.0
 """Akaike's weights have 2. Flatter ones are what it takes for 95% regions to cover weak ripple."""
 
 
-def smooth(gains: Gains, freq_hz: np.ndarray) -> Gains:
+def smooth(gains: Mapping[str, Gains], freq_hz: np.ndarray | None) -> dict[str, Gains]:
     """Gains with smaller errors where the response is smooth, and error bars to match."""
-    noise = gains.var - gains.floor
-    usable = np.isfinite(gains.var).all(axis=(0, 2)) & (noise[1] > 0).all(axis=1)
-    if len(freq_hz) < FEWEST_BINS or not usable.any():
-        return gains
+    if freq_hz is None or len(freq_hz) < FEWEST_BINS:
+        return dict(gains)
+    with np.errstate(invalid="ignore"):  # invalid antennas have infinite variances
+        return {name: _smooth(each, freq_hz) for name, each in gains.items()}
+
+
+def smooth_curves(
+    curves: np.ndarray, noise: np.ndarray, freq_hz: np.ndarray, penalty: float = 2.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """Fits and their variances, all of shape (2, M, F). A curve without noise stays as it is.
+
+    `penalty` is what each term must gain in chi-square.
+    """
+    if len(freq_hz) < FEWEST_BINS:
+        return curves.copy(), noise
     order = np.argsort(freq_hz)
     offset = freq_hz[order] - freq_hz.min()
-    delay = response.delay_response(response.delay_s(gains, freq_hz), offset)
-    basis = _basis(offset / offset[-1], min(len(offset) // 2, _MOST_TERMS))
-
-    value, var = gains.value.copy(), gains.var.copy()
-    for m in np.flatnonzero(usable):
-        curves = _unwrapped_log(gains.value[m, order] / delay[m], 1 / gains.var[1, m, order])
-        own = noise[:, m].take(order, axis=1)
+    terms = min(max(len(order) // 2, _FEW_TERMS), len(order) - 1, _MOST_TERMS)
+    basis = _basis(offset / offset[-1], terms)
+    curves, noise = curves.take(order, axis=2), noise.take(order, axis=2)
+    for m in np.flatnonzero((noise[1] > 0).all(axis=1)):
         # Magnitude and phase share the work if they share their noise.
-        alike = np.array_equal(own[0], own[1])
-        for rows in [[0, 1]] if alike else [[k] for k in range(2) if own[k].all()]:
-            curves[rows], remaining = _fit(basis, curves[rows], own[rows[0]])
-            for k, left in zip(rows, remaining, strict=True):
-                var[k, m, order] = gains.floor[k, m, order] + left
-        value[m, order] = np.exp(curves[0] + 1j * curves[1]) * delay[m]
+        alike = np.array_equal(noise[0, m], noise[1, m])
+        for rows in [[0, 1]] if alike else [[k] for k in range(2) if noise[k, m].all()]:
+            curves[rows, m], noise[rows, m] = _fit(
+                basis, curves[rows, m], noise[rows[0], m], penalty
+            )
+    back = np.argsort(order)
+    return curves.take(back, axis=2), noise.take(back, axis=2)
+
+
+def _smooth(gains: Gains, freq_hz: np.ndarray) -> Gains:
+    noise = gains.var - gains.floor
+    usable = np.isfinite(gains.var).all(axis=(0, 2)) & (noise[1] > 0).all(axis=1)
+    if not usable.any():
+        return gains
+    order, tau = np.argsort(freq_hz), response.delay_s(gains, freq_hz)[usable]
+    delay = response.delay_response(tau, freq_hz - freq_hz.min())
+    flat, weight = gains.value[usable] / delay, 1 / gains.var[1, usable]
+    curves = _unwrapped_log(flat[:, order], weight[:, order])[..., np.argsort(order)]
+    curves, remaining = smooth_curves(curves, noise[:, usable], freq_hz)
+    value, var = gains.value.copy(), gains.var.copy()
+    value[usable] = np.exp(curves[0] + 1j * curves[1]) * delay
+    var[:, usable] = gains.floor[:, usable] + remaining
     return Gains(value, var, gains.floor)
 
 
@@ -60,14 +86,16 @@ def _unwrapped_log(value: np.ndarray, weight: np.ndarray) -> np.ndarray:
     return np.array([np.log(size), phase - 2 * np.pi * np.rint((phase - guide) / (2 * np.pi))])
 
 
-def _fit(basis: np.ndarray, data: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _fit(
+    basis: np.ndarray, data: np.ndarray, noise: np.ndarray, penalty: float
+) -> tuple[np.ndarray, np.ndarray]:
     """The fitted curves and their variances. One that no number of terms fits stays as it is."""
     sigma = np.sqrt(noise)
     level = data.mean(axis=1, keepdims=True)
     whitened = (data - level) / sigma
     curves, variance = data.copy(), np.tile(noise, (len(data), 1))
     waiting = list(range(len(data)))
-    for terms in sorted({min(size, len(basis)) for size in (24, 64, _MOST_TERMS)}):
+    for terms in sorted({min(size, len(basis)) for size in (_FEW_TERMS, 64, _MOST_TERMS)}):
         # After a Cholesky factor, the first k rows span the fit with k terms, for every k.
         scaled = basis[:terms] / sigma
         factor, failed = lapack.dpotrf(scaled @ scaled.T, lower=True)
@@ -77,7 +105,7 @@ def _fit(basis: np.ndarray, data: np.ndarray, noise: np.ndarray) -> tuple[np.nda
         for k in list(waiting):
             amount = shapes @ whitened[k]
             chi2 = whitened[k] @ whitened[k] - np.cumsum(amount**2)
-            criterion = chi2 + 2 * np.arange(terms)
+            criterion = chi2 + penalty * np.arange(terms)
             best = int(criterion.argmin())
             room = best < 0.6 * terms or terms == len(basis)
             if room and special.chdtrc(len(noise) - best - 1, max(chi2[best], 0)) > 1e-3:

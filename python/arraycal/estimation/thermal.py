@@ -10,11 +10,11 @@ import numpy as np
 from scipy import special
 
 from arraycal.algebra.laplacian import laplacian
-from arraycal.core import graph
-from arraycal.core.gains import Gains, complex_log
+from arraycal.core.gains import Gains
 from arraycal.estimation.adjustment import CONVERGED
 from arraycal.estimation.models import Model, degrees_of_freedom
 from arraycal.estimation.recursion import bounded_exp
+from arraycal.estimation.walk import walk
 
 _MOST_STEPS = 25
 _DOUBT = 0.01
@@ -32,9 +32,7 @@ def fit_thermal(model: Model) -> tuple[np.ndarray, dict[str, Gains], np.ndarray]
         gain = np.exp(x)
         return ratio * (1 / gain).take(first, axis=0) * gain.take(second, axis=0)
 
-    forest = graph.spanning_forest(model.size, ends, np.flatnonzero(model.held))
-    outward = np.where(first[forest.edge] == forest.child, 1, -1)[:, None]
-    x = graph.along_paths(forest, outward * complex_log(ratio[forest.edge]))
+    x = walk(model)[0]
     with np.errstate(all="ignore"):  # a frequency that runs away is simply not accepted
         # The tree's errors are large, and a logarithm that is right to third order saves a step.
         x = x + step_from(weight * (2 - 4 / (unexplained(x) + 1)))

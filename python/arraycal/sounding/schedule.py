@@ -16,6 +16,7 @@ import numpy as np
 from scipy import fft
 
 from arraycal.core import checks, limits
+from arraycal.core.measurement import SUBBANDS
 from arraycal.core.wiring import Wiring
 from arraycal.description.radio import RadioSection
 from arraycal.description.sections import SoundingSection
@@ -93,6 +94,10 @@ class Schedule:
         checks.real("amplitude, the rms of full scale,", sounding.amplitude, 1e-4, 0.65)
         checks.whole("prefix", sounding.prefix, 4, sounding.length // 4)
         checks.whole("bins", sounding.bins, 1, int(sounding.bandwidth * sounding.length / 2) * 2)
+        if 1 < sounding.bins < SUBBANDS:
+            raise ArraycalError(
+                f"bins must be 1, or at least {SUBBANDS}: {sounding.bins} would hide ripple"
+            )
         if sounding.survey and sounding.access not in ("sequential", "coded"):
             raise ArraycalError("survey needs sequential or coded access")
 

@@ -3,19 +3,13 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from arraycal.core.calibration import Calibration
-from arraycal.core.findings import Finding
 from arraycal.core.measurement import Measurement
 from arraycal.description.array import ArrayDescription
 from arraycal.errors import ArraycalError
 from arraycal.estimation.estimate import estimate
-from arraycal.estimation.links import link_rows
 from arraycal.estimation.requirements import require_solvable
-
-_NOTABLE_SKEW = 0.25
-"""In samples: 39 degrees at the edge of the default band."""
+from arraycal.tracking.skew import judge_skew
 
 
 def require_soundable(array: ArrayDescription, mode: str) -> None:
@@ -40,7 +34,8 @@ def calibrate(
 ) -> Calibration:
     """`estimate` with the description's lines, priors and radio settings.
 
-    `sounded` says that the measurement is the demultiplexer's, and not from a table.
+    `sounded` says that the measurement is the demultiplexer's, and not from a table. It is then
+    left bin by bin, for the Calibrator to smooth.
     """
     unanchored = sounded and mode == "full" and (array.radio or array.sounding.bins > 1)
     calibration = estimate(
@@ -49,32 +44,10 @@ def calibrate(
         mode,
         None if unanchored else array.reference_gains,
         array.gain_spread_db,
+        smoothing=not sounded,
     )
     settings = array.settings if sounded or array.radio else calibration.settings
     freq_hz, tuned = measurement.freq_hz, settings.frequency_hz
     if freq_hz is not None and tuned is not None and not freq_hz.min() <= tuned <= freq_hz.max():
         settings = replace(settings, frequency_hz=None)  # the file's axis is not the radio's
-    findings = calibration.findings + _skew(array, measurement, calibration)
-    return replace(calibration, settings=settings, findings=findings)
-
-
-def _skew(
-    array: ArrayDescription, measurement: Measurement, calibration: Calibration
-) -> tuple[Finding, ...]:
-    """One coefficient is right only at the centre frequency if the chains differ in delay."""
-    if measurement.delay_s is None or measurement.noise_var is None or measurement.y.ndim > 1:
-        return ()
-    row = link_rows(array.wiring, measurement)
-    clear = (row >= 0).all(axis=1) & calibration.link_used & (calibration.link_snr_db > 17)
-    delay = measurement.delay_s[row[clear]] * array.sounding.sample_rate
-    skew = abs(delay[:, 0] - delay[:, 1])
-    skewed = skew > _NOTABLE_SKEW + 4 * 10 ** (-calibration.link_snr_db[clear] / 20)
-    if not skewed.any():
-        return ()
-    worst = array.wiring.ends[clear][skew.argmax()].tolist()
-    message = (
-        f"The chains differ in delay, by {skew.max():.1f} samples on link {worst}, so these "
-        "coefficients hold at the centre frequency only. Set `sounding.bins` and give "
-        "apply_calibration `taps`. Whole samples point to radios whose clocks disagree."
-    )
-    return (Finding.of("skew", np.unique(array.wiring.ends[clear][skewed]), message),)
+    return judge_skew(array, measurement, replace(calibration, settings=settings))

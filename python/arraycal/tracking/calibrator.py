@@ -2,17 +2,22 @@
 """Deciding which soundings to believe, and saying how well the array is calibrated."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from arraycal.algebra.threads import one_blas_thread
 from arraycal.core.calibration import Calibration
 from arraycal.core.findings import Finding
 from arraycal.core.gains import DB_PER_NEPER
 from arraycal.core.measurement import Measurement
 from arraycal.description.array import ArrayLike, load_array
+from arraycal.diagnosis.verdicts import imprecision
 from arraycal.errors import ArraycalError
+from arraycal.estimation.smoothing import smooth
 from arraycal.tracking.calibrate import calibrate, require_soundable
+from arraycal.tracking.leftover import Leftover
+from arraycal.tracking.ripple import Ripple
 from arraycal.tracking.tracker import Tracker
 
 STATES = ("acquiring", "locked", "degraded", "lost")
@@ -44,7 +49,8 @@ class Calibrator:
     def __init__(self, array: ArrayLike, mode: str = "relative") -> None:
         self._array, self._mode = load_array(array), mode
         require_soundable(self._array, mode)
-        self._tracker = Tracker()
+        self._tracker, self._leftover = Tracker(), Leftover()
+        self._ripple = Ripple(self._array.wiring)
         self._start: int | None = None
         self._bad_in_a_row = 0
         self._was_locked = self._loss_seen = False
@@ -75,8 +81,7 @@ class Calibrator:
         steps = 1.0
         if start is not None and self._start is not None and start > self._start:
             steps = (start - self._start) / self._array.schedule.period
-        if self._array.tracking.enabled:
-            new = self._tracker.update(new, steps)
+        new = self._refined(new, measurement, steps)
         self._start, self._bad_in_a_row, self._loss_seen = start, 0, False
         self.calibration = new
         self.status = self._judge(new, (*findings, *new.findings))
@@ -89,6 +94,25 @@ class Calibrator:
         old = self.status
         state = "acquiring" if self.calibration is None else state
         self.status = Status(state, findings, old.error_deg, old.error_db)
+
+    def object_to(self, fault: Finding) -> None:
+        """Notes a fault that showed only when the latest coefficients were put to use."""
+        self.status = replace(
+            self.status, state="degraded", findings=(*self.status.findings, fault)
+        )
+
+    @one_blas_thread()
+    def _refined(self, raw: Calibration, measurement: Measurement, steps: float) -> Calibration:
+        """With what other frequencies and earlier soundings add."""
+        new = smoothed = replace(raw, gains=smooth(raw.gains, raw.freq_hz))
+        settled = raw.valid
+        if self._array.tracking.enabled:
+            new = self._tracker.update(smoothed, steps)
+            new = self._leftover.restore(new, raw, smoothed, self._tracker.jumped)
+            settled = raw.valid & ~self._tracker.jumped
+        new = self._ripple.allow_for(new, measurement)
+        others = [finding for finding in new.findings if finding.kind != "imprecise"]
+        return replace(new, findings=(*others, *imprecision(new.gains["c"], settled)))
 
     def _judge(self, calibration: Calibration, findings: tuple[Finding, ...]) -> Status:
         variance = [gains.var[:, calibration.valid] for gains in calibration.gains.values()]

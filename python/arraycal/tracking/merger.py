@@ -115,5 +115,9 @@ class Merger:
                 y = y * np.exp(-2j * np.pi * (freq_hz - (sounding.frequency or 0)) * later_s)
             columns.append((rows.rx, rows.tx, y, rows.noise_var, rows.delay_s + later_s))
         rx, tx, y, noise_var, delay_s = map(np.concatenate, zip(*columns, strict=True))
-        measurement = Measurement(self._array.antennas, rx, tx, y, noise_var, freq_hz, delay_s)
+        shapes = [p.measurement.subbands for p in parts if p.measurement.subbands is not None]
+        subbands = np.concatenate(shapes) if len(shapes) == len(parts) else None
+        measurement = Measurement(
+            self._array.antennas, rx, tx, y, noise_var, freq_hz, delay_s, subbands=subbands
+        )
         return Sounding(first.start, first.delay, measurement)

@@ -27,6 +27,7 @@ class array_calibrator(KeptWhileConnected, gr.hier_block2):
         radios: "simulated", "usrp", or "virtual" for the virtual USRP.
         frames: how many soundings to send; 0 for no end, and then a simulation runs in real time.
         snr_db, seed: of a simulated array or a virtual USRP.
+        taps: as for `calibration_estimator`.
 
     Attributes:
         scheduler, radios, demux, estimator: the blocks inside.
@@ -42,11 +43,12 @@ class array_calibrator(KeptWhileConnected, gr.hier_block2):
         record_path: str = "",
         snr_db: float = 30,
         seed: int = 0,
+        taps: int = 64,
     ) -> None:
         array = load_array(array)
         checks.one_of("radios", radios, RADIOS)
         # These refuse what cannot work, so they come before any radio is opened.
-        estimator = calibration_estimator(array, mode, save_path)
+        estimator = calibration_estimator(array, mode, save_path, taps)
         demux = capture_demux(array, record_path=record_path)
         scheduler = sounding_scheduler(array, frames)
         middle: Any

@@ -127,15 +127,23 @@ class calibration_estimator(Block):
         self.soundings += 1
         if calibration is not None:
             self.calibrated_at = sounding.start + self._array.schedule.middle
-            extra = {"array": self._array.fingerprint, "start": sounding.start}
-            message = messages.coefficients_message(calibration, self._taps, **extra)
-            self.publish("coefficients", message)
+            self.publish("coefficients", self._coefficients(calibration, sounding.start))
         self._announce()
         self._solve_s += (time.monotonic() - began - self._solve_s) / 8
         self._watchdog.feed(time.monotonic())
         if began - self._saved_at > _SAVE_EVERY_S:
             self._saved_at = began
             self._save()
+
+    def _coefficients(self, calibration: Calibration, start: int) -> Any:
+        extra = {"array": self._array.fingerprint, "start": start}
+        try:
+            return messages.coefficients_message(calibration, self._taps, **extra)
+        except ArraycalError as error:
+            flat = messages.coefficients_message(calibration, 0, **extra)
+            text = f"{error}. Until then, the coefficients hold at the centre frequency only."
+            self._calibrator.object_to(Finding.of("too_few_taps", (), text))
+            return flat
 
     def _announce(self, *passing: Finding) -> None:
         status = self.status

@@ -21,7 +21,7 @@ _LARGEST_WEIGHT = 1e6
 
 
 def measurement_message(array: ArrayDescription, host: str, sounding: Sounding) -> Any:
-    measurement = sounding.measurement
+    measurement, subbands = sounding.measurement, sounding.measurement.subbands
     metadata = {
         "array": array.fingerprint,
         "host": host or None,
@@ -32,6 +32,7 @@ def measurement_message(array: ArrayDescription, host: str, sounding: Sounding) 
         "noise_var": np.asarray(measurement.noise_var, np.float32),
         "delay_s": np.asarray(measurement.delay_s, np.float32),
         "freq_hz": measurement.freq_hz,
+        "subbands": None if subbands is None else subbands.astype(np.complex64),
     }
     return pdu.pack(metadata, measurement.y.astype(np.complex64))
 
@@ -62,6 +63,7 @@ def read_measurement(array: ArrayDescription, message: Any) -> tuple[str, Soundi
         noise_var,
         freq_hz,
         metadata.get("delay_s"),
+        subbands=metadata.get("subbands"),
     )
     start = checks.whole("`start`", metadata.get("start", 0), -(1 << 62), 1 << 62)
     delay = checks.real("`delay`", metadata.get("delay", 0.0), -1e6, 1_000_000)

@@ -1,0 +1,132 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Error bars for the ripple that a sounding's bins are too wide to follow.
+
+A bin is a mean over its tones. Where the chains' responses bend inside it, the mean is known
+far better than it stands for any one frequency.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from arraycal.core import checks, response
+from arraycal.core.calibration import Calibration
+from arraycal.core.findings import Finding
+from arraycal.core.gains import DB_PER_NEPER, Gains, complex_log, parts
+from arraycal.core.measurement import SUBBANDS, Measurement
+from arraycal.core.wiring import Wiring
+from arraycal.estimation.links import Links
+from arraycal.estimation.walk import rough_logs
+
+_LEAST_SNR_DB = 20.0
+"""Of a link. Below it, the noise in one subband is no longer small."""
+_SIGNIFICANT = 3.0
+"""A reduced chi-square of 29 degrees of freedom: noise gets there once in ten million."""
+_NOTABLE = np.radians(1.0) ** 2
+_MEMORY = 64
+_STRIDE = 4
+"""Ripple changes slowly, so after the first few only one sounding in so many is examined."""
+
+
+class Ripple:
+    """Widens the error bars of successive calibrations of one wiring."""
+
+    def __init__(self, wiring: Wiring) -> None:
+        self._wiring = wiring.replace(h=1)
+        self._layout: object = None
+        self._count = 0
+        self._sums: dict[str, np.ndarray] = {}
+        self._variance: dict[str, np.ndarray] = {}
+
+    def allow_for(self, calibration: Calibration, measurement: Measurement) -> Calibration:
+        """`calibration` is from `measurement`, which is the demultiplexer's."""
+        if calibration.freq_hz is not None and len(calibration.freq_hz) > 2:
+            extra = {k: _bending(g, calibration.freq_hz) for k, g in calibration.gains.items()}
+        elif measurement.subbands is not None and measurement.noise_var is not None:
+            extra = self._across_the_band(calibration, measurement)
+        else:
+            return calibration
+        if not any(variance.any() for variance in extra.values()):
+            return calibration
+        for variance in extra.values():
+            variance[:, ~calibration.valid] = variance[:, calibration.reference] = 0
+        gains = {
+            name: Gains(g.value, g.var + extra[name][..., None], g.floor + extra[name][..., None])
+            for name, g in calibration.gains.items()
+        }
+        findings = calibration.findings + _remark(calibration, extra)
+        return replace(calibration, gains=gains, findings=findings)
+
+    def _across_the_band(
+        self, calibration: Calibration, measurement: Measurement
+    ) -> dict[str, np.ndarray]:
+        layout = (calibration.reference, calibration.valid.tobytes())
+        if layout != self._layout or any(f.kind == "jump" for f in calibration.findings):
+            self._layout, self._count, self._sums = layout, 0, {}
+        self._count += 1
+        if self._count <= _STRIDE or self._count % _STRIDE == 0:
+            for name, (shape, noise) in self._shapes(calibration, measurement).items():
+                weight = 1 / (noise + 1e-12)
+                new = np.stack([weight, weight * shape.real, weight * shape.imag])
+                self._sums[name] = new + self._sums.get(name, 0) * (1 - 1 / _MEMORY)
+                self._variance[name] = _spread(self._sums[name])
+        return self._variance
+
+    def _shapes(
+        self, calibration: Calibration, measurement: Measurement
+    ) -> dict[str, tuple[np.ndarray, ...]]:
+        """What all chains share, and in c what the lines add, cancels as it does in y."""
+        assert measurement.subbands is not None and measurement.noise_var is not None
+        noise_var = SUBBANDS * measurement.noise_var / (abs(measurement.y) ** 2 + 1e-100)
+        by_subband = measurement.refilled(measurement.subbands + 1e-10, noise_var[:, None])
+        clear = calibration.link_used & (calibration.link_snr_db > _LEAST_SNR_DB)
+        links = Links.of(self._wiring, by_subband).without(~clear)
+        return rough_logs(links, calibration.reference, calibration.mode == "full")
+
+
+def _spread(sums: np.ndarray) -> np.ndarray:
+    """The variance over subbands beyond noise and delay, in log-magnitude and phase, (2, M)."""
+    weight = sums[0] + 1e-30
+    total, x = weight.sum(axis=1, keepdims=True), np.arange(SUBBANDS)
+    shape = sums[1:] / weight - sums[1:].sum(axis=2, keepdims=True) / total
+    x = x - (weight * x).sum(axis=1, keepdims=True) / total
+    shape[1] -= x * ((weight * x * shape[1]).sum(axis=1) / (weight * x**2).sum(axis=1))[:, None]
+    chi2, dof = 2 * (weight * shape**2).sum(axis=2), np.array([[SUBBANDS - 1], [SUBBANDS - 2]])
+    significant = chi2.sum(axis=0) > _SIGNIFICANT * dof.sum()
+    # Ripple that has shown in only one of the two is as likely to be in the other.
+    own = np.maximum(chi2 - dof, 0) / (2 * total.T)
+    own = significant * np.maximum(own, own.mean(axis=0) / 2)
+    if not significant.any():
+        return own
+    # Where noise hides it, an antenna has the ripple of the others, as far as it can hide.
+    hidden = np.minimum(np.median(own[:, significant], axis=1, keepdims=True), 2 * dof / total.T)
+    return np.where(significant, own, hidden)
+
+
+def _bending(gains: Gains, freq_hz: np.ndarray) -> np.ndarray:
+    """The variance, shape (2, M), of a bin's mean against the values in it.
+
+    The mean is off by a 24th of the second difference, and interpolation adds about as much.
+    """
+    order, tau = np.argsort(freq_hz), response.delay_s(gains, freq_hz)
+    flat = (gains.value / response.delay_response(tau, freq_hz - freq_hz.min()))[:, order]
+    second = parts(complex_log(flat[:, :-2] * flat[:, 2:] / flat[:, 1:-1] ** 2))
+    return ((second / 10) ** 2).mean(axis=2) * np.isfinite(gains.var).all(axis=2)
+
+
+def _remark(calibration: Calibration, extra: dict[str, np.ndarray]) -> tuple[Finding, ...]:
+    """Only where ripple is large, and most of the error bar."""
+    own = np.array([np.mean(calibration.gains[name].var.sum(axis=0), axis=1) for name in extra])
+    ripple = np.array(list(extra.values()))
+    notable = (ripple.sum(axis=1) > np.maximum(own, _NOTABLE)).any(axis=0)
+    if not notable.any():
+        return ()
+    gain, phase = np.sqrt(ripple[..., notable].max(axis=(0, 2)))
+    antennas = np.flatnonzero(notable)
+    message = (
+        f"The coefficients of {checks.named('antenna', antennas)} vary within a bin, by up to "
+        f"{np.degrees(phase):.0f} degrees and {gain * DB_PER_NEPER:.1f} dB rms, which the error "
+        "bars include. Raise `sounding.bins` and give apply_calibration `taps`, or lower "
+        "`sounding.bandwidth` to that of your signal."
+    )
+    return (Finding.of("ripple", antennas, message),)
