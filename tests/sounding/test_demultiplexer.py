@@ -266,3 +266,10 @@ def test_the_c_plus_plus_kernel_equals_the_numpy_one(sounding, snr_db):
     for name, ours, theirs in zip(reference._fields, reference, port, strict=True):
         scale = reference.energy.max() if name == "overlap" else abs(ours * 1.0).max(initial=0)
         np.testing.assert_allclose(theirs * 1.0, ours * 1.0, atol=2e-4 * scale, err_msg=name)
+
+
+@pytest.mark.parametrize("sounding", [{}, {"bins": 256}, {"access": "coded", "bins": 448}])
+def test_noise_where_a_sounding_is_due_yields_no_measurement(sounding):
+    bench = Bench("star", frames=6, mirrored=True, **sounding)
+    bench.sent[:, 4 * bench.schedule.period :] = 0
+    assert sum(isinstance(event, Sounding) for event in bench.find()) == 4

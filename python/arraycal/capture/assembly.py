@@ -2,6 +2,7 @@
 """From the looks of one sounding to its measurement, or to the reason for dropping it."""
 
 import numpy as np
+from scipy import special
 
 from arraycal.capture import reasons
 from arraycal.capture.events import Dropped, Sounding
@@ -13,6 +14,7 @@ from arraycal.core.measurement import Measurement
 from arraycal.diagnosis.wording import clipping
 
 _SIGNIFICANT = 4.5**2
+_FALSE_ALARM = 1e-9
 _MEMORY = 0.99
 _ENOUGH_SNR = 1000.0
 
@@ -72,8 +74,10 @@ class Assembler:
         if (looks.clipped & listening.wired).any():
             return clipping(np.unique(rx[looks.clipped & listening.wired]))
         if not seen.any():
-            snr = (abs(looks.y) ** 2 / (looks.noise_var + 1e-300))[listening.wired]
-            return reasons.missing() if snr.mean() < 1 + 6 / np.sqrt(snr.size) else None
+            snr = abs(looks.y.sum(axis=1)) ** 2 / (looks.noise_var.sum(axis=1) + 1e-300)
+            of_noise = special.gammainccinv(listening.wired.sum(), _FALSE_ALARM)
+            # The margin is for the error of noise_var.
+            return reasons.missing() if snr[listening.wired].sum() < 1.1 * of_noise else None
         if (apart := seen & (abs(looks.delay) > prefix)).any():
             if apart[seen].all():
                 return reasons.missing()

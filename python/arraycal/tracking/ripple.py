@@ -69,7 +69,10 @@ class Ripple:
                 weight = 1 / (noise + 1e-12)
                 new = np.stack([weight, weight * shape.real, weight * shape.imag])
                 self._sums[name] = new + self._sums.get(name, 0) * (1 - 1 / _MEMORY)
-                self._variance[name] = _spread(self._sums[name])
+            spreads = _spread(np.concatenate(list(self._sums.values()), axis=1))
+            self._variance = dict(
+                zip(self._sums, np.split(spreads, len(self._sums), axis=1), strict=True)
+            )
         return self._variance
 
     def _shapes(
@@ -85,7 +88,7 @@ class Ripple:
 
 
 def _spread(sums: np.ndarray) -> np.ndarray:
-    """The variance over subbands beyond noise and delay, in log-magnitude and phase, (2, M)."""
+    """The variance over subbands beyond noise and delay, in log-magnitude and phase, (2, N)."""
     weight = sums[0] + 1e-30
     total, x = weight.sum(axis=1, keepdims=True), np.arange(SUBBANDS)
     shape = sums[1:] / weight - sums[1:].sum(axis=2, keepdims=True) / total
@@ -98,7 +101,7 @@ def _spread(sums: np.ndarray) -> np.ndarray:
     own = significant * np.maximum(own, own.mean(axis=0) / 2)
     if not significant.any():
         return own
-    # Where noise hides it, an antenna has the ripple of the others, as far as it can hide.
+    # Where noise hides it, a coefficient has the ripple of the others, as far as it can hide.
     hidden = np.minimum(np.median(own[:, significant], axis=1, keepdims=True), 2 * dof / total.T)
     return np.where(significant, own, hidden)
 
