@@ -13,6 +13,7 @@ from gnuradio.arraycal.support import messages
 
 import arraycal as ac
 from arraycal.capture.events import Sounding
+from arraycal.core.measurement import SUBBANDS
 from benchmarks.measuring import Result
 
 SOUNDINGS = 100_000
@@ -59,7 +60,10 @@ def _network_bytes(antennas: int, hosts: int, bins: int) -> Result:
     freq_hz = np.linspace(-4e5, 4e5, bins) if bins > 1 else None
 
     def part(rows: np.ndarray) -> ac.Measurement:
-        return ac.Measurement(antennas, rx[rows], tx[rows], y[rows], 1e-4, freq_hz, 0.0)
+        subbands = np.ones((rows.sum(), SUBBANDS)) if bins == 1 else None
+        return ac.Measurement(
+            antennas, rx[rows], tx[rows], y[rows], 1e-4, freq_hz, 0.0, subbands=subbands
+        )
 
     inward = 0
     for k in range(hosts):

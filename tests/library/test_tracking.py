@@ -111,3 +111,15 @@ def test_it_acquires_until_the_users_tolerance_is_met():
     states = [array.sound() for _ in range(30)]
     assert (states[0], states[-1]) == ("acquiring", "locked")
     assert array.calibrator.status.error_deg <= 1.2
+
+
+@pytest.mark.parametrize(("wiring", "beyond"), [("chain", (2, 3)), (ring(4), ())])
+def test_averaging_does_not_lock_through_a_link_that_is_mostly_noise(wiring, beyond):
+    array = ac.load_array({"antennas": 4, "wiring": wiring, "tracking": {"tolerance_db": 3}})
+    rng, calibrator = np.random.default_rng(27), ac.Calibrator(array)
+    Y, noise_var = matrix(array.wiring.links, np.ones((4, 64)), 1), np.full((4, 4), 1e-3)
+    noise_var[1, 2] = noise_var[2, 1] = 0.5
+    for _ in range(100):
+        calibrator.update(noisy(rng, Y, noise_var, freq_hz=np.linspace(-4e5, 4e5, 64)))
+    assert kinds(calibrator.status) == ({("low_snr", beyond)} if beyond else set())
+    assert calibrator.status.state == ("acquiring" if beyond else "locked")

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 NOTES = frozenset(
-    {"noise_unknown", "reference_moved", "imprecise", "over_the_air", "skew", "ripple"}
+    {"noise_unknown", "reference_moved", "imprecise", "low_snr", "over_the_air", "skew", "ripple"}
 )
 """Kinds that qualify a result. Every other kind is a fault: something to check or repair."""
 

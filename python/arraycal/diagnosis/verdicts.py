@@ -3,7 +3,7 @@
 
 import numpy as np
 
-from arraycal.core import checks
+from arraycal.core import checks, graph
 from arraycal.core.findings import Finding
 from arraycal.core.gains import Gains
 from arraycal.core.wiring import Wiring
@@ -13,8 +13,10 @@ from arraycal.estimation.solver import Solution
 _MOST_ASYMMETRY = 0.4
 """Variance of log(y[p, q] / y[q, p]) beyond the stated noise: 36 degrees rms if all is phase."""
 _MOST_LINE_ERROR = 0.15
-_LOW_SNR_VARIANCE = 0.25
+_LOW_SNR_DB = 6.0
+"""Below it, noise biases the magnitudes and wraps the phases, and averaging removes neither."""
 _IMPRECISE_DEG = 20.0
+_EXPLAINING = ("weak_tx", "weak_rx", "model_misfit")
 
 
 def misfit(links: Links, solution: Solution) -> list[Finding]:
@@ -33,8 +35,8 @@ def misfit(links: Links, solution: Solution) -> list[Finding]:
             "come from one sounding, that the radios share a frequency reference, and that the "
             "transmit and receive channels of each antenna belong together."
         )
-        if links.noise_known and np.nanmedian(links.log_variance) > _LOW_SNR_VARIANCE:
-            message += " The SNR, under 6 dB, may be the cause: raise it, or use fewer bins."
+        if links.noise_known and np.nanmedian(links.log_variance) > 10 ** (-_LOW_SNR_DB / 10):
+            message += " The low SNR may be the cause: raise it, or use fewer bins."
         return [Finding.of("model_misfit", everyone, message)]
     if solution.fit.excess_line_variance > _MOST_LINE_ERROR:
         message = (
@@ -89,4 +91,19 @@ def imprecision(c: Gains, valid: np.ndarray) -> list[Finding]:
     return [Finding.of("imprecise", vague, message)]
 
 
-_EXPLAINING = ("weak_tx", "weak_rx", "model_misfit")
+def low_snr(
+    ends: np.ndarray, snr_db: np.ndarray, reference: int, valid: np.ndarray
+) -> list[Finding]:
+    """`ends` and `snr_db` are of the links that were used."""
+    if not (weak := snr_db < _LOW_SNR_DB).any():
+        return []
+    label = graph.components(len(valid), ends[~weak])
+    beyond = np.flatnonzero(valid & (label != label[reference]))
+    if len(beyond) == 0:
+        return []
+    message = (
+        f"Every path from {checks.named('antenna', beyond)} to the reference has a link under "
+        f"{_LOW_SNR_DB:.0f} dB of SNR in a bin, where the error bars are too narrow. Raise the "
+        "level or `sounding.length`, or use fewer bins."
+    )
+    return [Finding.of("low_snr", beyond, message)]

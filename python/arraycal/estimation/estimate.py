@@ -84,6 +84,8 @@ def estimate(
     if smoothing and measurement.freq_hz is not None:
         gains = smooth(gains, measurement.freq_hz[heard])
     remarks = verdicts.remarks(wiring, solved.reference, gains["c"], valid, findings)
+    snr_db, used = screening.levels.link_snr_db, solution.used
+    remarks += verdicts.low_snr(wiring.ends[used], snr_db[used], solved.reference, valid)
     if len(heard) < bins:
         gains = {k: with_gaps(each, heard, bins, measurement.freq_hz) for k, each in gains.items()}
     if known is not None and solved.reference_known:
@@ -98,8 +100,8 @@ def estimate(
         findings=(*findings, *remarks),
         fit=solution.fit,
         links=wiring.ends,
-        link_snr_db=screening.levels.link_snr_db,
-        link_used=solution.used,
+        link_snr_db=snr_db,
+        link_used=used,
     )
 
 

@@ -121,6 +121,7 @@ class Calibrator:
         error_deg, error_db = float(np.degrees(phase)), float(gain * DB_PER_NEPER)
         wanted = self._array.tracking
         within = error_deg <= wanted.tolerance_deg and error_db <= wanted.tolerance_db
+        within &= not any(finding.kind == "low_snr" for finding in findings)
         if any(finding.is_fault or finding.kind == "skew" for finding in findings):
             state = "degraded"
         else:
