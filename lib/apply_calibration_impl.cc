@@ -50,7 +50,7 @@ apply_calibration_impl::apply_calibration_impl(int antennas, const std::string& 
     }
     // Each call wakes 2 M neighbours, so few long calls are much faster than many short ones.
     // The buffers on both sides are sized from the multiple before start(), which takes it back.
-    set_output_multiple(antennas <= 32 ? 32768 : antennas <= 256 ? 16384 : 1);
+    set_output_multiple(antennas <= 64 ? 32768 : antennas <= 256 ? 65536 : 1);
     const auto port = pmt::intern("coefficients");
     message_port_register_in(port);
     set_msg_handler(port, [this](const pmt::pmt_t& pdu) { handle(pdu); });

@@ -31,6 +31,15 @@ def test_samples_and_tags_pass_unchanged_until_coefficients_come():
     ] * 3
 
 
+def test_the_large_buffers_of_many_channels_hold_no_sample_back():
+    x = gaussian(np.random.default_rng(46), 128, 1001).astype(np.complex64)
+    graph, block = gr.top_block(), arraycal.apply_calibration(128)
+    feed(graph, x, block)
+    sinks = drain(graph, block, 128)
+    run(graph)
+    np.testing.assert_array_equal([sink.data() for sink in sinks], x)
+
+
 @pytest.mark.parametrize("taps", [0, 16])
 def test_all_channels_switch_on_the_tagged_sample(taps):
     graph, block = gr.top_block(), arraycal.apply_calibration(3, taps=taps)
