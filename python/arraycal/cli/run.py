@@ -4,6 +4,7 @@
 import argparse
 
 from arraycal.cli import options, terminal
+from arraycal.core.calibration import DEFAULT_TAPS
 from arraycal.description.array import load_array
 from arraycal.errors import ArraycalError
 
@@ -18,7 +19,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--gui", action="store_true", help="show the live monitor, until its window is closed")
     add("--virtual", action="store_true", help="use the virtual USRP in place of the radios")
     add("--rack", default="", metavar="FOLDER", help="where virtual hosts share their air")
-    add("--taps", type=options.count(), default=64, help="of the filters that --estimator sends")
+    add(
+        "--taps",
+        type=options.count(),
+        default=DEFAULT_TAPS,
+        help="of the filters that --estimator sends",
+    )
     options.add_simulation(parser)
     role = parser.add_mutually_exclusive_group().add_argument
     role("--host", metavar="NAME", help="serve only this host's radios, until interrupted")

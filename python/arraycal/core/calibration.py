@@ -18,6 +18,7 @@ from arraycal.errors import ArraycalError
 MODES = ("relative", "full")
 CORRECTIONS = {"reciprocity": ("c", 1), "tx": ("alpha", -1), "rx": ("beta", -1)}
 """For each correction, the quantity and the power of it that is the weight."""
+DEFAULT_TAPS = 64
 _FIR_MISS = 0.02
 """The relative rms error that a filter may have beyond the noise: about a degree."""
 
@@ -159,7 +160,10 @@ class Calibration:
         return weights if np.ndim(freq_hz) else weights[:, 0]
 
     def fir(
-        self, taps: int = 64, correction: str = "reciprocity", sample_rate: float | None = None
+        self,
+        taps: int = DEFAULT_TAPS,
+        correction: str = "reciprocity",
+        sample_rate: float | None = None,
     ) -> np.ndarray:
         """Filters, shape (M, taps), that apply `weights` across the band, taps // 2 samples late.
 

@@ -14,6 +14,7 @@ from gnuradio.arraycal.support.connections import connect_streams
 from gnuradio.arraycal.support.lifetime import KeptWhileConnected
 
 from arraycal.core import checks
+from arraycal.core.calibration import DEFAULT_TAPS
 from arraycal.description.array import ArrayLike, load_array
 
 RADIOS = ("simulated", "virtual", "usrp")
@@ -43,7 +44,7 @@ class array_calibrator(KeptWhileConnected, gr.hier_block2):
         record_path: str = "",
         snr_db: float = 30,
         seed: int = 0,
-        taps: int = 64,
+        taps: int = DEFAULT_TAPS,
     ) -> None:
         array = load_array(array)
         checks.one_of("radios", radios, RADIOS)

@@ -12,7 +12,7 @@ from gnuradio.arraycal.support.base import Block, guarded
 
 from arraycal.capture.events import Sounding
 from arraycal.core import checks
-from arraycal.core.calibration import Calibration
+from arraycal.core.calibration import DEFAULT_TAPS, Calibration
 from arraycal.core.findings import Finding
 from arraycal.description.array import ArrayLike, load_array
 from arraycal.errors import ArraycalError
@@ -48,7 +48,11 @@ class calibration_estimator(Block):
     """
 
     def __init__(
-        self, array: ArrayLike, mode: str = "relative", save_path: str = "", taps: int = 64
+        self,
+        array: ArrayLike,
+        mode: str = "relative",
+        save_path: str = "",
+        taps: int = DEFAULT_TAPS,
     ) -> None:
         array = load_array(array)
         calibrator = Calibrator(array, mode)
