@@ -38,6 +38,11 @@ def delay_response(tau_s: np.ndarray, offset_hz: np.ndarray) -> np.ndarray:
     return np.exp(-2j * np.pi * np.outer(tau_s, offset_hz))
 
 
+def fitted_delay(gains: Gains, freq_hz: np.ndarray) -> np.ndarray:
+    """The response of each antenna's delay alone, shape (M, F): 1 at the lowest frequency."""
+    return delay_response(delay_s(gains, freq_hz), freq_hz - freq_hz.min())
+
+
 def band_hz(freq_hz: np.ndarray) -> tuple[float, float]:
     """The measured band, which reaches half a bin beyond the outermost frequencies."""
     known = np.sort(freq_hz)

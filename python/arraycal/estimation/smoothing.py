@@ -60,8 +60,7 @@ def _smooth(gains: Gains, freq_hz: np.ndarray) -> Gains:
     usable = np.isfinite(gains.var).all(axis=(0, 2)) & (noise[1] > 0).all(axis=1)
     if not usable.any():
         return gains
-    order, tau = np.argsort(freq_hz), response.delay_s(gains, freq_hz)[usable]
-    delay = response.delay_response(tau, freq_hz - freq_hz.min())
+    order, delay = np.argsort(freq_hz), response.fitted_delay(gains, freq_hz)[usable]
     flat, weight = gains.value[usable] / delay, 1 / gains.var[1, usable]
     curves = _unwrapped_log(flat[:, order], weight[:, order])[..., np.argsort(order)]
     curves, remaining = smooth_curves(curves, noise[:, usable], freq_hz)

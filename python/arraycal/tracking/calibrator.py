@@ -18,7 +18,7 @@ from arraycal.estimation.smoothing import smooth
 from arraycal.tracking.calibrate import calibrate, require_soundable
 from arraycal.tracking.leftover import Leftover
 from arraycal.tracking.ripple import Ripple
-from arraycal.tracking.tracker import Tracker
+from arraycal.tracking.tracker import Tracker, has_jumped
 
 STATES = ("acquiring", "locked", "degraded", "lost")
 _LOST_AFTER = 3
@@ -105,12 +105,10 @@ class Calibrator:
     def _refined(self, raw: Calibration, measurement: Measurement, steps: float) -> Calibration:
         """With what other frequencies and earlier soundings add."""
         new = smoothed = replace(raw, gains=smooth(raw.gains, raw.freq_hz))
-        settled = raw.valid
         if self._array.tracking.enabled:
-            new = self._tracker.update(smoothed, steps)
-            new = self._leftover.restore(new, raw, smoothed, self._tracker.jumped)
-            settled = raw.valid & ~self._tracker.jumped
+            new = self._leftover.restore(self._tracker.update(smoothed, steps), raw, smoothed)
         new = self._ripple.allow_for(new, measurement)
+        settled = raw.valid & ~has_jumped(new)
         others = [finding for finding in new.findings if finding.kind != "imprecise"]
         return replace(new, findings=(*others, *imprecision(new.gains["c"], settled)))
 

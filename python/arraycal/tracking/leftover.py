@@ -13,6 +13,7 @@ import numpy as np
 from arraycal.core.calibration import Calibration
 from arraycal.core.gains import Gains, complex_log, parts
 from arraycal.estimation.smoothing import smooth_curves
+from arraycal.tracking.tracker import has_jumped
 
 _MEMORY = 256
 _PENALTY = 1.5
@@ -25,16 +26,14 @@ class Leftover:
         self._count = np.zeros(0)
         self._means: dict[str, np.ndarray] = {}
 
-    def restore(
-        self, tracked: Calibration, raw: Calibration, smoothed: Calibration, forget: np.ndarray
-    ) -> Calibration:
-        """`tracked` with that ripple put back. The antennas to `forget` start anew."""
+    def restore(self, tracked: Calibration, raw: Calibration, smoothed: Calibration) -> Calibration:
+        """`tracked` with that ripple put back. Antennas that have jumped start anew."""
         if tracked.freq_hz is None:
             return tracked
         layout = (tracked.reference, tracked.freq_hz.tobytes())
         if layout != self._layout:
             self._layout, self._count, self._means = layout, np.zeros(tracked.antennas), {}
-        usable = np.isfinite(raw.gains["c"].var).all(axis=(0, 2)) & ~forget
+        usable = np.isfinite(raw.gains["c"].var).all(axis=(0, 2)) & ~has_jumped(tracked)
         self._count = np.minimum(self._count + 1, _MEMORY) * usable
         gains = {}
         for name, each in tracked.gains.items():

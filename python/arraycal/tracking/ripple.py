@@ -17,6 +17,7 @@ from arraycal.core.measurement import SUBBANDS, Measurement
 from arraycal.core.wiring import Wiring
 from arraycal.estimation.links import Links
 from arraycal.estimation.walk import rough_logs
+from arraycal.tracking.tracker import has_jumped
 
 _LEAST_SNR_DB = 20.0
 """Of a link. Below it, the noise in one subband is no longer small."""
@@ -61,7 +62,7 @@ class Ripple:
         self, calibration: Calibration, measurement: Measurement
     ) -> dict[str, np.ndarray]:
         layout = (calibration.reference, calibration.valid.tobytes())
-        if layout != self._layout or any(f.kind == "jump" for f in calibration.findings):
+        if layout != self._layout or has_jumped(calibration).any():
             self._layout, self._count, self._sums = layout, 0, {}
         self._count += 1
         if self._count <= _STRIDE or self._count % _STRIDE == 0:
@@ -111,8 +112,7 @@ def _bending(gains: Gains, freq_hz: np.ndarray) -> np.ndarray:
 
     The mean is off by a 24th of the second difference, and interpolation adds about as much.
     """
-    order, tau = np.argsort(freq_hz), response.delay_s(gains, freq_hz)
-    flat = (gains.value / response.delay_response(tau, freq_hz - freq_hz.min()))[:, order]
+    flat = (gains.value / response.fitted_delay(gains, freq_hz))[:, np.argsort(freq_hz)]
     second = parts(complex_log(flat[:, :-2] * flat[:, 2:] / flat[:, 1:-1] ** 2))
     return ((second / 10) ** 2).mean(axis=2) * np.isfinite(gains.var).all(axis=2)
 

@@ -20,27 +20,22 @@ class Tracker:
 
     One sounding cannot tell a jump from a glitch. An antenna that surprises keeps its value
     under an error bar that spans both, and the next sounding decides.
-
-    Attributes:
-        jumped: the antennas that surprised in the last sounding, shape (M,).
     """
 
     def __init__(self) -> None:
         self._tracks: dict[str, _Track] = {}
         self._layout: object = None
-        self.jumped = np.zeros(0, bool)
 
     def update(self, calibration: Calibration, steps: float = 1.0) -> Calibration:
         """`calibration` combined with the earlier ones, the last of them `steps` periods ago."""
         c = calibration.gains["c"]
-        self.jumped = jumped = np.zeros(calibration.antennas, bool)
         if not np.isfinite(c.var[:, calibration.valid]).all():
             return calibration
         layout = (calibration.reference, calibration.mode, c.value.shape)
         if layout != self._layout:
             self._layout = layout
             self._tracks = {name: _Track(c.value.shape) for name in calibration.gains}
-        gains = {}
+        gains, jumped = {}, np.zeros(calibration.antennas, bool)
         for name, track in self._tracks.items():
             gains[name] = track.update(calibration.gains[name], calibration.valid, steps)
             jumped |= track.doubted
@@ -54,6 +49,12 @@ class Tracker:
             )
             findings += (Finding.of("jump", antennas, message),)
         return replace(calibration, gains=gains, findings=findings)
+
+
+def has_jumped(calibration: Calibration) -> np.ndarray:
+    """Which antennas surprised the tracker that gave `calibration`, shape (M,)."""
+    named = [m for f in calibration.findings if f.kind == "jump" for m in f.antennas]
+    return np.isin(np.arange(calibration.antennas), named)
 
 
 class _Track:
