@@ -48,17 +48,28 @@ apply_calibration_impl::apply_calibration_impl(int antennas, const std::string& 
         set_history(taps);
         declare_sample_delay(latency());
     }
-    // Each call wakes 2 M neighbours, so few long calls are much faster than many short ones.
-    // The buffers on both sides are sized from the multiple before start(), which takes it back.
-    set_output_multiple(antennas <= 64 ? 32768 : antennas <= 256 ? 65536 : 1);
+    ask_for_large_buffers();
     const auto port = pmt::intern("coefficients");
     message_port_register_in(port);
     set_msg_handler(port, [this](const pmt::pmt_t& pdu) { handle(pdu); });
 }
 
+// Each call wakes 2 M neighbours, so few long calls are much faster than many short ones.
+// The buffers on both sides are sized from the multiple before start(), which takes it back.
+void apply_calibration_impl::ask_for_large_buffers()
+{
+    set_output_multiple(d_antennas <= 64 ? 32768 : d_antennas <= 256 ? 65536 : 1);
+}
+
 bool apply_calibration_impl::start()
 {
     set_output_multiple(1);
+    return true;
+}
+
+bool apply_calibration_impl::stop()
+{
+    ask_for_large_buffers();
     return true;
 }
 

@@ -22,9 +22,11 @@ public:
     int latency() const override { return d_taps / 2; }
 
     bool start() override;
+    bool stop() override;
     int work(int count, gr_vector_const_void_star& inputs, gr_vector_void_star& outputs) override;
 
 private:
+    void ask_for_large_buffers();
     void handle(const pmt::pmt_t& pdu);
     void adopt_newest();
     void watch_radio_tags(int count);

@@ -70,6 +70,36 @@ sink.message_port_pub(pmt.intern("async_msgs"), pmt.PMT_T)
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.parametrize(
+    "change",
+    ["graph = monitor = None; arraycal.sounding_scheduler('example:star')", "graph.start()"],
+    ids=["released", "restarted"],
+)
+def test_late_notices_may_come_while_a_flowgraph_is_released_or_restarted(change):
+    script = f"""
+import pmt
+from gnuradio import arraycal, blocks, gr
+port = pmt.intern("async_msgs")
+for _ in range(8):
+    graph, monitor = gr.top_block(), arraycal.radio_monitor("example:n310")
+    graph.connect(blocks.null_source(8), blocks.head(8, 1 << 20), monitor, blocks.null_sink(8))
+    graph.run()
+    # Like a UHD sink, the strobe knows the monitor by name alone, and sends from its own thread.
+    strobe = blocks.message_strobe(pmt.PMT_T, 0)
+    strobe.message_port_sub(pmt.intern("strobe"), pmt.cons(monitor.alias_pmt(), port))
+    strobe.start()
+    while not monitor.nmsgs(port):
+        pass
+    {change}
+    strobe.stop()
+    if graph:
+        graph.wait()
+print("survived")
+"""
+    done = execute(sys.executable, "-c", script, timeout_s=40, env={"MALLOC_PERTURB_": "165"})
+    assert (done.returncode, done.stdout) == (0, "survived\n"), done.stderr
+
+
 @pytest.mark.parametrize(("example", "radios"), [("star", "simulated"), ("n310", "virtual")])
 def test_discarded_flowgraphs_give_their_buffers_back(example, radios):
     script = f"""

@@ -86,11 +86,11 @@ class calibration_estimator(Block):
         threading.Thread(target=self._keep_time, args=(self.stopped,), daemon=True).start()
 
     def on_stop(self) -> None:
-        try:
-            with self._lock:
+        with self._lock:
+            try:
                 self._save()
-        finally:
-            self.stopped.set()
+            finally:
+                self.stopped.set()
 
     @guarded()
     def _on_measurement(self, message: Any) -> None:

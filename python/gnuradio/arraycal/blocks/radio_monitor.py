@@ -62,6 +62,9 @@ class radio_monitor(Block):
         # No message is handled before all blocks have started.
         self.to_basic_block()._post(pmt.intern("async_msgs"), pmt.intern("started"))
 
+    def on_stop(self) -> None:
+        self.stay_addressable_through_restart()
+
     @guarded()
     def _on_notice(self, message: Any) -> None:
         if pmt.eq(message, pmt.intern("started")) and self._when_started:

@@ -67,7 +67,7 @@ class Block(KeptWhileConnected, gr.basic_block):
         failure: the last error that this block logged, or None.
     """
 
-    def __init__(self, inputs: int, outputs: int, large_buffers: bool = True) -> None:
+    def __init__(self, inputs: int, outputs: int) -> None:
         name = type(self).__name__
         super().__init__(name, [np.complex64] * inputs, [np.complex64] * outputs)
         self.keep_while_connected(self.gateway.to_basic_block())
@@ -76,11 +76,13 @@ class Block(KeptWhileConnected, gr.basic_block):
         self.log = logging.getLogger(f"arraycal.{name}")
         self._reported: set[tuple[str, tuple[int, ...]]] = set()
         self.set_tag_propagation_policy(gr.TPP_DONT)
-        if large_buffers and inputs + outputs:
+        self._multiple_at_rest = 1
+        if inputs + outputs:
             # A Python block pays for every port at every call. Buffers on both sides are sized
-            # from the output multiple before `start`, which takes the multiple back.
+            # from the output multiple before `start`, so it is large while the block is at rest.
             share = _BUFFER_SAMPLES // max(inputs, outputs)
-            self.set_output_multiple(min(max(share // 4096, 1) * 4096, _LONGEST_BUFFER))
+            self._multiple_at_rest = min(max(share // 4096, 1) * 4096, _LONGEST_BUFFER)
+        self.set_output_multiple(self._multiple_at_rest)
 
     def on_start(self) -> None:
         pass
@@ -115,6 +117,7 @@ class Block(KeptWhileConnected, gr.basic_block):
         hold, self._hold = self._hold, None
         if hold is not None and hold[0] == threading.get_ident():
             ctypes.pythonapi.PyGILState_Release(hold[1])
+        self.set_output_multiple(self._multiple_at_rest)
         self.on_stop()
         return True
 

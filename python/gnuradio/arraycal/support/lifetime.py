@@ -30,12 +30,29 @@ class KeptWhileConnected:
         good, through the interpreter's exit too, and gives back only its buffers.
         """
         ctypes.pythonapi.Py_IncRef(ctypes.py_object(self._half))
-        weakref.finalize(self, self._half.set_detail, None).atexit = False
+        weakref.finalize(self, _give_back_buffers, self._half).atexit = False
+
+    def stay_addressable_through_restart(self) -> None:
+        """Call it when the block stops.
+
+        A restart gives the block a new detail. Every message copies the pointer to the detail
+        without a lock, so if the restart also destroyed the old one, a message could do so again.
+        """
+        self._stopped_detail = self._half.detail()
 
     def to_basic_block(self) -> Any:
         """Every way to connect a block asks for this."""
         _kept.add(self)
         return self._half
+
+
+def _give_back_buffers(half: Any) -> None:
+    """The detail itself must stay: a message may be copying the pointer to it at this moment."""
+    if (detail := half.detail()) is not None:
+        for port in range(detail.ninputs()):
+            detail.set_input(port, None)
+        for port in range(detail.noutputs()):
+            detail.set_output(port, None)
 
 
 def _is_connected(block: KeptWhileConnected) -> bool:
