@@ -1,5 +1,6 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -16,6 +17,8 @@ settings.load_profile("repeatable")
 
 # No test may make UHD look for real radios, or open a window.
 os.environ.update(ARRAYCAL_VIRTUAL="1", QT_QPA_PLATFORM="offscreen", UHD_LOG_CONSOLE_LEVEL="error")
+# A shell's background job ignores Ctrl-C, and so would the programs that tests end with it.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")
