@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import arraycal as ac
-from synthetic import Truth, gaussian, kinds, matrix, noisy, ring
+from synthetic import Chains, Truth, gaussian, kinds, matrix, noisy, ring
 
 M, NOISE = 120, 1e-4
 SIGMA = np.sqrt(NOISE)
@@ -123,3 +123,35 @@ def test_averaging_does_not_lock_through_a_link_that_is_mostly_noise(wiring, bey
         calibrator.update(noisy(rng, Y, noise_var, freq_hz=np.linspace(-4e5, 4e5, 64)))
     assert kinds(calibrator.status) == ({("low_snr", beyond)} if beyond else set())
     assert calibrator.status.state == ("acquiring" if beyond else "locked")
+
+
+def test_empty_guard_bins_are_as_good_as_left_out():
+    rng, cycles = np.random.default_rng(48), np.linspace(-0.48, 0.48, 65)
+    heard, chains = (abs(cycles) < 0.4) & (cycles != cycles[32]), Chains(rng, 6, 0.05, 4)
+    Y = matrix(ac.Wiring.star(6).links, *chains.at(cycles))
+    padded, bare = (ac.Calibrator({"antennas": 6, "wiring": "star"}) for _ in range(2))
+    for _ in range(12):
+        y = Y + np.sqrt(1e-3) * gaussian(rng, *Y.shape)
+        found = padded.update(ac.Measurement.from_matrix(y * heard, 1e-3, freq_hz=cycles * 1e6))
+        expected = bare.update(
+            ac.Measurement.from_matrix(y[..., heard], 1e-3, freq_hz=cycles[heard] * 1e6)
+        )
+        np.testing.assert_allclose(found.c[:, heard], expected.c, rtol=1e-9)
+        np.testing.assert_allclose(found.c_std[:, heard], expected.c_std, rtol=1e-6)
+    assert np.sqrt(np.mean(abs(found.c - chains.c(cycles))[1:, heard] ** 2)) < 0.012
+    assert np.isinf(found.c_std[:, ~heard]).all()
+    assert padded.status.state == "locked"
+
+
+@pytest.mark.parametrize("change", ["frequencies", "empty bins"])
+def test_soundings_at_other_frequencies_are_not_averaged_in(change):
+    rng, calibrator = np.random.default_rng(49), ac.Calibrator({"antennas": 4, "wiring": "star"})
+    chains, bins = Chains(rng, 4, 0.05, 4), np.arange(16)
+    for k in [0] * 5 + [1]:
+        cycles = (bins - 8 + k * (change == "frequencies")) / 400
+        heard = (bins % 2 == k) | (change == "frequencies")
+        y = matrix(ac.Wiring.star(4).links, *chains.at(cycles)) * heard
+        axis = cycles * 1e6 if change == "frequencies" else None
+        found = calibrator.update(ac.Measurement.from_matrix(y, 1e-6, freq_hz=axis))
+    np.testing.assert_allclose(found.c[:, heard], chains.c(cycles)[:, heard], atol=1e-3)
+    assert not found.findings

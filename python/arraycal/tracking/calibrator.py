@@ -9,8 +9,9 @@ import numpy as np
 from arraycal.algebra.threads import one_blas_thread
 from arraycal.core.calibration import Calibration
 from arraycal.core.findings import Finding
-from arraycal.core.gains import DB_PER_NEPER
+from arraycal.core.gains import DB_PER_NEPER, Gains
 from arraycal.core.measurement import Measurement
+from arraycal.core.response import with_gaps
 from arraycal.description.array import ArrayLike, load_array
 from arraycal.diagnosis.verdicts import imprecision
 from arraycal.errors import ArraycalError
@@ -50,6 +51,7 @@ class Calibrator:
         self._array, self._mode = load_array(array), mode
         require_soundable(self._array, mode)
         self._tracker, self._leftover = Tracker(), Leftover()
+        self._heard = np.zeros(0, int)
         self._ripple = Ripple(self._array.wiring)
         self._start: int | None = None
         self._bad_in_a_row = 0
@@ -81,10 +83,14 @@ class Calibrator:
         steps = 1.0
         if start is not None and self._start is not None and start > self._start:
             steps = (start - self._start) / self._array.schedule.period
-        new = self._refined(new, measurement, steps)
+        heard = _heard_bins(new)
+        if not np.array_equal(heard, self._heard):
+            self._heard, self._tracker, self._leftover = heard, Tracker(), Leftover()
+        refined = self._refined(_at_bins(new, heard), measurement, steps)
+        new = _on_all_bins(refined, heard, new)
         self._start, self._bad_in_a_row, self._loss_seen = start, 0, False
         self.calibration = new
-        self.status = self._judge(new, (*findings, *new.findings))
+        self.status = self._judge(refined, (*findings, *new.findings))
         return new
 
     def reject(self, *findings: Finding, lost: bool = False) -> None:
@@ -127,3 +133,28 @@ class Calibrator:
         self._was_locked |= state == "locked"
         known = not np.isnan(error_deg)
         return Status(state, findings, error_deg if known else None, error_db if known else None)
+
+
+def _heard_bins(calibration: Calibration) -> np.ndarray:
+    """All but those that are empty on every link, such as guard subcarriers."""
+    return np.flatnonzero(~np.isinf(calibration.gains["c"].var).all(axis=(0, 1)))
+
+
+def _at_bins(calibration: Calibration, bins: np.ndarray) -> Calibration:
+    if len(bins) == calibration.gains["c"].value.shape[1]:
+        return calibration
+    gains = {
+        name: Gains(g.value[:, bins], g.var[..., bins], g.floor[..., bins])
+        for name, g in calibration.gains.items()
+    }
+    freq_hz = None if calibration.freq_hz is None else calibration.freq_hz[bins]
+    return replace(calibration, gains=gains, freq_hz=freq_hz)
+
+
+def _on_all_bins(part: Calibration, bins: np.ndarray, whole: Calibration) -> Calibration:
+    """`part`, which is at those `bins` of `whole`, with the gaps between them filled."""
+    count = whole.gains["c"].value.shape[1]
+    if len(bins) == count:
+        return part
+    gains = {name: with_gaps(g, bins, count, whole.freq_hz) for name, g in part.gains.items()}
+    return replace(part, gains=gains, freq_hz=whole.freq_hz)

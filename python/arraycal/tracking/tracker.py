@@ -31,7 +31,8 @@ class Tracker:
         c = calibration.gains["c"]
         if not np.isfinite(c.var[:, calibration.valid]).all():
             return calibration
-        layout = (calibration.reference, calibration.mode, c.value.shape)
+        axis = None if calibration.freq_hz is None else calibration.freq_hz.tobytes()
+        layout = (calibration.reference, calibration.mode, c.value.shape, axis)
         if layout != self._layout:
             self._layout = layout
             self._tracks = {name: _Track(c.value.shape) for name in calibration.gains}
