@@ -33,6 +33,7 @@ class Demultiplexer:
     Positions count samples: device time once a mark gives it, so a lock outlasts an overflow.
 
     Attributes:
+        consumed: how many samples of each stream it has been fed.
         measured: how many soundings gave a measurement.
         dropped: how many did not, by the kind of finding.
         on_start: called with the index, among the samples fed, at which each sounding starts.
@@ -49,7 +50,7 @@ class Demultiplexer:
         self._analyser.prepare(self._listening.batches)
         self._gate = Gate(array.schedule)
         self._periodic = not array.sounding.triggered
-        self._consumed = 0
+        self.consumed = 0
         self._has_device_time = self._has_seen_one = False
         self.measured = 0
         self.dropped: Counter[str] = Counter()
@@ -68,7 +69,7 @@ class Demultiplexer:
         earliest = self._search.earliest if self._due is None else self._range_due()[0]
         if self._collector is not None:
             earliest = self._collector.start + self._listening.end - self._listening.first
-        return self._consumed + min(earliest - self._history.end, 0)
+        return self.consumed + min(earliest - self._history.end, 0)
 
     def feed(
         self, chunk: Sequence[np.ndarray] | np.ndarray, marks: Iterable[Mark] = ()
@@ -78,7 +79,7 @@ class Demultiplexer:
         if len(chunk) != ports or len(set(map(len, chunk))) != 1:
             raise ArraycalError(f"expected {ports} streams of equal length")
         found: list[Event] = []
-        first, done = self._consumed, 0
+        first, done = self.consumed, 0
         for mark in sorted(marks, key=lambda mark: mark.offset):
             upto = min(max(mark.offset - first, done), len(chunk[0]))
             self._take([x[done:upto] for x in chunk])
@@ -94,7 +95,7 @@ class Demultiplexer:
 
     def finish(self) -> list[Finding]:
         """At the end of the stream: why nothing was found, if nothing was."""
-        return [] if self._has_seen_one or not self._consumed else self._silence()
+        return [] if self._has_seen_one or not self.consumed else self._silence()
 
     def _begin_at(self, position: int) -> None:
         self._history = History(position)
@@ -143,7 +144,7 @@ class Demultiplexer:
     def _take(self, chunk: Sequence[np.ndarray] | np.ndarray) -> None:
         if len(chunk[0]) == 0:
             return
-        self._consumed += len(chunk[0])
+        self.consumed += len(chunk[0])
         self._history.borrow(chunk)
         while self._collect() if self._collector else self._locate():
             pass
@@ -188,7 +189,7 @@ class Demultiplexer:
             self._expect_after(start)
         else:
             self._collector = Collector(self._listening, start, self._analyser)
-            self.on_start(self._consumed + start - self._history.end)
+            self.on_start(self.consumed + start - self._history.end)
         return True
 
     def _not_where_due(self, low: int) -> None:

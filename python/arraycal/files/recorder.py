@@ -61,6 +61,8 @@ class Recorder:
                     self._file = self._data_path.open("xb", buffering=0)
                     now = datetime.now(timezone.utc).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
                     self._captures[0]["core:datetime"] = now
+                elif self._file.closed:
+                    self._file = self._data_path.open("ab", buffering=0)
                 if not self._is_current and time.monotonic() - self._updated_at > _UPDATE_EVERY_S:
                     self._write_metadata()
                 data = np.stack(chunk, axis=1).astype("<c8", copy=False).data.cast("B")
@@ -71,6 +73,7 @@ class Recorder:
         return None
 
     def close(self) -> None:
+        """A later `write` goes on with the same recording."""
         if self._file is not None:
             self._file.close()
             self._global["arraycal:cleared_tick"] = self._cleared

@@ -2,7 +2,6 @@
 """The block that turns received streams into measurements."""
 
 import functools
-from typing import Any
 
 from gnuradio.arraycal import _native
 from gnuradio.arraycal.support import messages, tags
@@ -10,7 +9,7 @@ from gnuradio.arraycal.support.base import WORK_DONE, Block, Streams, available
 from gnuradio.arraycal.support.passthrough import Passthrough
 
 from arraycal.capture.demultiplexer import Demultiplexer
-from arraycal.capture.events import Dropped, Event, Sounding
+from arraycal.capture.events import Dropped, Event, Mark, Sounding
 from arraycal.core.findings import Finding
 from arraycal.description.array import ArrayLike, load_array
 from arraycal.files.recorder import Recorder
@@ -70,7 +69,7 @@ class capture_demux(Block):
         count = 0 if self._passthrough and self._passthrough.is_backed_up else available(inputs)
         chunk = [stream[:count] for stream in inputs]
         if count:
-            marks = tags.marks_of(self.get_tags_in_window(0, 0, count), self._array.schedule.rate)
+            marks = self._marks(count)
             if self._recorder:
                 self._record(chunk, marks)
             for event in self.demultiplexer.feed(chunk, marks):
@@ -85,7 +84,13 @@ class capture_demux(Block):
         if self._recorder:
             self._recorder.close()
 
-    def _record(self, chunk: Streams, marks: list[Any]) -> None:
+    def _marks(self, count: int) -> list[Mark]:
+        """By their place among all samples fed: a restarted flowgraph counts from 0 again."""
+        earlier = self.demultiplexer.consumed - self.nitems_read(0)
+        marks = tags.marks_of(self.get_tags_in_window(0, 0, count), self._array.schedule.rate)
+        return [mark._replace(offset=mark.offset + earlier) for mark in marks]
+
+    def _record(self, chunk: Streams, marks: list[Mark]) -> None:
         """A full disk ends the recording, not the calibration."""
         assert self._recorder is not None
         if (problem := self._recorder.write(chunk, marks)) is not None:

@@ -19,7 +19,8 @@ _PATIENCE_S = 0.5
 class Passthrough:
     """Holds samples back while a sounding may yet be found to start among them.
 
-    A block is not told that its input has ended, so they are let go after a pause.
+    A block is not told that its input has ended, so they are let go after a pause. Positions
+    count all samples fed, whereas a restarted flowgraph counts from 0 again.
     """
 
     def __init__(self, block: Block, demultiplexer: Demultiplexer, schedule: Schedule) -> None:
@@ -45,8 +46,9 @@ class Passthrough:
         block, count = self._block, len(chunk[0])
         if count:
             self._chunks.append(np.array(chunk))
+            earlier = self._demultiplexer.consumed - count - block.nitems_read(0)
             found = (
-                (tag.offset, port, tag.key, tag.value)
+                (tag.offset + earlier, port, tag.key, tag.value)
                 for port in range(len(chunk))
                 for tag in block.get_tags_in_window(port, 0, count)
                 if str(tag.key) != tags.SOUNDING
@@ -56,7 +58,7 @@ class Passthrough:
         if count or self.is_backed_up:
             self._last_input = time.monotonic()
         elif time.monotonic() - self._last_input > _PATIENCE_S:
-            self._settled = block.nitems_read(0)
+            self._settled = self._demultiplexer.consumed
         else:
             time.sleep(0.001)
         return self._write(outputs, min(available(outputs), self._settled - self._written))
@@ -75,13 +77,14 @@ class Passthrough:
                 self._chunks.appendleft(chunk[:, size:])
             done += size
         first, self._written = self._written, self._written + count
+        earlier = first - self._block.nitems_written(0)
         while self._tags and self._tags[0][0] < self._written:
             offset, port, key, value = self._tags.popleft()
-            self._block.add_item_tag(port, offset, key, value)
+            self._block.add_item_tag(port, offset - earlier, key, value)
         while count and self._bounds and self._bounds[0][0] < self._written:
             offset, key = self._bounds.popleft()
             left = self._length - max(first - offset, 0)
             value = pmt.from_long(left) if key == tags.SOUNDING else pmt.PMT_T
             for port in range(len(outputs)):
-                self._block.tag(port, max(offset, first), key, value)
+                self._block.tag(port, max(offset, first) - earlier, key, value)
         return count
