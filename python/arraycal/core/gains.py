@@ -51,6 +51,9 @@ class Gains:
         """The squared error in units of the error bars: chi-square with 2 degrees of freedom."""
         return (parts(np.log(self.value / truth)) ** 2 / (self.var + 1e-20)).sum(axis=0)
 
+    def at_bins(self, bins: np.ndarray) -> "Gains":
+        return Gains(self.value[:, bins], self.var[..., bins], self.floor[..., bins])
+
     def only(self, valid: np.ndarray) -> "Gains":
         """With a value of 1 and an infinite variance where `valid`, shape (M,), is false."""
         if valid.all():

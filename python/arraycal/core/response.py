@@ -68,8 +68,7 @@ def fir_filters(
 def interpolate(gains: Gains, freq_hz: np.ndarray | None, wanted_hz: np.ndarray) -> Gains:
     """Gains at `wanted_hz`: cubic between bins with the delay taken out, and held at the edges."""
     if freq_hz is None or len(freq_hz) == 1:
-        same = np.zeros(len(wanted_hz), int)
-        return Gains(gains.value[:, same], gains.var[..., same], gains.floor[..., same])
+        return gains.at_bins(np.zeros(len(wanted_hz), int))
     from scipy.interpolate import CubicSpline
 
     order = np.argsort(freq_hz)

@@ -9,7 +9,7 @@ import numpy as np
 from arraycal.algebra.threads import one_blas_thread
 from arraycal.core.calibration import Calibration
 from arraycal.core.findings import Finding
-from arraycal.core.gains import DB_PER_NEPER, Gains
+from arraycal.core.gains import DB_PER_NEPER
 from arraycal.core.measurement import Measurement
 from arraycal.core.response import with_gaps
 from arraycal.description.array import ArrayLike, load_array
@@ -143,10 +143,7 @@ def _heard_bins(calibration: Calibration) -> np.ndarray:
 def _at_bins(calibration: Calibration, bins: np.ndarray) -> Calibration:
     if len(bins) == calibration.gains["c"].value.shape[1]:
         return calibration
-    gains = {
-        name: Gains(g.value[:, bins], g.var[..., bins], g.floor[..., bins])
-        for name, g in calibration.gains.items()
-    }
+    gains = {name: g.at_bins(bins) for name, g in calibration.gains.items()}
     freq_hz = None if calibration.freq_hz is None else calibration.freq_hz[bins]
     return replace(calibration, gains=gains, freq_hz=freq_hz)
 
