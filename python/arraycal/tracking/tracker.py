@@ -54,8 +54,9 @@ class Tracker:
 
 def has_jumped(calibration: Calibration) -> np.ndarray:
     """Which antennas surprised the tracker that gave `calibration`, shape (M,)."""
-    named = [m for f in calibration.findings if f.kind == "jump" for m in f.antennas]
-    return np.isin(np.arange(calibration.antennas), named)
+    jumped = np.zeros(calibration.antennas, bool)
+    jumped[[m for f in calibration.findings if f.kind == "jump" for m in f.antennas]] = True
+    return jumped
 
 
 class _Track:
