@@ -68,13 +68,15 @@ class capture_demux(Block):
             return WORK_DONE
         count = 0 if self._passthrough and self._passthrough.is_backed_up else available(inputs)
         chunk = [stream[:count] for stream in inputs]
+        # A restarted flowgraph counts from 0 again, while the demultiplexer counts on.
+        earlier = self.demultiplexer.consumed - self.nitems_read(0)
         if count:
-            marks = self._marks(count)
+            marks = self._marks(count, earlier)
             if self._recorder:
                 self._record(chunk, marks)
             for event in self.demultiplexer.feed(chunk, marks):
                 self._emit(event)
-        produced = self._passthrough.run(chunk, outputs) if self._passthrough else count
+        produced = self._passthrough.run(chunk, outputs, earlier) if self._passthrough else count
         self.consume_each(count)
         return produced
 
@@ -84,9 +86,8 @@ class capture_demux(Block):
         if self._recorder:
             self._recorder.close()
 
-    def _marks(self, count: int) -> list[Mark]:
-        """By their place among all samples fed: a restarted flowgraph counts from 0 again."""
-        earlier = self.demultiplexer.consumed - self.nitems_read(0)
+    def _marks(self, count: int, earlier: int) -> list[Mark]:
+        """By their place among all samples fed."""
         marks = tags.marks_of(self.get_tags_in_window(0, 0, count), self._array.schedule.rate)
         return [mark._replace(offset=mark.offset + earlier) for mark in marks]
 

@@ -41,12 +41,14 @@ class Passthrough:
         """Whether the outputs have yet to take samples that are free to go."""
         return self._written < self._settled
 
-    def run(self, chunk: Streams, outputs: Streams) -> int:
-        """Takes the block's new input, and returns how much output it made."""
+    def run(self, chunk: Streams, outputs: Streams, earlier: int) -> int:
+        """Takes the block's new input, and returns how much output it made.
+
+        `earlier` is how many samples were fed before the flowgraph's last restart.
+        """
         block, count = self._block, len(chunk[0])
         if count:
             self._chunks.append(np.array(chunk))
-            earlier = self._demultiplexer.consumed - count - block.nitems_read(0)
             found = (
                 (tag.offset + earlier, port, tag.key, tag.value)
                 for port in range(len(chunk))
