@@ -9,6 +9,16 @@ namespace arraycal::virtual_usrp {
 namespace {
 
 constexpr double two_pi = 2 * M_PI, radians_per_db = 0.02, queue_timeout_s = 10;
+constexpr double b210_fastest_clock = 61.44e6, usb_round_trip_s = 3e-4;
+constexpr double x310_dac_clock = 400e6, gps_report_delay_s = 0.1;
+constexpr double n310_start_up_hz = 2.5e9;
+
+//! A B210 takes the highest power of two times the sample rate that its channels allow.
+double automatic_clock(double rate, size_t channels)
+{
+    const double doublings = std::floor(std::log2(b210_fastest_clock / channels / rate));
+    return rate * std::exp2(std::clamp(doublings, 0.0, 9.0));
+}
 
 //! From 0 to 1, the same for the same keys.
 double uniform(std::initializer_list<uint64_t> keys)
@@ -19,10 +29,22 @@ double uniform(std::initializer_list<uint64_t> keys)
 
 } // namespace
 
-board::board(std::shared_ptr<rack> shared_rack, size_t device, size_t index)
+board::board(std::shared_ptr<rack> shared_rack, size_t device, size_t index,
+             const uhd::device_addr_t& args)
     : shared(std::move(shared_rack)), d_device(device), d_index(index),
-      d_skew(shared->setup.devices[device][index].skew)
+      d_skew(shared->setup.devices[device][index].skew),
+      d_external_lo(args.get("rx_lo_source", "") == "external"),
+      d_automatic_clock(shared->setup.is_b210() && !args.has_key("master_clock_rate")),
+      d_tick_rate(d_automatic_clock ? automatic_clock(shared->setup.rate, 1)
+                                    : args.cast("master_clock_rate", shared->setup.tick_rate)),
+      d_clock_source(shared->setup.is_b210() ? "internal" : args.get("clock_source", "internal"))
 {
+    // All but the basic calibrations of an N310 need its LO, at the frequency of start-up.
+    const std::string calibrations = args.get("init_cals", "DEFAULT");
+    const bool needs_lo = calibrations != "BASIC" && calibrations != "OFF";
+    if (d_external_lo && needs_lo && shared->setup.external_lo_hz != 2 * n310_start_up_hz)
+        throw uhd::runtime_error("the initial calibrations failed");
+
     const double uptime_s = 10 + 1000 * uniform({shared->setup.seed, device, index});
     d_offset = shared->medium.ticks(uptime_s) - shared->medium.now();
     for (const auto side : {tx, rx}) {
@@ -74,14 +96,73 @@ void board::set_time_now(const uhd::time_spec_t& time)
     std::lock_guard lock(d_time_mutex);
     d_offset = time.to_ticks(shared->setup.rate) - shared->medium.now();
     d_next_offset.reset();
-    d_set_at_pps = false;
+    d_set_at_pps = d_latches_at_pps = false;
 }
 
 void board::set_time_next_pps(const uhd::time_spec_t& time)
 {
     std::lock_guard lock(d_time_mutex);
+    d_latches_at_pps = true;
     if (const tick_t edge = second_edge(1); shared->setup.has_pps)
         d_next_offset = {time.to_ticks(shared->setup.rate) - edge, edge};
+}
+
+int64_t board::gps_time()
+{
+    auto& medium = shared->medium;
+    const tick_t delay = medium.ticks(gps_report_delay_s);
+    const tick_t edge = second_edge(medium.now() < second_edge(0) + delay ? 0 : 1);
+    medium.sleep_until(edge + delay);
+    return std::llround(edge / shared->setup.rate);
+}
+
+void board::set_tick_rate(double rate)
+{
+    const double before = d_tick_rate.exchange(rate);
+    if (before == rate)
+        return;
+    const tick_t time = to_device(shared->medium.now());
+    {
+        std::lock_guard lock(d_time_mutex);
+        d_offset += std::llround(time * (before / rate - 1));
+    }
+    latch_time_again();
+}
+
+void board::latch_time_again()
+{
+    if (!d_latches_at_pps)
+        return set_time_now(read_time() - usb_round_trip_s);
+    const auto last = last_pps();
+    shared->medium.sleep_until(second_edge(1) + 1);
+    offset(); // takes what was due at that edge
+    set_time_next_pps(last + 2.0);
+}
+
+void board::prepare_streamer(size_t channels)
+{
+    if (!shared->setup.is_b210())
+        return;
+    if (d_automatic_clock)
+        set_tick_rate(automatic_clock(shared->setup.rate, channels));
+    if (d_tick_rate > b210_fastest_clock / channels + 1)
+        throw uhd::value_error("the master clock rate exceeds the maximum for " +
+                               std::to_string(channels) + " channels");
+    if (channels == 2 && !std::exchange(d_two_channels, true))
+        latch_time_again();
+}
+
+void board::set_clock_source(const std::string& source)
+{
+    const bool resets_clocks = source != "internal" || d_clock_source != "internal";
+    d_clock_source = source;
+    if (!shared->setup.is_x310() || !resets_clocks)
+        return;
+    // Each DAC comes out of its reset some clocks late. Only opening the device aligns them.
+    for (auto& end : frontends[tx]) {
+        const double chance = uniform({shared->setup.seed, shared->medium.next_serial()});
+        end.converter_delay_s = std::floor(8 * chance) / x310_dac_clock;
+    }
 }
 
 void board::set_command_time(const uhd::time_spec_t& time)
@@ -120,8 +201,8 @@ void board::tune(direction side, size_t channel)
     const size_t lo = channel / setup.channels_per_lo;
     const double chance = uniform({setup.seed, shared->medium.next_serial()});
     double turns = chance;
-    if (setup.external_lo || (setup.keeps_phase && timed)) {
-        const int steps = setup.external_lo ? 2 : setup.quarter_turns ? 4 : 1;
+    if (d_external_lo || (setup.keeps_phase && timed)) {
+        const int steps = d_external_lo ? 2 : setup.quarter_turns ? 4 : 1;
         turns =
             uniform({setup.seed, d_device, d_index, lo, side}) + std::floor(chance * steps) / steps;
     }
@@ -152,7 +233,9 @@ double board::extra_gain_db(direction side, size_t channel) const
 
 double board::phase(direction side, size_t channel) const
 {
-    return frontends[side][channel].lo_phase + radians_per_db * extra_gain_db(side, channel);
+    const auto& end = frontends[side][channel];
+    const double in_converter = -two_pi * end.dsp_hz * end.converter_delay_s;
+    return end.lo_phase + in_converter + radians_per_db * extra_gain_db(side, channel);
 }
 
 sample board::response(direction side, size_t channel) const

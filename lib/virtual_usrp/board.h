@@ -4,6 +4,7 @@
 
 #include "air.h"
 
+#include <uhd/types/device_addr.hpp>
 #include <uhd/types/time_spec.hpp>
 
 #include <atomic>
@@ -22,21 +23,24 @@ struct rack
     }
     const config setup;
     air medium;
-    std::atomic<tick_t> overflow_at{-1}; //!< true time of an injected overflow
+    std::atomic<tick_t> overflow_at{-1};    //!< true time of an injected overflow
+    std::atomic<bool> restarts_late{false}; //!< whether the receiver stays silent after it
 };
 
 struct frontend
 {
     int antenna = -1;
     std::atomic<double> gain_db{0}, dsp_hz{0}, rate{0}, lo_phase{0};
-    std::atomic<bool> on_shared_port{false}; //!< a receiver set to TX/RX
+    std::atomic<double> converter_delay_s{0}; //!< of a DAC that has lost its synchronisation
+    std::atomic<bool> on_shared_port{false};  //!< a receiver set to TX/RX
 };
 
 //! A motherboard: its clock, its queue of timed commands, its front ends and its GPIO pins.
 class board
 {
 public:
-    board(std::shared_ptr<rack> shared, size_t device, size_t index);
+    board(std::shared_ptr<rack> shared, size_t device, size_t index,
+          const uhd::device_addr_t& args);
 
     tick_t to_true(tick_t device_time);
     tick_t to_device(tick_t true_time);
@@ -45,6 +49,17 @@ public:
     uhd::time_spec_t last_pps();
     void set_time_now(const uhd::time_spec_t& time);
     void set_time_next_pps(const uhd::time_spec_t& time);
+    //! Waits for the receiver's next report, which follows a PPS edge, and gives that second.
+    int64_t gps_time();
+
+    double tick_rate() const { return d_tick_rate; }
+    //! What making a streamer of so many of this board's channels does to its clock.
+    void prepare_streamer(size_t channels);
+    std::string clock_source() const { return d_clock_source; }
+    void set_clock_source(const std::string& source);
+    //! The sensor reads the internal synthesiser, whichever LO is in use.
+    bool lo_locked() const { return !d_external_lo; }
+
     //! Zero means at once.
     void set_command_time(const uhd::time_spec_t& time);
 
@@ -65,12 +80,20 @@ public:
 private:
     tick_t offset();
     tick_t second_edge(int ahead) const;
+    //! The counter keeps its ticks, so the time that they stand for changes.
+    void set_tick_rate(double rate);
+    //! A B210 sets its time again whenever its clock or its number of channels changes.
+    void latch_time_again();
     //! Queues a command, waiting while the queue is full. Returns the true time at which it runs.
     tick_t queue_command();
     double extra_gain_db(direction side, size_t channel) const;
 
     const size_t d_device, d_index;
     const tick_t d_skew;
+    const bool d_external_lo, d_automatic_clock;
+    std::atomic<double> d_tick_rate;
+    std::string d_clock_source;
+    bool d_two_channels = false, d_latches_at_pps = false;
     std::mutex d_time_mutex, d_queue_mutex;
     tick_t d_offset;                                        //!< device time less true time
     std::optional<std::pair<tick_t, tick_t>> d_next_offset; //!< and the edge that brings it

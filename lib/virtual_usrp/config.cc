@@ -88,8 +88,9 @@ config read_tree(const ptree& tree)
     c.has_pps = tree.get("pps", true);
     c.keeps_phase = tree.get("keeps_phase", false);
     c.quarter_turns = tree.get("quarter_turns", false);
-    c.external_lo = tree.get("external_lo", false);
-    for (const std::string fault : {"lost", "late", "underflow", "overflow", "clipped"}) {
+    c.external_lo_hz = tree.get("external_lo_hz", 0.0);
+    for (const std::string fault :
+         {"lost", "late", "underflow", "overflow", "stalled", "clipped"}) {
         const auto bursts = values<size_t>(tree, fault + "_bursts");
         c.faulty_bursts[fault] = {bursts.begin(), bursts.end()};
     }

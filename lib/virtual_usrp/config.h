@@ -63,11 +63,15 @@ struct config
     //! An empty path gives one board of two channels, each looped back to itself.
     static config read(const std::string& path);
 
+    bool is_b210() const { return model == "b210"; }
+    bool is_x310() const { return model == "x310"; }
+
     std::string model, rx_port, gpio_bank;
     double rate, tick_rate, noise_var, offset_hz, notice_delay_s, restart_s;
     size_t seed, queue_depth, tick_multiple, channels_per_lo;
     tick_t delay, fault_from, fault_to;
-    bool has_pps, keeps_phase, quarter_turns, external_lo;
+    double external_lo_hz; //!< at the LO inputs: twice the carrier
+    bool has_pps, keeps_phase, quarter_turns;
     std::map<std::string, std::set<size_t>> faulty_bursts;
     std::vector<antenna_config> antennas;
     std::vector<std::vector<board_config>> devices;

@@ -24,7 +24,7 @@ public:
         if (index >= shared->setup.devices.size() || shared->setup.devices[index].empty())
             throw uhd::value_error("the virtual rack has no device " + std::to_string(index));
         for (size_t k = 0; k < shared->setup.devices[index].size(); k++) {
-            d_boards.push_back(std::make_shared<board>(shared, index, k));
+            d_boards.push_back(std::make_shared<board>(shared, index, k, address));
             describe_board(_tree->subtree("/mboards/" + std::to_string(k)), d_boards.back());
         }
     }
@@ -64,6 +64,11 @@ private:
                 throw uhd::value_error("the virtual rack runs only at " + std::to_string(rate) +
                                        " S/s");
             chosen.push_back(all[k]);
+        }
+        for (const auto& owner : d_boards) {
+            const auto is_own = [&](const stream_channel& each) { return each.owner == owner; };
+            if (const size_t count = std::count_if(chosen.begin(), chosen.end(), is_own))
+                owner->prepare_streamer(count);
         }
         return chosen;
     }

@@ -63,7 +63,8 @@ void describe_frontend(tree_ptr tree, std::shared_ptr<board> radio, direction si
     choice(tree, "antenna", side == tx ? names{"TX/RX"} : names{setup.rx_port, "TX/RX"})
         .add_coerced_subscriber(
             [end](const std::string& port) { end->on_shared_port = port == "TX/RX"; });
-    locked_sensor(tree, "lo_locked");
+    tree->create<sensor_value_t>("sensors/lo_locked")
+        .set({"lo_locked", radio->lo_locked(), "locked", "unlocked"});
     tree->create<sensor_value_t>("sensors/true_phase").set_publisher([=] {
         return sensor_value_t("true_phase", radio->phase(side, k), "rad", "%.9f");
     });
@@ -71,11 +72,12 @@ void describe_frontend(tree_ptr tree, std::shared_ptr<board> radio, direction si
 
 void describe_dsp(tree_ptr tree, std::shared_ptr<board> radio, direction side, size_t k)
 {
-    const double clock = radio->shared->setup.tick_rate;
+    const double clock = radio->tick_rate();
     auto* end = &radio->frontends[side][k];
     tree->create<meta_range_t>("rate/range").set({clock / 1024, clock});
     tree->create<double>("rate/value")
-        .set_coercer([clock](double rate) {
+        .set_coercer([radio](double rate) {
+            const double clock = radio->tick_rate();
             return clock / std::clamp(std::round(clock / rate), 1.0, 1024.0);
         })
         .add_coerced_subscriber([end](double rate) { end->rate = rate; })
@@ -130,9 +132,7 @@ void describe_board(tree_ptr tree, std::shared_ptr<board> radio)
     const auto& setup = radio->shared->setup;
     tree->create<std::string>("name").set(setup.model);
     tree->create<uhd::usrp::mboard_eeprom_t>("eeprom").set({});
-    tree->create<double>("tick_rate").set_publisher([radio] {
-        return radio->shared->setup.tick_rate;
-    });
+    tree->create<double>("tick_rate").set_publisher([radio] { return radio->tick_rate(); });
     tree->create<time_spec_t>("time/now")
         .set_publisher([radio] { return radio->read_time(); })
         .add_coerced_subscriber([radio](const time_spec_t& time) { radio->set_time_now(time); });
@@ -143,14 +143,14 @@ void describe_board(tree_ptr tree, std::shared_ptr<board> radio)
     tree->create<time_spec_t>("time/cmd").add_coerced_subscriber([radio](const time_spec_t& time) {
         radio->set_command_time(time);
     });
-    choice(tree, "clock_source", {"internal", "external", "gpsdo"});
+    choice(tree, "clock_source", {"internal", "external", "gpsdo"})
+        .set_publisher([radio] { return radio->clock_source(); })
+        .add_coerced_subscriber([radio](const std::string& to) { radio->set_clock_source(to); });
     choice(tree, "time_source", {"internal", "external", "gpsdo"});
     locked_sensor(tree, "ref_locked");
     locked_sensor(tree, "gps_locked");
     tree->create<sensor_value_t>("sensors/gps_time").set_publisher([radio] {
-        const auto now =
-            time_spec_t::from_ticks(radio->shared->medium.now(), radio->shared->setup.rate);
-        return sensor_value_t("gps_time", double(now.get_full_secs()), "seconds", "%.0f");
+        return sensor_value_t("gps_time", double(radio->gps_time()), "seconds", "%.0f");
     });
     tree->create<sensor_value_t>("sensors/most_queued").set_publisher([radio] {
         return sensor_value_t("most_queued", int(radio->most_queued()), "commands");

@@ -19,13 +19,27 @@ const sample dc_offset{0.002f, -0.001f};
 //! Of `in`, the first taps - 1 samples are history. Empty stands for all zero.
 std::vector<sample> filtered(const std::vector<sample>& in, const std::vector<sample>& taps)
 {
-    if (in.empty())
+    if (in.empty() || taps == std::vector<sample>{1.0f})
         return in;
     const std::vector<sample> reversed(taps.rbegin(), taps.rend());
     std::vector<sample> out(in.size() + 1 - taps.size());
     for (size_t k = 0; k < out.size(); k++)
         volk_32fc_x2_dot_prod_32fc(&out[k], &in[k], reversed.data(), taps.size());
     return out;
+}
+
+//! Taps that take a signal `fraction` of a sample after their middle: a sinc under a Hann window.
+std::vector<sample> interpolator(double fraction)
+{
+    constexpr int reach = 32;
+    if (fraction == 0)
+        return {1.0f};
+    std::vector<sample> taps;
+    for (int k = -reach; k <= reach; k++) {
+        const double x = M_PI * (k + fraction);
+        taps.emplace_back(std::sin(x) / x * (1 + std::cos(x / (reach + 1))) / 2);
+    }
+    return taps;
 }
 
 void add(std::vector<sample>& sum, const std::vector<sample>& part, sample gain)
@@ -50,16 +64,22 @@ public:
 
     size_t get_num_channels() const override { return d_channels.size(); }
     size_t get_max_num_samps() const override { return samples_per_packet; }
+    void post_input_action(const action&, const size_t) {}
 
     void issue_stream_cmd(const uhd::stream_cmd_t& command) override
     {
-        using mode = uhd::stream_cmd_t;
         std::lock_guard lock(d_mutex);
-        d_left = command.stream_mode == mode::STREAM_MODE_STOP_CONTINUOUS    ? 0
-                 : command.stream_mode == mode::STREAM_MODE_START_CONTINUOUS ? SIZE_MAX
-                                                                             : command.num_samps;
-        d_started = d_next = command.stream_now ? now() : command.time_spec.to_ticks(rate());
-        d_too_late = d_left > 0 && !command.stream_now && d_next < now();
+        d_waiting.reset();
+        if (command.stream_mode == uhd::stream_cmd_t::STREAM_MODE_STOP_CONTINUOUS) {
+            // What the radio has already sent is still to be read.
+            const tick_t most = d_rack.medium.ticks(receive_buffer_s);
+            d_left = std::min<size_t>(d_left, std::clamp<tick_t>(now() - d_next, 0, most));
+            d_stopping = true;
+        } else if (d_stopping && d_left > 0) {
+            d_waiting = command;
+        } else {
+            start(command);
+        }
     }
 
     size_t recv(const buffs_type& buffers, const size_t room, status& metadata,
@@ -69,6 +89,8 @@ public:
         const tick_t deadline = medium.now() + medium.ticks(timeout);
         std::unique_lock lock(d_mutex);
         metadata.reset();
+        if (d_waiting && d_left == 0)
+            start(*std::exchange(d_waiting, std::nullopt));
         if (std::exchange(d_too_late, false)) {
             d_left = 0;
             metadata.error_code = status::ERROR_CODE_LATE_COMMAND;
@@ -76,22 +98,21 @@ public:
         }
         size_t count =
             std::min({room, samples_per_packet * (one_packet ? 1 : most_packets), d_left});
-        const tick_t ready = d_board.to_true(d_next + count);
+        const tick_t first = d_next, ready = d_board.to_true(first + count);
         const bool in_time = count > 0 && ready <= deadline;
         lock.unlock();
         medium.sleep_until(in_time ? ready : deadline);
         lock.lock();
-        if (!in_time || d_left < count) {
+        if (!in_time || d_left < count || d_next != first) {
             metadata.error_code = status::ERROR_CODE_TIMEOUT;
             return 0;
         }
 
-        const tick_t injected = d_rack.overflow_at;
-        const bool behind = now() - d_next > medium.ticks(receive_buffer_s);
+        const tick_t injected = d_stopping ? -1 : d_rack.overflow_at.load();
+        const bool behind = !d_stopping && now() - d_next > medium.ticks(receive_buffer_s);
         const tick_t before_injected = injected - d_board.to_true(d_next);
         if (behind || (injected >= 0 && before_injected <= 0)) {
-            d_rack.overflow_at = -1;
-            d_started = d_next = (behind ? now() : d_next) + medium.ticks(d_rack.setup.restart_s);
+            restart_after_overflow(behind ? now() : d_next);
             metadata.error_code = status::ERROR_CODE_OVERFLOW;
             return 0;
         }
@@ -100,7 +121,7 @@ public:
         for (size_t k = 0; k < d_channels.size(); k++)
             receive(d_channels[k], static_cast<sample*>(buffers[k]), count);
         metadata.has_time_spec = true;
-        metadata.time_spec = uhd::time_spec_t::from_ticks(d_next, rate());
+        metadata.time_spec = uhd::time_spec_t::from_ticks(d_next, rate()) + d_fraction / rate();
         d_next += count;
         d_left -= count;
         return count;
@@ -109,6 +130,30 @@ public:
 private:
     double rate() const { return d_rack.setup.rate; }
     tick_t now() { return d_board.to_device(d_rack.medium.now()); }
+
+    void start(const uhd::stream_cmd_t& command)
+    {
+        const bool continuous =
+            command.stream_mode == uhd::stream_cmd_t::STREAM_MODE_START_CONTINUOUS;
+        d_left = continuous ? SIZE_MAX : command.num_samps;
+        d_started = d_next = command.stream_now ? now() : command.time_spec.to_ticks(rate());
+        d_fraction = 0;
+        d_too_late = !command.stream_now && d_next < now();
+        d_stopping = false;
+        if (d_rack.overflow_at < d_board.to_true(d_next))
+            d_rack.overflow_at = -1;
+    }
+
+    //! UHD restarts the stream a fixed time after it next reads the clock: on any clock tick.
+    void restart_after_overflow(tick_t noticed)
+    {
+        const size_t decimation = std::llround(d_board.tick_rate() / rate());
+        const size_t tick = (d_random() + d_rack.medium.next_serial()) % decimation;
+        d_started = d_next = noticed + d_rack.medium.ticks(d_rack.setup.restart_s);
+        d_fraction = double(tick) / decimation;
+        d_too_late = d_rack.restarts_late.exchange(false);
+        d_rack.overflow_at = -1;
+    }
 
     //! What leaves an antenna's transmit chain.
     std::vector<sample> radiated(int antenna, tick_t first, size_t count) const
@@ -155,9 +200,11 @@ private:
         std::vector<sample> signal;
         if (end.antenna >= 0) {
             const auto& chain = d_rack.setup.antennas[end.antenna].chain[rx];
-            const tick_t at = owner->to_true(d_next), history = chain.taps.size() - 1;
-            signal = incident(channel, at - d_rack.setup.delay - history, count + history);
-            signal = filtered(signal, chain.taps);
+            const auto between = interpolator(d_fraction);
+            const tick_t reach = between.size() / 2;
+            const tick_t at = owner->to_true(d_next), history = chain.taps.size() - 1 + reach;
+            signal = incident(channel, at - d_rack.setup.delay - history, count + history + reach);
+            signal = filtered(filtered(signal, chain.taps), between);
             const double mixer = -2 * M_PI * end.dsp_hz * medium.seconds(owner->to_true(d_started));
             const double turning = chain.drift + 2 * M_PI * d_rack.setup.offset_hz;
             rotate(signal, response, mixer + turning * medium.seconds(at), turning / rate());
@@ -177,7 +224,9 @@ private:
     std::mutex d_mutex;
     tick_t d_started = 0, d_next = 0;
     size_t d_left = 0;
-    bool d_too_late = false;
+    double d_fraction = 0; //!< of a sample: how far after d_next the samples are taken
+    bool d_too_late = false, d_stopping = false;
+    std::optional<uhd::stream_cmd_t> d_waiting; //!< until the samples before a stop are read
 };
 
 } // namespace

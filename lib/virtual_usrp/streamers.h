@@ -6,9 +6,17 @@
 
 #include <uhd/stream.hpp>
 
+// Older versions of UHD do not declare it.
+namespace uhd::rfnoc {
+struct action_info;
+}
+
 namespace arraycal::virtual_usrp {
 
 constexpr size_t samples_per_packet = 2000;
+
+//! From UHD 4.8 on, streamers must take these. Only RFNoC blocks would act on them.
+using action = std::shared_ptr<uhd::rfnoc::action_info>;
 
 uhd::rx_streamer::sptr make_receiver(std::vector<stream_channel> channels);
 uhd::tx_streamer::sptr make_transmitter(std::vector<stream_channel> channels);

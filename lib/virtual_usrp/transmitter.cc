@@ -16,6 +16,7 @@ constexpr size_t most_notices = 1000;
 /*!
  * Follows the FPGA's state machine. A timestamp is checked only when leaving idle. A late packet
  * is dropped and reported, and the next is tried. Running dry in a burst is an underflow.
+ * Returning to idle takes time, so a burst that starts where the last one ended is late.
  */
 class transmitter : public uhd::tx_streamer
 {
@@ -27,6 +28,7 @@ public:
 
     size_t get_num_channels() const override { return d_channels.size(); }
     size_t get_max_num_samps() const override { return samples_per_packet; }
+    void post_output_action(const action&, const size_t) {}
 
     size_t send(const buffs_type& buffers, const size_t count, const uhd::tx_metadata_t& metadata,
                 const double timeout) override
@@ -54,15 +56,18 @@ public:
                 continue;
             }
             const bool held_up = is_faulty("late") && d_in_burst < d_rack.setup.fault_to;
-            if (!d_running && (time < now() || held_up || starved || is_off_grid(metadata)))
+            const bool has_passed = time < now() || d_board.to_true(time) <= d_ended;
+            if (!d_running && (has_passed || held_up || starved || is_off_grid(metadata)))
                 report(notice::EVENT_CODE_TIME_ERROR, std::max(time, now()));
             else
                 emit(buffers, done, size, time);
             done += size;
             d_in_burst += size;
         }
-        if (metadata.end_of_burst && std::exchange(d_running, false))
+        if (metadata.end_of_burst && std::exchange(d_running, false)) {
+            d_ended = d_board.to_true(d_next);
             report(notice::EVENT_CODE_BURST_ACK, d_next);
+        }
         return count;
     }
 
@@ -105,7 +110,7 @@ private:
     //! Radio time moves several ticks at once on some models, and the start test is equality.
     bool is_off_grid(const uhd::tx_metadata_t& metadata) const
     {
-        const auto ticks = metadata.time_spec.get_tick_count(d_rack.setup.tick_rate);
+        const auto ticks = metadata.time_spec.get_tick_count(d_board.tick_rate());
         return metadata.has_time_spec && ticks % d_rack.setup.tick_multiple != 0;
     }
 
@@ -115,8 +120,11 @@ private:
         if (!std::exchange(d_running, true))
             d_started = time;
         d_next = time + size;
-        if (is_faulty("overflow") && d_in_burst == d_rack.setup.fault_from)
+        if ((is_faulty("overflow") || is_faulty("stalled")) &&
+            d_in_burst == d_rack.setup.fault_from) {
+            d_rack.restarts_late = is_faulty("stalled");
             d_rack.overflow_at = d_board.to_true(time);
+        }
         for (size_t k = 0; k < d_channels.size() && !is_faulty("lost"); k++) {
             auto& [owner, index] = d_channels[k];
             const auto& end = owner->frontends[tx][index];
@@ -150,6 +158,7 @@ private:
     rack& d_rack;
     bool d_running = false;
     tick_t d_started = 0, d_next = 0, d_in_burst = 0;
+    tick_t d_ended = 0; //!< the true time of the last end of burst
     size_t d_burst = 0;
     std::mutex d_mutex;
     std::multimap<tick_t, notice> d_notices;

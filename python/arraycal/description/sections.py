@@ -95,6 +95,7 @@ class VirtualUsrpSection(Section):
     late_bursts: tuple[Whole, ...] = ()
     underflow_bursts: tuple[Whole, ...] = ()
     overflow_bursts: tuple[Whole, ...] = ()
+    stalled_bursts: tuple[Whole, ...] = ()
     clipped_bursts: tuple[Whole, ...] = ()
     notice_delay: Seconds = 0.0
 

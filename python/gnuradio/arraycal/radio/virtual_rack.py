@@ -22,8 +22,8 @@ DEVICE_TYPE = "type=arraycal_virtual"
 
 _MODELS: dict[str, dict[str, Any]] = {
     # tick_rate: the master clock; tick_multiple: the grid on which a burst can start;
-    # restart_s: the gap after an overflow.
-    "b210": {"channels_per_lo": 2, "restart_s": 0.01},
+    # restart_s: the gap after an overflow; queue_depth: timed writes that do not block.
+    "b210": {"channels_per_lo": 2, "restart_s": 0.01, "queue_depth": 2},
     "x310": {"tick_rate": 200e6},
     "n310": {"tick_rate": 125e6, "channels_per_lo": 2},
     "x410": {"tick_rate": 245.76e6, "tick_multiple": 4},
@@ -36,7 +36,9 @@ def module_path() -> Path:
     for folder in gnuradio.arraycal.__path__:
         if (path := Path(folder, "uhd_modules", "libarraycal_virtual_usrp.so")).exists():
             return path
-    raise ArraycalError("the virtual USRP was not built: install libuhd-dev and build again")
+    raise ArraycalError(
+        "the virtual USRP was not built: libuhd-dev was missing, or it did not compile"
+    )
 
 
 @functools.cache
@@ -91,14 +93,15 @@ class VirtualRack:
         return {
             **usrp.dict(exclude={"queue_depth", "notice_delay", "radio_offsets"}),
             "tick_rate": schedule.rate * max(30.72e6 // schedule.rate, 1),
+            "queue_depth": 64,
             **_MODELS[radio.model],
+            **usrp.dict(include={"queue_depth"}, exclude_none=True),
             **clock,
             "model": radio.model,
             "rx_port": radio.facts.rx_port,
             "gpio_bank": radio.gpio_bank or radio.facts.gpio_bank,
             "keeps_phase": radio.facts.keeps_phase,
-            "external_lo": radio.lo_sharing == "external",
-            "queue_depth": usrp.queue_depth or radio.facts.queue_depth,
+            "external_lo_hz": 2 * ((array.sounding.frequency or 0) + radio.lo_offset),
             "rate": schedule.rate,
             "seed": channel.seed,
             "noise_var": channel.noise_var,
