@@ -22,6 +22,7 @@ foreach(candidate ${candidates})
         execute_process(COMMAND ${candidate} ${flag} -c "from gnuradio import gr"
                         RESULT_VARIABLE failed OUTPUT_QUIET ERROR_QUIET)
         if(failed EQUAL 0)
+            set(working_flag ${flag})
             break()
         endif()
     endforeach()
@@ -37,6 +38,14 @@ if(NOT ARRAYCAL_HAS_GNURADIO AND NOT ARRAYCAL_BUNDLED)
             "Install GNU Radio 3.10, or name its Python with -DPYTHON_EXECUTABLE=...")
 elseif(NOT ARRAYCAL_HAS_GNURADIO)
     message(WARNING "This Python cannot import GNU Radio: building the library without the blocks.")
+endif()
+
+if(ARRAYCAL_HAS_GNURADIO)
+    execute_process(COMMAND ${PYTHON_EXECUTABLE} ${working_flag} ${CMAKE_CURRENT_LIST_DIR}/check_gnuradio.py
+                    RESULT_VARIABLE failed ERROR_VARIABLE refusal)
+    if(failed)
+        message(FATAL_ERROR "${refusal}")
+    endif()
 endif()
 
 if(ARRAYCAL_BUNDLED)

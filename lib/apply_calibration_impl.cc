@@ -16,6 +16,15 @@ gr::io_signature::sptr streams(int antennas)
     return gr::io_signature::make(antennas, antennas, sizeof(gr_complex));
 }
 
+void scale(gr_complex* out, const gr_complex* in, gr_complex weight, int count)
+{
+#if 100 * VOLK_VERSION_MAJOR + VOLK_VERSION_MINOR >= 301
+    volk_32fc_s32fc_multiply2_32fc(out, in, &weight, count);
+#else
+    volk_32fc_s32fc_multiply_32fc(out, in, weight, count);
+#endif
+}
+
 bool differ(std::optional<double> a, std::optional<double> b)
 {
     return a && b && std::abs(*a - *b) > 1e-6 * std::abs(*a);
@@ -159,7 +168,7 @@ int apply_calibration_impl::work(int count, gr_vector_const_void_star& inputs,
         else if (d_filters)
             d_filters->filter(m, in, out, count);
         else
-            volk_32fc_s32fc_multiply_32fc(out, in, d_active.weights[m], count);
+            scale(out, in, d_active.weights[m], count);
     }
     return count;
 }

@@ -56,12 +56,14 @@ def test_a_wheel_from_a_git_url_runs_the_demo_and_leaves_gnu_radio_working(sh, t
     assert sh("grcc", "-r", "-o", tmp_path, example, HOME=home).count("c_std") == 5
 
 
-def test_cmake_install_needs_only_debians_packages(sh, tmp_path):
-    prefix = tmp_path / "prefix"
+def test_cmake_install_needs_only_debians_packages_and_no_virtual_usrp(sh, tmp_path):
+    prefix, source = tmp_path / "prefix", tmp_path / "source"
+    shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "build"))
+    (source / "lib/virtual_usrp/config.h").write_text("#include <another_uhd.hpp>\n")
     sh(
         "cmake",
         "-S",
-        ROOT,
+        source,
         "-B",
         "build",
         f"-DCMAKE_INSTALL_PREFIX={prefix}",
@@ -71,6 +73,8 @@ def test_cmake_install_needs_only_debians_packages(sh, tmp_path):
     sh("cmake", "--install", "build")
     shutil.rmtree(tmp_path / "build")
     assert "PASSED" in sh(prefix / "bin/arraycal", "demo")
+    doctor = execute(prefix / "bin/arraycal", "doctor", env={"HOME": str(tmp_path)})
+    assert "FIX  virtual USRP: the virtual USRP was not built" in doctor.stdout
     assert (prefix / "include/gnuradio/arraycal/apply_calibration.h").exists()
     where = {
         "GRC_BLOCKS_PATH": str(prefix / "share/gnuradio/grc/blocks"),

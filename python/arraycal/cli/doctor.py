@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arraycal.cli import companion, terminal
+from arraycal.cli import companion, terminal, usb_radios
+from arraycal.version import gnuradio_refusal
 
 
 class Check(NamedTuple):
@@ -22,6 +23,12 @@ class Check(NamedTuple):
     result: str
     fix: str = ""
     """Empty if all is well."""
+    is_needed: bool = True
+    """False for what only some users need."""
+
+    @property
+    def verdict(self) -> str:
+        return "ok" if not self.fix else "FIX" if self.is_needed else "note"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,10 +42,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(given: argparse.Namespace) -> int:
     checks = list(_checks(given.fix))
     for check in checks:
-        terminal.say(f"{'FIX' if check.fix else 'ok':4}{check.subject}: {check.result}")
+        terminal.say(f"{check.verdict:5}{check.subject}: {check.result}")
         if check.fix:
-            terminal.say(f"    {check.fix}")
-    return terminal.FAULT if any(check.fix for check in checks) else terminal.SUCCESS
+            terminal.say(f"     {check.fix}")
+    return terminal.FAULT if any(check.verdict == "FIX" for check in checks) else terminal.SUCCESS
 
 
 def _failure(python: str, statement: str) -> str:
@@ -77,7 +84,8 @@ def _checks(fix: bool) -> Iterator[Check]:
             _other_python(),
         )
         return
-    yield Check("GNU Radio", importlib.import_module("gnuradio.gr").version())
+    version = importlib.import_module("gnuradio.gr").version()
+    yield Check("GNU Radio", version, gnuradio_refusal(version))
 
     rebuild = "Install gnuradio-dev, pybind11-dev and libuhd-dev, then install gr-arraycal again."
     if failure := _failure(sys.executable, "import gnuradio.arraycal._native"):
@@ -95,7 +103,17 @@ def _checks(fix: bool) -> Iterator[Check]:
     failure = _failure(
         sys.executable, "from gnuradio.arraycal.radio import virtual_rack as v; v.load_module()"
     )
-    yield Check("virtual USRP", failure or "it loads", rebuild if failure else "")
+    remedy = "Real radios do not need it. In a checkout, .venv/virtual-usrp.log has the cause."
+    yield Check(
+        "virtual USRP", failure.rpartition("Error: ")[2] or "it loads", remedy if failure else ""
+    )
+    missing = list(usb_radios.missing_parts())
+    for part, remedy in missing:
+        yield Check(
+            "B210", f"it would not be found without {part}", remedy, usb_radios.is_plugged_in()
+        )
+    if not missing:
+        yield Check("B210", "UHD's tools, the udev rule and the images are there")
 
 
 def _other_python() -> str:

@@ -1,0 +1,25 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+import pytest
+
+from arraycal.cli import usb_radios
+from arraycal.version import gnuradio_refusal
+
+
+@pytest.mark.parametrize("version", ["3.8.2.0", "3.10.1.1", "v3.10.4.0-12-gabc"])
+def test_an_old_gnu_radio_is_refused_by_name(version):
+    assert f"GNU Radio {version} is too old" in gnuradio_refusal(version)
+
+
+@pytest.mark.parametrize("version", ["3.10.5.1", "3.10.9.2", "v3.10.12.0"])
+def test_a_current_gnu_radio_is_taken(version):
+    assert gnuradio_refusal(version) == ""
+
+
+def test_what_a_b210_lacks_is_named_with_its_remedy(tmp_path, monkeypatch):
+    monkeypatch.setenv("UHD_IMAGES_DIR", str(tmp_path))
+    assert ["uhd_images_downloader" in remedy for _, remedy in usb_radios.missing_parts()] == [True]
+    for name in ("usrp_b200_fw.hex", "usrp_b210_fpga.bin"):
+        (tmp_path / name).touch()
+    assert list(usb_radios.missing_parts()) == []
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert [remedy for _, remedy in usb_radios.missing_parts()] == ["Install the package uhd-host."]
