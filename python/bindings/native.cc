@@ -4,6 +4,8 @@
 
 #include <gnuradio/arraycal/apply_calibration.h>
 
+#include <gnuradio/block_detail.h>
+#include <gnuradio/buffer.h>
 #include <pybind11/complex.h>
 #include <pybind11/numpy.h>
 #include <pybind11/pybind11.h>
@@ -49,6 +51,21 @@ py::tuple sums(array<gr_complex> x, array<gr_complex> matcher, array<int64_t> wi
     return py::cast(results);
 }
 
+//! How many items a running block has written, and whether all its outputs have room for more.
+std::pair<uint64_t, bool> output_progress(const gr::block_sptr& block)
+{
+    const auto detail = block->detail();
+    if (!detail)
+        return {0, false};
+    bool has_room = true;
+    for (int port = 0; port < detail->noutputs(); port++) {
+        const auto buffer = detail->output(port);
+        gr::thread::scoped_lock lock(*buffer->mutex());
+        has_room &= buffer->space_available() > 0;
+    }
+    return {detail->nitems_written(0), has_room};
+}
+
 } // namespace
 
 PYBIND11_MODULE(_native, module)
@@ -66,5 +83,9 @@ PYBIND11_MODULE(_native, module)
 
     module.def("window_sums", &sums);
     module.def("receive_ports", &receive_ports, py::call_guard<py::gil_scoped_release>());
+    module.def("output_progress", &output_progress);
+    module.def("buffer_items", [](const gr::block_sptr& block, int port) {
+        return block->detail()->output(port)->bufsize();
+    });
     module.def("holders", [](const gr::basic_block_sptr& block) { return block.use_count(); });
 }

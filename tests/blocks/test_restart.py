@@ -7,6 +7,7 @@ import numpy as np
 import pmt
 import pytest
 from gnuradio import arraycal, blocks, gr
+from gnuradio.arraycal import _native
 
 import arraycal as ac
 from arraycal.simulation.channel import Channel
@@ -63,5 +64,5 @@ def test_the_buffers_stay_large(name):
     sizes = []
     for _ in range(2):
         run(graph)
-        sizes.append(block.max_output_buffer(0))
+        sizes.append(_native.buffer_items(getattr(block, "gateway", block), 0))
     assert sizes[0] == sizes[1] > 8192

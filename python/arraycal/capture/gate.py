@@ -37,7 +37,7 @@ class Gate:
         while self._held:
             outcome, only_if_explained = self._held[0]
             sent = outcome.start - schedule.sounding.max_delay - 2 * schedule.prefix
-            waiting = self.enabled and self._clear < sent + schedule.length
+            waiting = self.enabled and self._clear < sent + schedule.heard_by
             if waiting and len(self._held) <= _MOST_HELD:
                 break
             self._held.popleft()

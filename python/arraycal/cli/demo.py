@@ -44,7 +44,7 @@ def execute(given: argparse.Namespace) -> int:
     if given.gui:
         run.show_monitor()
         return terminal.SUCCESS
-    run.until(given.soundings) if endless else run.graph.run()
+    run.until(given.soundings) if endless else run.to_the_end()
 
     calibration, status = run.estimator.calibration, run.estimator.status
     where = "the virtual USRP" if given.usrp else "a simulated array"

@@ -11,6 +11,7 @@ from typing import Any
 
 from gnuradio import arraycal, gr
 from gnuradio.arraycal.support.connections import connect_streams
+from gnuradio.arraycal.support.ending import cause_of_end
 
 from arraycal.cli import terminal
 from arraycal.core.findings import Finding
@@ -74,13 +75,21 @@ class Run:
         with self._running(), contextlib.suppress(KeyboardInterrupt):
             while not soundings or (seen < soundings and time.monotonic() - since < patience_s):
                 time.sleep(0.02)
+                if cause_of_end(self.graph):
+                    break
                 if self.progress() > seen:
                     seen, since = self.progress(), time.monotonic()
+
+    def to_the_end(self) -> None:
+        """Runs a flowgraph that ends by itself."""
+        with self._running():
+            self.graph.wait()
 
     def show_monitor(self) -> None:
         """Runs until the window is closed."""
         if not any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"))):
             raise ArraycalError("--gui needs a display, and DISPLAY is not set")
+        from PyQt5.QtCore import QTimer
         from PyQt5.QtWidgets import QApplication
 
         application = QApplication(["arraycal"])
@@ -88,6 +97,9 @@ class Run:
         for port in ("coefficients", "status"):
             self.graph.msg_connect(self._publisher, port, monitor, port)
         monitor.widget.show()
+        watch = QTimer()
+        watch.timeout.connect(lambda: application.quit() if cause_of_end(self.graph) else None)
+        watch.start(200)
         with self._running():
             for number in (signal.SIGINT, signal.SIGTERM):
                 signal.signal(number, lambda *_: application.quit())
@@ -106,6 +118,8 @@ class Run:
                 self.estimator.stopped.wait(3)
             self.graph.stop()
             self.graph.wait()
+        if cause := cause_of_end(self.graph):
+            raise ArraycalError(f"the flowgraph was ended by {cause.splitlines()[0]}")
 
     def _subscribe(self, address: str, block: Any, port: str) -> None:
         from gnuradio import zeromq

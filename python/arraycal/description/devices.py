@@ -1,12 +1,17 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Which channel of which device serves each antenna, and whether that set-up can work."""
 
+import math
 from dataclasses import dataclass
 
 from arraycal.core import checks
 from arraycal.description.array import ArrayDescription
 from arraycal.description.radio import RadioSection
 from arraycal.errors import ArraycalError
+
+_MOST_DOUBLINGS = 9
+"""A B210 decimates by 512 at most."""
+_N310_START_UP_HZ = 2.5e9
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,28 @@ def devices_of(array: ArrayDescription, host: str = "") -> list[Device]:
     if served != {m for device in own for m in device.antennas}:
         raise ArraycalError(f"host {host} must have all the antennas of each of its devices")
     return own
+
+
+def uhd_options(array: ArrayDescription, device: Device) -> dict[str, str]:
+    """What UHD must be told as it opens the device, beyond the device's own `args`."""
+    radio = radio_of(array)
+    given = {pair.partition("=")[0].strip() for pair in device.args.split(",")}
+    options = {"clock_source": radio.clock_source, "time_source": radio.time_source}
+    clock_hz = radio.master_clock_rate
+    if clock_hz is None and radio.facts.free_clock_hz and "master_clock_rate" not in given:
+        # Left automatic, the clock would change with the first streamer, and device time with it.
+        rate = array.sounding.sample_rate
+        doublings = math.floor(math.log2(radio.facts.free_clock_hz / rate))
+        clock_hz = rate * 2 ** min(max(doublings, 0), _MOST_DOUBLINGS)
+    if clock_hz is not None:
+        options["master_clock_rate"] = f"{clock_hz:.15g}"
+    if radio.lo_sharing == "external":
+        options |= {"rx_lo_source": "external", "tx_lo_source": "external"}
+        # Its calibrations of images and leakage would expect the LO at the start-up frequency.
+        lo_hz = (array.sounding.frequency or 0) + radio.lo_offset
+        if lo_hz != _N310_START_UP_HZ and "init_cals" not in given:
+            options |= {"init_cals": "BASIC", "tracking_cals": "OFF"}
+    return options
 
 
 def gain_db(gains: tuple[float, ...] | None, antenna: int) -> float | None:

@@ -20,10 +20,23 @@ class UsrpModel:
     keeps_phase: bool
     queue_depth: int
     """Timed commands that it is safe to have outstanding."""
+    paced_depth: int = 16
+    """The depth for which the default guard of switched access is set. Recordings depend on it."""
+    free_clock_hz: float | None = None
+    """If the master clock can have any rate: the fastest at which all channels work."""
 
 
 MODELS = {
-    "b210": UsrpModel(2, "RX2", "FP0", timed_tuning=False, keeps_phase=False, queue_depth=4),
+    "b210": UsrpModel(
+        2,
+        "RX2",
+        "FP0",
+        timed_tuning=False,
+        keeps_phase=False,
+        queue_depth=2,
+        paced_depth=4,
+        free_clock_hz=30.72e6,
+    ),
     "x310": UsrpModel(2, "RX2", "FP0", timed_tuning=True, keeps_phase=True, queue_depth=64),
     "n310": UsrpModel(4, "RX2", "FP0", timed_tuning=False, keeps_phase=False, queue_depth=64),
     "x410": UsrpModel(4, "RX1", "GPIOA", timed_tuning=False, keeps_phase=False, queue_depth=64),
@@ -89,7 +102,7 @@ class RadioSection(Section):
     @property
     def outstanding_commands(self) -> int:
         """The most switch moves that are ever queued in a radio."""
-        return self.queue_depth or min(self.facts.queue_depth, 16)
+        return self.queue_depth or min(self.facts.queue_depth, self.facts.paced_depth)
 
     @property
     def receive_port(self) -> str:

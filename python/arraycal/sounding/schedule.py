@@ -26,8 +26,9 @@ from arraycal.sounding.sequence import tone_phasors
 
 SEARCH_STEP = 256
 """The receiver looks for a sounding whenever it has this many new samples."""
-_GRID = 16
+GRID = 16
 """Periods are multiples of this, which keeps bursts on the X410's grid of four clock ticks."""
+_BURST_GAP_S = 1e-5
 _GUARD = 64
 _HOST_SLACK_S = 0.06
 _SHORTEST_CODE = 128
@@ -88,8 +89,8 @@ class Schedule:
     def check(sounding: SoundingSection) -> None:
         """What can be refused without the wiring."""
         checks.whole("length", sounding.length, 128, limits.WINDOW_SAMPLES)
-        if sounding.length % _GRID:
-            raise ArraycalError(f"length must be a multiple of {_GRID}, not {sounding.length}")
+        if sounding.length % GRID:
+            raise ArraycalError(f"length must be a multiple of {GRID}, not {sounding.length}")
         checks.real("bandwidth", sounding.bandwidth, 64 / sounding.length, 0.98)
         checks.real("amplitude, the rms of full scale,", sounding.amplitude, 1e-4, 0.65)
         checks.whole("prefix", sounding.prefix, 4, sounding.length // 4)
@@ -112,6 +113,17 @@ class Schedule:
 
     def window_start(self, slot: np.ndarray | int) -> np.ndarray | int:
         return self.lead_in + slot * self.slot_length + self.guard + self.prefix
+
+    @property
+    def heard_by(self) -> int:
+        """The sample by which the last slot has arrived. The rest of the tail is spare."""
+        slots_end = self.lead_in + self.slots * self.slot_length
+        return _on_grid(slots_end + self.sounding.max_delay + 2 * self.prefix)
+
+    @property
+    def burst_gap(self) -> int:
+        """The pause between two bursts, in which a transmitter returns to idle."""
+        return min(_on_grid(max(_BURST_GAP_S * self.rate, 1)), self.length - self.heard_by - GRID)
 
     @property
     def middle(self) -> float:
@@ -184,16 +196,17 @@ class Schedule:
             return _GUARD
         # Switch edges bypass the sample path, so their guard must outlast the loop delay. With
         # few commands queued, the slots must also leave the host time to send the next.
-        slot = (
-            0 if radio is None else _HOST_SLACK_S * self.rate / 2 / (radio.outstanding_commands - 1)
-        )
+        slot = 0.0
+        if radio is not None:
+            depth = radio.queue_depth or radio.facts.paced_depth
+            slot = _HOST_SLACK_S * self.rate / 2 / (depth - 1)
         return max(_GUARD + self.sounding.max_delay, round(slot) - self.window)
 
     def _period(self, live: bool) -> int:
         wanted = self.sounding.period
         if wanted is None:
             return max(_on_grid(0.1 * self.rate), 2 * self.length) if live else self.length
-        if wanted and wanted * self.rate < self.length - _GRID:
+        if wanted and wanted * self.rate < self.length - GRID:
             raise ArraycalError(
                 f"`sounding.period` is {wanted:g} s, but one sounding takes "
                 f"{self.length / self.rate:g} s"
@@ -202,4 +215,4 @@ class Schedule:
 
 
 def _on_grid(samples: float) -> int:
-    return -(-round(samples) // _GRID) * _GRID
+    return -(-round(samples) // GRID) * GRID

@@ -3,7 +3,7 @@
 
 import time
 from collections import deque
-from typing import Any
+from typing import Any, NamedTuple
 
 import pmt
 from gnuradio.arraycal.radio import switches
@@ -16,6 +16,16 @@ from arraycal.description.array import ArrayLike, load_array
 _LEAST_LEAD_S = 0.1
 _MOST_LEAD_S = 0.2
 _CLOCK_RATE_ERROR = 1e-3
+_PAYLOAD_LEAD_S = 0.002
+
+
+class _Piece(NamedTuple):
+    """Samples `first` to before `end` of a period, which are to be sent."""
+
+    first: int
+    end: int
+    burst: int
+    """The length of the burst that starts with them; 0 if they go on with the last."""
 
 
 class burst_timer(Block):
@@ -23,6 +33,8 @@ class burst_timer(Block):
 
     Bursts start at whole multiples of the period in device time, so all hosts agree on them.
     What lies between soundings is not sent, unless `sounding_inserter` marks it as payload.
+    A radio needs a pause between bursts. With payload it lies in the sounding's silent tail: each
+    burst then holds the payload and the next sounding, and no payload sample is lost.
 
     Args:
         host: the host whose antennas this block serves; by default it serves all.
@@ -41,9 +53,16 @@ class burst_timer(Block):
         self._moves = {device: switches.moves_of(array, device) for device in self._first_ports}
         self._steps: deque[tuple[int, int, int, switches.Move]] = deque()
         self._clock: tuple[int, float] | None = None
-        self._start = self._sent = self._length = 0
-        self._warned = False
+        self._pieces: deque[_Piece] = deque()
+        self._start = self._position = 0
+        self._has_begun = self._burst_is_open = self._warned = False
         self.listen("clock", self._on_clock)
+
+    def on_start(self) -> None:
+        """The sink has ended any burst that a stop cut short."""
+        self._warned |= self._burst_is_open
+        self._pieces.clear()
+        self._has_begun = self._burst_is_open = False
 
     @guarded()
     def _on_clock(self, message: Any) -> None:
@@ -53,7 +72,7 @@ class burst_timer(Block):
         set_back = expected is not None and expected - tick > 2 * self._rate
         if expected is None or tick >= expected or set_back:
             self._clock = (tick, time.monotonic())
-            self._start = 0 if set_back and self._sent == self._length else self._start
+            self._start = 0 if set_back and not self._has_begun else self._start
 
     def _now(self) -> int | None:
         if self._clock is None:
@@ -62,42 +81,66 @@ class burst_timer(Block):
         return tick + int((time.monotonic() - at) * self._rate * (1 - _CLOCK_RATE_ERROR))
 
     def general_work(self, inputs: Streams, outputs: Streams) -> int:
-        if self._sent == self._length and not self._begin(inputs):
+        if not self._pieces and not self._find_sounding(inputs):
             return 0
-        count = min(available(inputs, outputs), self._length - self._sent)
-        count = self._queue_moves(count)
+        piece = self._pieces[0]
+        if self._position < piece.first:
+            self._advance(min(available(inputs), piece.first - self._position))
+            return 0
+        if not self._has_begun and not self._begin(piece):
+            return 0
+        count = self._queue_moves(min(available(inputs, outputs), piece.end - self._position))
         for samples, output in zip(inputs, outputs, strict=True):
             output[:count] = samples[:count]
-        self._sent += count
-        self.consume_each(count)
+        self._advance(count)
+        if self._position == piece.end:
+            self._pieces.popleft()
+            self._has_begun = False
         return count
 
-    def _begin(self, inputs: Streams) -> bool:
-        """Passes over idle samples, and waits until the next burst is near."""
+    def _advance(self, count: int) -> None:
+        self._position += count
+        self.consume_each(count)
+
+    def _find_sounding(self, inputs: Streams) -> bool:
+        """Passes over idle samples. At a sounding, it plans the pieces of that period."""
         count, first = available(inputs), self.nitems_read(0)
         found = self.get_tags_in_window(0, 0, count)
         soundings = tags.lengths_of(found, tags.SOUNDING)
         if first not in soundings:
             self._discard(inputs, min(soundings, default=first + count) - first)
             return False
-        payload = tags.lengths_of(found, tags.BURST).get(first)
-        now = self._now()
-        if now is None:
-            time.sleep(0.005)
-            return False
-        # Payload must run on without a gap, for as long as the host keeps up.
-        earliest = now + int(self._rate * (0.002 if payload and self._length else _LEAST_LEAD_S))
-        start = max(-(-earliest // self._period) * self._period, self._start + self._period)
+        cut, gap = self._array.schedule.heard_by, self._array.schedule.burst_gap
+        has_payload = first in tags.lengths_of(found, tags.BURST)
+        end = (
+            cut if has_payload or self._burst_is_open else min(soundings[first], self._period - gap)
+        )
+        self._pieces.append(_Piece(0, end, 0 if self._burst_is_open else end))
+        if has_payload:
+            self._pieces.append(_Piece(cut + gap, self._period, self._period - gap))
+        self._position, self._burst_is_open = 0, has_payload
+        return True
 
-        if not self._has_come(start - int(_MOST_LEAD_S * self._rate)):
-            return False
-
-        self._start, self._sent, self._length = start, 0, payload or soundings[first]
-        for port in self._first_ports.values():
-            at = self.nitems_written(port)
-            self.tag(port, at, "tx_time", tags.time_tag(start, self._rate))
-            self.tag(port, at, tags.BURST_LENGTH, pmt.from_long(self._length))
-        self._plan_moves()
+    def _begin(self, piece: _Piece) -> bool:
+        """Places the piece in time. Returns False until its burst is near."""
+        is_sounding = piece.first == 0
+        start = self._start + self._period * is_sounding
+        if piece.burst:
+            if (now := self._now()) is None:
+                time.sleep(0.005)
+                return False
+            # Payload follows its sounding at once, for as long as the host keeps up.
+            earliest = now + int(self._rate * (_LEAST_LEAD_S if is_sounding else _PAYLOAD_LEAD_S))
+            start = max(start, -(-(earliest - piece.first) // self._period) * self._period)
+            if not self._has_come(start + piece.first - int(_MOST_LEAD_S * self._rate)):
+                return False
+            for port in self._first_ports.values():
+                at = self.nitems_written(port)
+                self.tag(port, at, "tx_time", tags.time_tag(start + piece.first, self._rate))
+                self.tag(port, at, tags.BURST_LENGTH, pmt.from_long(piece.burst))
+        self._start, self._has_begun = start, True
+        if is_sounding:
+            self._plan_moves()
         return True
 
     def _plan_moves(self) -> None:
@@ -114,10 +157,10 @@ class burst_timer(Block):
 
     def _queue_moves(self, count: int) -> int:
         """Tags the commands that are due, and returns how many samples may go."""
-        while self._steps and self._steps[0][0] < self._sent + count:
+        while self._steps and self._steps[0][0] < self._position + count:
             offset, room_at, device, move = self._steps[0]
-            if offset > self._sent:
-                return offset - self._sent
+            if offset > self._position:
+                return offset - self._position
             if not self._has_come(room_at):
                 return 0
             self._steps.popleft()

@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The block that turns measurements into coefficients."""
 
+import contextlib
 import threading
 import time
 from collections.abc import Callable
@@ -70,6 +71,7 @@ class calibration_estimator(Block):
         self.on_status: Callable[[Status], None] = lambda status: None
         self.listen("measurement", self._on_measurement)
         self.offer("coefficients", "status")
+        self._repeat(self._on_tick, _TICK_S)
 
     @property
     def calibration(self) -> Calibration | None:
@@ -83,7 +85,6 @@ class calibration_estimator(Block):
     def on_start(self) -> None:
         self.stopped = threading.Event() if self.stopped.is_set() else self.stopped
         self._watchdog.feed(time.monotonic())
-        threading.Thread(target=self._keep_time, args=(self.stopped,), daemon=True).start()
 
     def on_stop(self) -> None:
         with self._lock:
@@ -105,9 +106,13 @@ class calibration_estimator(Block):
             for sounding, findings in ready:
                 self._solve(sounding, findings)
 
-    def _keep_time(self, stopped: threading.Event) -> None:
-        while not stopped.wait(_TICK_S):
-            self._on_tick()
+    def _on_fatal_error(self, cause: str) -> None:
+        message = (
+            f"The estimator has stopped at an error, which its log shows: {cause.splitlines()[-1]}"
+        )
+        self._calibrator.reject(Finding.of("internal_error", (), message), lost=True)
+        with contextlib.suppress(Exception):  # the error may lie in announcing
+            self._announce()
 
     @guarded()
     def _on_tick(self) -> None:

@@ -51,4 +51,7 @@ class calibration_monitor(Block):
         if self._behind:
             self._readings.take()
             self._behind = False
-            self.widget.show_readings(self._readings)
+            try:
+                self.widget.show_readings(self._readings)
+            except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
+                raise ArraycalError(f"a message cannot be shown: {error!r}") from None

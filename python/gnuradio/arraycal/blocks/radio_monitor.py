@@ -68,7 +68,7 @@ class radio_monitor(Block):
     @guarded()
     def _on_notice(self, message: Any) -> None:
         if pmt.eq(message, pmt.intern("started")) and self._when_started:
-            self._when_started()
+            self._run_or_fail(self._when_started)
         if not pmt.is_pair(message) or not isinstance(pdu.from_pmt(pmt.cdr(message)), dict):
             return
         codes, when = (

@@ -7,7 +7,8 @@ import numpy as np
 from gnuradio import gr
 from gnuradio.arraycal.blocks.burst_timer import burst_timer
 from gnuradio.arraycal.blocks.radio_monitor import radio_monitor
-from gnuradio.arraycal.radio.setup import open_radios, start_receivers
+from gnuradio.arraycal.radio.receivers import Receivers
+from gnuradio.arraycal.radio.setup import open_radios
 from gnuradio.arraycal.radio.stream_aligner import stream_aligner
 from gnuradio.arraycal.radio.virtual_rack import DEVICE_TYPE, VirtualRack
 from gnuradio.arraycal.support.base import complex_ports
@@ -15,6 +16,8 @@ from gnuradio.arraycal.support.base import complex_ports
 from arraycal.description.array import ArrayLike, load_array
 from arraycal.description.devices import devices_of
 from arraycal.errors import ArraycalError
+
+_SUPERVISE_EVERY_S = 0.03
 
 
 class usrp_array(gr.hier_block2):
@@ -65,8 +68,11 @@ class usrp_array(gr.hier_block2):
             device.index: ports[0] for device, ports in zip(devices, groups, strict=True)
         }
         timer = burst_timer(array, host, first_ports)
-        monitor = radio_monitor(array, len(antennas), lambda: start_receivers(radios, rate))
-        aligner = stream_aligner(groups, rate) if len(radios) > 1 else None
+        receivers = Receivers(radios, rate)
+        monitor = radio_monitor(array, len(antennas), receivers.begin)
+        monitor._repeat(receivers.supervise, _SUPERVISE_EVERY_S, then=receivers.end)
+        # Other hosts' devices count too: all of an array must sample at the same instants.
+        aligner = stream_aligner(groups, rate, receivers) if len(devices_of(array)) > 1 else None
         self.radios, self.rack, self.monitor = radios, rack, monitor
 
         self.msg_connect(monitor, "clock", timer, "clock")

@@ -1,8 +1,10 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Making the sources of several devices look like one."""
 
+import time
 from collections.abc import Sequence
 
+from gnuradio.arraycal.radio.receivers import Receivers
 from gnuradio.arraycal.support import tags
 from gnuradio.arraycal.support.base import Block, Streams, available
 
@@ -10,49 +12,70 @@ from arraycal.capture import events
 
 
 class stream_aligner(Block):
-    """Passes only the samples that every device has, and tags `rx_time` after each gap.
+    """Passes the devices' samples from their common start until one of them has a gap.
+
+    After an overflow a device restarts by itself on any tick of its clock, between two samples of
+    the others, and with a new phase of its mixer. So all are restarted, and all that comes before
+    that start is discarded.
 
     Args:
         groups: the ports of each device.
     """
 
-    def __init__(self, groups: Sequence[Sequence[int]], rate: float) -> None:
+    def __init__(self, groups: Sequence[Sequence[int]], rate: float, receivers: Receivers) -> None:
         ports = sum(map(len, groups))
         super().__init__(ports, ports)
-        self._groups, self._rate = groups, rate
-        self._next: int | None = None
-        self._tick_at_zero = [0] * len(groups)
+        self._groups, self._rate, self._receivers = groups, rate, receivers
+        self._start: int | None = None
+        self._next = 0
+        self._in_step = [False] * len(groups)
+
+    def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
+        """A device that is silent must not keep the others from being drained."""
+        in_step = all(self._in_step) and self._start == self._receivers.start_tick
+        return [int(in_step)] * ninputs
 
     def general_work(self, inputs: Streams, outputs: Streams) -> int:
-        spans = [self._span(k, [inputs[port] for port in g]) for k, g in enumerate(self._groups)]
-        latest = max(tick for tick, _ in spans)
-        if any(tick < latest for tick, _ in spans):
-            for group, (tick, count) in zip(self._groups, spans, strict=True):
-                for port in group:
-                    self.consume(port, min(latest - tick, count))
+        if (start := self._receivers.start_tick) != self._start:
+            self._start, self._next, self._in_step = start, start or 0, [False] * len(self._groups)
+        if not all(self._in_step):
+            for device in range(len(self._groups)):
+                self._discard_until_start(device, inputs)
+            time.sleep(0.002)
             return 0
-        count = min(available(outputs), *(count for _, count in spans))
+        count = available(inputs, outputs)
+        gaps = [
+            index
+            for ports in self._groups
+            for index, tick in self._times(ports[0], count)
+            if tick != self._next + index
+        ]
+        if 0 in gaps:
+            self._in_step = [False] * len(self._groups)
+            self._receivers.ask_for_restart()
+            return 0
+        return self._pass(inputs, outputs, min(gaps, default=count))
+
+    def _times(self, port: int, count: int) -> list[tuple[int, int]]:
+        """The `rx_time` tags among the next samples: the index and the tick of each."""
+        marks = tags.marks_of(self.get_tags_in_window(port, 0, count), self._rate)
+        first = self.nitems_read(port)
+        return [(mark.offset - first, mark.tick) for mark in marks if mark.kind == events.TIME]
+
+    def _discard_until_start(self, device: int, inputs: Streams) -> None:
+        ports = self._groups[device]
+        count = available([inputs[port] for port in ports])
+        starts = [index for index, tick in self._times(ports[0], count) if tick == self._start]
+        self._in_step[device] = bool(starts)
+        for port in ports:
+            self.consume(port, min(starts, default=count))
+
+    def _pass(self, inputs: Streams, outputs: Streams, count: int) -> int:
         for port, output in enumerate(outputs):
             output[:count] = inputs[port][:count]
-            at = self.nitems_written(port)
-            if latest != self._next:
-                self.tag(port, at, "rx_time", tags.time_tag(latest, self._rate))
+            shift = self.nitems_written(port) - self.nitems_read(port)
             for tag in self.get_tags_in_window(port, 0, count):
-                if str(tag.key) != "rx_time":
-                    self.add_item_tag(
-                        port, at + tag.offset - self.nitems_read(port), tag.key, tag.value
-                    )
-        self._next = latest + count
+                self.add_item_tag(port, tag.offset + shift, tag.key, tag.value)
+        self._next += count
         self.consume_each(count)
         return count
-
-    def _span(self, device: int, streams: Streams) -> tuple[int, int]:
-        """The time of a device's next sample, and how many follow without a gap."""
-        port, count = self._groups[device][0], available(streams)
-        first = self.nitems_read(port)
-        for mark in tags.marks_of(self.get_tags_in_window(port, 0, count), self._rate):
-            if mark.kind == events.TIME and mark.offset == first:
-                self._tick_at_zero[device] = mark.tick - first
-            elif mark.kind == events.TIME:
-                count = min(count, mark.offset - first)
-        return self._tick_at_zero[device] + first, count

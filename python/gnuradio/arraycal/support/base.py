@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pmt
 from gnuradio import gr
+from gnuradio.arraycal.support import ending
 from gnuradio.arraycal.support.lifetime import KeptWhileConnected
 
 from arraycal.core.findings import Finding
@@ -34,8 +35,14 @@ def complex_ports(count: int) -> Any:
     return gr.io_signature(count, count, gr.sizeof_gr_complex)
 
 
-def guarded(on_error: Any = None) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """For a method that GNU Radio calls, where an exception would hang or abort the flowgraph."""
+def guarded(
+    on_error: Any = None, fatal: type[Exception] | tuple[()] = ()
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """For a method that GNU Radio calls, where an exception would hang or abort the flowgraph.
+
+    An ArraycalError refuses one message, and is only logged unless it is among `fatal`. Any other
+    exception is a defect, and ends the flowgraph.
+    """
 
     def decorate(method: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(method)
@@ -43,10 +50,10 @@ def guarded(on_error: Any = None) -> Callable[[Callable[..., Any]], Callable[...
             try:
                 return method(block, *args)
             except ArraycalError as error:
-                block.failure = str(error)
+                block._fail(str(error), ends=isinstance(error, fatal))
             except Exception:
-                block.failure = f"internal error in {method.__name__}:\n{traceback.format_exc()}"
-            block.log.error(block.failure)
+                cause = f"internal error in {method.__name__}:\n{traceback.format_exc()}"
+                block._fail(cause, ends=True)
             return on_error
 
         return call
@@ -72,6 +79,9 @@ class Block(KeptWhileConnected, gr.basic_block):
         super().__init__(name, [np.complex64] * inputs, [np.complex64] * outputs)
         self.keep_while_connected(self.gateway.to_basic_block())
         self.failure: str | None = None
+        self._chores: list[tuple[Callable[[], None], float, Callable[[], None]]] = []
+        self._threads: list[threading.Thread] = []
+        self._stopping = threading.Event()
         self._hold: tuple[int, int] | None = None
         self.log = logging.getLogger(f"arraycal.{name}")
         self._reported: set[tuple[str, tuple[int, ...]]] = set()
@@ -93,7 +103,7 @@ class Block(KeptWhileConnected, gr.basic_block):
     def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
         return [1] * ninputs
 
-    @guarded(WORK_DONE)
+    @guarded(WORK_DONE, fatal=ArraycalError)
     def handle_general_work(
         self, room: int, counts: list[int], inputs: list[Any], outputs: list[Any]
     ) -> int:
@@ -103,13 +113,20 @@ class Block(KeptWhileConnected, gr.basic_block):
             [_view(pointer, room) for pointer in outputs],
         )
 
-    @guarded(True)
+    @guarded(True, fatal=ArraycalError)
     def start(self) -> bool:
         self.set_output_multiple(1)
         # Otherwise Python builds and frees this thread's state, with two system calls, around
         # every call from GNU Radio. A hold on it lasts until `stop`, which this thread calls too.
         self._hold = threading.get_ident(), ctypes.pythonapi.PyGILState_Ensure()
         self.on_start()
+        self._stopping = threading.Event()
+        self._threads = [
+            threading.Thread(target=self._do_chore, args=chore, daemon=True)
+            for chore in self._chores
+        ]
+        for thread in self._threads:
+            thread.start()
         return True
 
     @guarded(True)
@@ -118,8 +135,40 @@ class Block(KeptWhileConnected, gr.basic_block):
         if hold is not None and hold[0] == threading.get_ident():
             ctypes.pythonapi.PyGILState_Release(hold[1])
         self.set_output_multiple(self._multiple_at_rest)
+        self._stopping.set()
+        while self._threads:
+            self._threads.pop().join()
         self.on_stop()
         return True
+
+    def _repeat(
+        self, chore: Callable[[], None], every_s: float, then: Callable[[], None] = lambda: None
+    ) -> None:
+        """Has `chore` called on a thread of its own while the block runs, and `then` after."""
+        self._chores.append((chore, every_s, then))
+
+    def _do_chore(
+        self, chore: Callable[[], None], every_s: float, then: Callable[[], None]
+    ) -> None:
+        while not self._stopping.wait(every_s) and self._run_or_fail(chore):
+            pass
+        then()
+
+    @guarded(False, fatal=ArraycalError)
+    def _run_or_fail(self, action: Callable[[], None]) -> bool:
+        """For what the flowgraph cannot go on without. Returns whether it succeeded."""
+        action()
+        return True
+
+    def _fail(self, cause: str, ends: bool) -> None:
+        self.failure = cause
+        self.log.error(cause)
+        if ends:
+            self._on_fatal_error(cause)
+            ending.stop_flowgraph_of(self._half, f"{type(self).__name__}: {cause}")
+
+    def _on_fatal_error(self, cause: str) -> None:
+        pass
 
     def listen(self, port: str, handler: Callable[[Any], None]) -> None:
         """`handler` must be a guarded method of this block: GNU Radio finds it by its name."""

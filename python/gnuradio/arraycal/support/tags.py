@@ -19,7 +19,7 @@ SOUNDING = "arraycal_sounding"
 PAYLOAD = "arraycal_payload"
 """On the first sample after a sounding."""
 BURST = "arraycal_burst"
-"""Beside SOUNDING, if payload follows it: how many samples to send as one burst."""
+"""Beside SOUNDING, if payload follows it: the length of both together."""
 BURST_LENGTH = "packet_len"
 
 _MARK_KEYS = {"rx_time": events.TIME} | {
