@@ -74,7 +74,7 @@ def test_cmake_install_needs_only_debians_packages_and_no_virtual_usrp(sh, tmp_p
     shutil.rmtree(tmp_path / "build")
     assert "PASSED" in sh(prefix / "bin/arraycal", "demo")
     doctor = execute(prefix / "bin/arraycal", "doctor", env={"HOME": str(tmp_path)})
-    assert "FIX  virtual USRP: the virtual USRP was not built" in doctor.stdout
+    assert "FIX virtual USRP: the virtual USRP was not built" in doctor.stdout
     assert (prefix / "include/gnuradio/arraycal/apply_calibration.h").exists()
     where = {
         "GRC_BLOCKS_PATH": str(prefix / "share/gnuradio/grc/blocks"),

@@ -28,7 +28,7 @@ class Check(NamedTuple):
 
     @property
     def verdict(self) -> str:
-        return "ok" if not self.fix else "FIX" if self.is_needed else "note"
+        return "ok" if not self.fix else "FIX" if self.is_needed else "opt"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -42,9 +42,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(given: argparse.Namespace) -> int:
     checks = list(_checks(given.fix))
     for check in checks:
-        terminal.say(f"{check.verdict:5}{check.subject}: {check.result}")
+        terminal.say(f"{check.verdict:4}{check.subject}: {check.result}")
         if check.fix:
-            terminal.say(f"     {check.fix}")
+            terminal.say(f"    {check.fix}")
     return terminal.FAULT if any(check.verdict == "FIX" for check in checks) else terminal.SUCCESS
 
 
