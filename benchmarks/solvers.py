@@ -17,9 +17,9 @@ from scipy import optimize
 
 import arraycal as ac
 from arraycal.capture.demultiplexer import Demultiplexer
-from arraycal.core import memo
 from arraycal.simulation.channel import Channel
 from arraycal.simulation.stream import ChannelStream
+from arraycal.support import memo
 from benchmarks.measuring import Result, in_turns, seconds
 
 NOISE_VAR = 1e-3

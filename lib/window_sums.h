@@ -23,9 +23,9 @@ struct window_layout
 //! Row-major arrays. Looks are in the order of their windows, and every window has one.
 struct window_batch
 {
-    int windows, samples, looks, tones;
+    int windows, samples, receptions, tones;
     const gr_complex *x, *matcher;
-    const int64_t *window, *comb;
+    const int64_t *window, *comb_offset;
 };
 
 struct window_results
@@ -41,7 +41,7 @@ struct window_results
     double* residual;
 };
 
-//! \throws std::invalid_argument if a look lies outside the windows
+//! \throws std::invalid_argument if a reception lies outside the windows
 __GR_ATTR_EXPORT void window_sums(const window_batch& in, const window_layout& layout,
                                   const window_results& out);
 

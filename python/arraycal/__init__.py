@@ -4,6 +4,7 @@
 The names here are the public ones. The subpackages may change from one release to the next.
 """
 
+from arraycal.calibrating.estimate import estimate
 from arraycal.core.calibration import Calibration
 from arraycal.core.findings import Finding
 from arraycal.core.measurement import Measurement
@@ -11,7 +12,6 @@ from arraycal.core.wiring import Wiring
 from arraycal.description.array import ArrayDescription, load_array
 from arraycal.errors import ArraycalError
 from arraycal.estimation.bounds import crlb
-from arraycal.estimation.estimate import estimate
 from arraycal.estimation.lines import measure_lines
 from arraycal.files.calibration_file import load_calibration
 from arraycal.planning.planner import plan

@@ -21,27 +21,32 @@ using array = py::array_t<T, py::array::c_style | py::array::forcecast>;
 
 //! Takes the arguments of arraycal.capture.sums.window_sums, and returns the fields of its Sums.
 py::tuple sums(array<gr_complex> x, array<gr_complex> matcher, array<int64_t> window,
-               array<int64_t> comb, py::tuple given)
+               array<int64_t> comb_offset, py::tuple given)
 {
-    const int windows = x.shape(0), looks = matcher.shape(0), tones = matcher.shape(1);
-    if (window.size() != looks || comb.size() != looks)
-        throw std::invalid_argument("each look needs one window and one comb");
+    const int windows = x.shape(0), receptions = matcher.shape(0), tones = matcher.shape(1);
+    if (window.size() != receptions || comb_offset.size() != receptions)
+        throw std::invalid_argument("each reception needs one window and one comb_offset");
     const auto layout =
         std::apply([](auto... fields) { return window_layout{fields...}; },
                    given.cast<std::tuple<int, int, bool, int, double, double, double, double>>());
-    const window_batch in{windows,  int(x.shape(1)), looks,         tones,
-                          x.data(), matcher.data(),  window.data(), comb.data()};
+    const window_batch in{windows,  int(x.shape(1)), receptions,    tones,
+                          x.data(), matcher.data(),  window.data(), comb_offset.data()};
 
-    const std::vector<int> by_tone{looks, tones * layout.keep_tones};
+    const std::vector<int> by_tone{receptions, tones * layout.keep_tones};
     const std::vector<int> by_segment{windows, layout.segments};
-    std::tuple results{
-        array<gr_complexd>(looks),  array<double>(looks),
-        array<double>(looks),       array<bool>(looks),
-        array<bool>(looks),         array<bool>(looks),
-        array<gr_complex>(by_tone), array<gr_complex>(std::vector<int>{looks, layout.segments}),
-        array<double>(windows),     array<int64_t>(windows),
-        array<double>(by_segment),  array<gr_complexd>(by_segment),
-        array<double>(windows)};
+    std::tuple results{array<gr_complexd>(receptions),
+                       array<double>(receptions),
+                       array<double>(receptions),
+                       array<bool>(receptions),
+                       array<bool>(receptions),
+                       array<bool>(receptions),
+                       array<gr_complex>(by_tone),
+                       array<gr_complex>(std::vector<int>{receptions, layout.segments}),
+                       array<double>(windows),
+                       array<int64_t>(windows),
+                       array<double>(by_segment),
+                       array<gr_complexd>(by_segment),
+                       array<double>(windows)};
     const auto out =
         std::apply([](auto&... each) { return window_results{each.mutable_data()...}; }, results);
     {

@@ -5,8 +5,10 @@ A `sh` block is run and a `python` block is executed. A block whose first line i
 `# NAME.csv` is saved under that name. `console` blocks need other tests.
 """
 
+import inspect
 import os
 import re
+import runpy
 import sys
 
 import pytest
@@ -15,7 +17,7 @@ import arraycal as ac
 from arraycal.description.sections import ArraySections
 from flowgraphs import COMMAND, ROOT, execute
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 MANUAL = "\n".join(page.read_text() for page in PAGES)
 
 
@@ -62,3 +64,29 @@ def test_every_key_and_every_public_name_is_in_the_manual():
         sorted(name for name in names if not re.search(rf"`[^`\n]*\b{name}\b[^`\n]*`", MANUAL))
         == []
     )
+
+
+def test_the_table_of_findings_is_the_catalogues():
+    script = runpy.run_path(str(ROOT / "scripts/findings_table.py"))
+    assert script["table"]() + "\n" in script["PAGE"].read_text()
+
+
+def public_calls():
+    from gnuradio import arraycal
+
+    yield from (getattr(arraycal, name) for name in arraycal.__all__)
+    for value in (
+        getattr(ac, name) for name in ac.__all__ if name not in ("__version__", "ArraycalError")
+    ):
+        yield value
+        members = (getattr(value, name) for name in vars(value) if not name.startswith("_"))
+        yield from (each for each in members if inspect.isfunction(each) or inspect.ismethod(each))
+
+
+def test_every_public_call_is_in_the_reference_and_documents_its_arguments():
+    reference = (ROOT / "docs/reference.md").read_text()
+    for call in public_calls():
+        assert f".{call.__qualname__.split('.')[0]}\n" in reference
+        arguments = set(inspect.signature(call).parameters) - {"self"}
+        named = set(re.findall(r"`(\w+)`|(\w+)(?=[:,])", call.__doc__))
+        assert arguments <= {one or other for one, other in named}, call

@@ -14,10 +14,10 @@ import yaml
 import arraycal as ac
 from arraycal.description.devices import devices_of
 from arraycal.files import recording
-from arraycal.files.matrices import read_matrix_file
+from arraycal.files.formats import read_measurement
 from arraycal.files.positions import read_positions
 from arraycal.files.table import read_table
-from arraycal.tracking.replay import replay
+from arraycal.replay import replay
 from flowgraphs import ROOT
 
 ROUNDS = int(os.environ.get("ARRAYCAL_FUZZ_ROUNDS", 400))
@@ -84,7 +84,7 @@ def use_calibration(path):
 
 READERS = {
     SAMPLES / "measurement.csv": lambda path: solve(read_table(path)),
-    SAMPLES / "line.s2p": lambda path: solve(read_matrix_file(path)),
+    SAMPLES / "line.s2p": lambda path: solve(read_measurement(path)),
     SAMPLES / "array-1.yml": describe,
     ROOT / "examples/x310_switched.yml": describe,
     ROOT / "examples/two_hosts.yml": describe,

@@ -11,10 +11,11 @@ import sigmf
 import arraycal as ac
 from arraycal.cli.main import main
 from arraycal.files import recording
+from arraycal.files.reading import ReadOptions
 from arraycal.files.recorder import Recorder
+from arraycal.replay import replay
 from arraycal.simulation.channel import Channel
 from arraycal.simulation.stream import ChannelStream
-from arraycal.tracking.replay import replay
 from flowgraphs import ROOT
 
 SAMPLE = ROOT / "tests/files/samples/recording-1.sigmf-meta"
@@ -113,7 +114,7 @@ def test_replay_takes_constant_memory(tmp_path):
         write_samples(tmp_path / "r.cf32", np.tile(HEARD, repeats), "cf32_le")
         tracemalloc.start()
         assert (
-            replay(recording.open_raw([tmp_path / "r.cf32"], None, 4), ARRAY).measured
+            replay(recording.open_raw([tmp_path / "r.cf32"], ReadOptions(4)), ARRAY).measured
             == 3 * repeats
         )
         peaks.append(tracemalloc.get_traced_memory()[1])

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import arraycal as ac
-from arraycal.files.delimited import write_table
 from arraycal.files.positions import read_positions
 from arraycal.files.table import read_table
+from arraycal.text.delimited import write_table
 from flowgraphs import ROOT
 
 PLAIN = (ROOT / "tests/files/samples/measurement.csv").read_text()

@@ -6,7 +6,7 @@ from scipy import sparse
 
 from arraycal.algebra.dense import Solver
 from arraycal.algebra.least_squares import system_for
-from arraycal.core.memo import remembered
+from arraycal.support.memo import remembered
 
 
 class Laplacian:

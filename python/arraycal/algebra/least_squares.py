@@ -6,7 +6,7 @@ from scipy import sparse
 
 from arraycal.algebra.dense import DenseSystem
 from arraycal.algebra.elimination import SparseSystem, elimination_fronts
-from arraycal.core.memo import remembered
+from arraycal.support.memo import remembered
 
 # Rough costs in seconds, only to choose between the two kinds of system.
 _DENSE_FLOP, _DENSE_ENTRY, _SPARSE_PIVOT, _SPARSE_ENTRY = 5e-11, 1e-8, 3e-5, 3e-9

@@ -6,19 +6,21 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from arraycal.capture import events, reasons
+from arraycal.capture import events
+from arraycal.capture.ack_queue import AckQueue
 from arraycal.capture.assembly import Assembler
 from arraycal.capture.collector import Collector
 from arraycal.capture.events import Dropped, Event, Mark, Sounding
-from arraycal.capture.gate import Gate
-from arraycal.capture.history import History
-from arraycal.capture.listening import Listening
+from arraycal.capture.receive_plan import ReceivePlan
+from arraycal.capture.sample_buffer import SampleBuffer
 from arraycal.capture.search import Search
 from arraycal.capture.sums import Kernel, window_sums
 from arraycal.capture.windows import Analyser
-from arraycal.core.findings import Finding
+from arraycal.core import catalogue
+from arraycal.core.findings import Finding, found
 from arraycal.description.array import ArrayLike, load_array
 from arraycal.description.devices import transmits
+from arraycal.description.radio import traits_of
 from arraycal.errors import ArraycalError
 
 _SURE_AFTER = 3
@@ -43,12 +45,12 @@ class Demultiplexer:
     def __init__(self, array: ArrayLike, host: str = "", kernel: Kernel = window_sums) -> None:
         array = load_array(array)
         self._schedule = array.schedule
-        self._listening = Listening(array.schedule, array.host(host).antennas)
-        self._search = Search(self._listening)
-        self._analyser = Analyser(array.schedule, None if array.radio is None else 1.0, kernel)
-        self._assembler = Assembler(self._listening, self._analyser)
-        self._analyser.prepare(self._listening.batches)
-        self._gate = Gate(array.schedule)
+        self._plan = ReceivePlan(array.schedule, array.host(host).antennas)
+        self._search = Search(self._plan)
+        self._analyser = Analyser(array.schedule, traits_of(array.radio).full_scale, kernel)
+        self._assembler = Assembler(self._plan, self._analyser)
+        self._analyser.prepare(self._plan.batches)
+        self._acks = AckQueue(array.schedule)
         self._periodic = not array.sounding.triggered
         self.consumed = 0
         self._has_device_time = self._has_seen_one = False
@@ -61,60 +63,60 @@ class Demultiplexer:
     @property
     def offset_hz(self) -> float:
         """The frequency offset between transmitters and receivers, if one is measurable."""
-        return self._assembler.offset_hz
+        return self._assembler.offset.hertz
 
     @property
     def settled(self) -> int:
         """How many of the samples fed lie before any start that is yet to be found."""
         earliest = self._search.earliest if self._due is None else self._range_due()[0]
         if self._collector is not None:
-            earliest = self._collector.start + self._listening.end - self._listening.first
-        return self.consumed + min(earliest - self._history.end, 0)
+            earliest = self._collector.start + self._plan.end - self._plan.first
+        return self.consumed + min(earliest - self._samples.end, 0)
 
     def feed(
         self, chunk: Sequence[np.ndarray] | np.ndarray, marks: Iterable[Mark] = ()
     ) -> list[Event]:
         """Takes the next samples of every stream, with the marks that fall among them."""
-        ports = len(self._listening.antennas)
+        ports = len(self._plan.antennas)
         if len(chunk) != ports or len(set(map(len, chunk))) != 1:
             raise ArraycalError(f"expected {ports} streams of equal length")
-        found: list[Event] = []
+        happened: list[Event] = []
         first, done = self.consumed, 0
         for mark in sorted(marks, key=lambda mark: mark.offset):
             upto = min(max(mark.offset - first, done), len(chunk[0]))
             self._take([x[done:upto] for x in chunk])
             done = upto
             self._note(mark)
-            found += self._release()
+            happened += self._release()
         self._take([x[done:] for x in chunk] if done else chunk)
-        found += self._release()
-        if self._history.end - self._quiet_since > self._patience:
+        happened += self._release()
+        if self._samples.end - self._quiet_since > self._patience:
             self._patience *= 4
-            found += self._silence()
-        return found
+            happened += self._silence()
+        return happened
 
     def finish(self) -> list[Finding]:
         """At the end of the stream: why nothing was found, if nothing was."""
         return [] if self._has_seen_one or not self.consumed else self._silence()
 
     def _begin_at(self, position: int) -> None:
-        self._history = History(position)
+        self._samples = SampleBuffer(position)
         self._collector: Collector | None = None
         self._due: int | None = None
         self._in_a_row = 0
         # A sounding cut by the start must be found too, or its side peaks would pass for one.
         self._search.restart(position - self._search.reach)
         self._heard_at(position)
-        self._gate.enabled = False
+        self._acks.enabled = False
 
     def _heard_at(self, position: int) -> None:
         self._quiet_since, self._patience = position, 12 * self._schedule.period
         self._search.heard[:] = self._search.spoiled[:] = False
 
     def _note(self, mark: Mark) -> None:
-        end, period = self._history.end, self._schedule.period
+        end, period = self._samples.end, self._schedule.period
         if mark.kind == events.TIME:
-            timed = self._gate.enabled
+            timed = self._acks.enabled
             if self._has_device_time and mark.tick > end:
                 self._skip_to(mark.tick)
             elif mark.tick != end:
@@ -123,21 +125,21 @@ class Demultiplexer:
                     self._note(Mark(mark.offset, events.TIMED))
             self._has_device_time = True
         elif mark.kind == events.TIMED:
-            self._gate.enabled, self._due = True, -(-end // period) * period
+            self._acks.enabled, self._due = True, -(-end // period) * period
         else:
-            self._gate.note(mark)
+            self._acks.note(mark)
 
     def _skip_to(self, position: int) -> None:
         """Samples were lost."""
         period = self._schedule.period
-        self._history = History(position)
+        self._samples = SampleBuffer(position)
         touched = self._search.candidate if self._collector is None else self._collector.start
         if touched is not None:
-            self._conclude(Dropped(touched, reasons.overflow()))
+            self._conclude(Dropped(touched, found(catalogue.OVERFLOW)))
         if self._due is not None:
-            lost = max(-((self._due + self._listening.first - position) // period), 0)
+            lost = max(-((self._due + self._plan.first - position) // period), 0)
             for k in range(min(lost, 1000) if self._periodic and self._has_seen_one else 0):
-                self._gate.add(Dropped(self._due + k * period, reasons.overflow()))
+                self._acks.add(Dropped(self._due + k * period, found(catalogue.OVERFLOW)))
             self._due += lost * period
         self._search.restart(position - self._search.reach)
 
@@ -145,14 +147,14 @@ class Demultiplexer:
         if len(chunk[0]) == 0:
             return
         self.consumed += len(chunk[0])
-        self._history.borrow(chunk)
+        self._samples.borrow(chunk)
         while self._collect() if self._collector else self._locate():
             pass
-        self._history.keep_from(self._needed_from())
+        self._samples.keep_from(self._needed_from())
 
     def _range_due(self) -> tuple[int, int]:
         assert self._due is not None
-        if not self._gate.enabled:
+        if not self._acks.enabled:
             return self._due - _SLACK, self._due + _SLACK + 1
         prefix = self._schedule.prefix
         return self._due - prefix, self._due + self._schedule.sounding.max_delay + prefix
@@ -161,42 +163,45 @@ class Demultiplexer:
         if self._collector is not None:
             return self._collector.needed_from
         if self._due is None or self._may_look_back():
-            return self._search.earliest + self._listening.first
-        return self._range_due()[0] + self._listening.first
+            return self._search.earliest + self._plan.first
+        return self._range_due()[0] + self._plan.first
 
     def _may_look_back(self) -> bool:
         """Whether samples are kept for a full search, in case the sounding is not where due."""
-        affordable = self._schedule.period * len(self._listening.antennas) <= _MOST_RETAINED
-        return not self._gate.enabled and self._in_a_row < _SURE_AFTER and affordable
+        affordable = self._schedule.period * len(self._plan.antennas) <= _MOST_RETAINED
+        return not self._acks.enabled and self._in_a_row < _SURE_AFTER and affordable
 
     def _locate(self) -> bool:
         """Returns whether there is more to do with the samples at hand."""
         if self._due is None:
-            start = self._search.scan(self._history)
+            start = self._search.scan(self._samples)
             if start is None:
                 return False
-        elif self._in_a_row >= _SURE_AFTER and not self._gate.enabled:
+        elif self._in_a_row >= _SURE_AFTER and not self._acks.enabled:
             start = self._due
         else:
             low, high = self._range_due()
-            if self._history.end < high + self._search.reach:
+            if self._samples.end < high + self._search.reach:
                 return False
-            start = self._search.best_between(self._history, low, high)
+            start = self._search.best_between(self._samples, low, high)
             if start is None:
                 self._not_where_due(low)
                 return True
-        if start + self._listening.first < self._history.origin:
+        if start + self._plan.first < self._samples.origin:
             self._expect_after(start)
         else:
-            self._collector = Collector(self._listening, start, self._analyser)
-            self.on_start(self.consumed + start - self._history.end)
+            self._collector = Collector(self._plan, start, self._analyser)
+            self.on_start(self.consumed + start - self._samples.end)
         return True
 
     def _not_where_due(self, low: int) -> None:
         assert self._due is not None
-        if self._gate.enabled:
+        if self._acks.enabled:
             unremarkable = not (self._periodic and self._has_seen_one)
-            self._gate.add(Dropped(self._due, reasons.missing()), only_if_explained=unremarkable)
+            self._acks.add(
+                Dropped(self._due, found(catalogue.MISSING_SOUNDING)),
+                only_if_explained=unremarkable,
+            )
             self._due += self._schedule.period
             return
         if not self._may_look_back():
@@ -205,47 +210,48 @@ class Demultiplexer:
 
     def _collect(self) -> bool:
         assert self._collector is not None
-        looks = self._collector.pull(self._history)
-        if looks is not None:
-            outcome = self._assembler.assemble(self._collector.start, looks)
+        receptions = self._collector.pull(self._samples)
+        if receptions is not None:
+            outcome = self._assembler.assemble(self._collector.start, receptions)
             # Leakage inside a radio cannot be told from coupling by its samples.
             if shared := [k for k, port in enumerate(self.receive_ports()) if transmits(port)]:
-                finding = reasons.wrong_port(self._listening.antennas[shared])
+                finding = found(catalogue.WRONG_PORT, self._plan.antennas[shared])
                 outcome = Dropped(outcome.start, finding)
             self._conclude(outcome)
-        return looks is not None
+        return receptions is not None
 
     def _conclude(self, outcome: Sounding | Dropped) -> None:
         self._collector = None
-        self._gate.add(outcome)
+        self._acks.add(outcome)
         delay = outcome.delay if isinstance(outcome, Sounding) else 0
         self._expect_after(outcome.start + (round(delay) if abs(delay) > 0.6 else 0))
-        if isinstance(outcome, Sounding) or outcome.finding.kind != reasons.missing().kind:
+        if isinstance(outcome, Sounding) or outcome.finding.kind != catalogue.MISSING_SOUNDING.name:
             self._has_seen_one = True
             self._in_a_row += 1
             self._heard_at(outcome.start)
-        elif not self._gate.enabled:
+        elif not self._acks.enabled:
             self._due, self._in_a_row = None, 0
 
     def _expect_after(self, start: int) -> None:
-        schedule, listening = self._schedule, self._listening
-        self._search.restart(start + listening.end - listening.first)
-        if self._gate.enabled:
+        schedule, plan = self._schedule, self._plan
+        self._search.restart(start + plan.end - plan.first)
+        if self._acks.enabled:
             self._due = ((start + schedule.prefix) // schedule.period + 1) * schedule.period
         elif self._periodic:
             self._due = start + schedule.period
 
     def _release(self) -> list[Sounding | Dropped]:
-        released = self._gate.release()
+        released = self._acks.release()
         self.measured += sum(isinstance(outcome, Sounding) for outcome in released)
         self.dropped.update(o.finding.kind for o in released if isinstance(o, Dropped))
         return released
 
     def _silence(self) -> list[Finding]:
-        samples = self._history.end - self._quiet_since
+        samples = self._samples.end - self._quiet_since
         if self._search.spoiled.any():
-            return [reasons.not_finite(self._listening.antennas[self._search.spoiled])]
+            return [found(catalogue.NOT_FINITE, self._plan.antennas[self._search.spoiled])]
         if not self._search.heard.any():
-            return [reasons.all_zero(samples)]
-        searched = self._schedule.sounding.max_delay if self._gate.enabled else None
-        return [reasons.not_found(samples, searched)] if self._periodic else []
+            return [found(catalogue.ALL_ZERO, samples=samples)]
+        doubt = catalogue.BEYOND_MAX_DELAY.format(max_delay=self._schedule.sounding.max_delay)
+        finding = found(catalogue.NO_SIGNAL, samples=samples, doubt=doubt * self._acks.enabled)
+        return [finding] if self._periodic else []

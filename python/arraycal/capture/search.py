@@ -1,44 +1,42 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Finding where a sounding starts, from a few of its first looks."""
+"""Finding where a sounding starts, from a few of its first receptions."""
 
 import functools
 
 import numpy as np
 from scipy import fft, special
 
-from arraycal.capture.history import History
-from arraycal.capture.listening import Listening
-from arraycal.capture.sums import LARGEST_SAMPLE
+from arraycal.capture.receive_plan import ReceivePlan
+from arraycal.capture.sample_buffer import SampleBuffer
+from arraycal.core import thresholds
 from arraycal.sounding.schedule import SEARCH_STEP
 
 _MOST_PILOTS = 12
 _PILOT_SLOTS = 12
-_FALSE_ALARM = 1e-13
-"""For each position tried: once in five days at 25 MS/s, and then the analysis finds no signal."""
 
 
 class Search:
-    """Sums the normalised correlations of several looks, so no dead chain can hide a sounding.
+    """Sums the normalised correlations of several links, so no dead chain can hide a sounding.
 
     Attributes:
         heard, spoiled: whether each port has shown a non-zero sample, or a non-finite one.
     """
 
-    def __init__(self, listening: Listening) -> None:
-        schedule = self._schedule = listening.schedule
-        pilots = _choose_pilots(listening)
+    def __init__(self, plan: ReceivePlan) -> None:
+        schedule = self._schedule = plan.schedule
+        pilots = _choose_pilots(plan)
         self._port, self._offset = (
-            listening.port[pilots].tolist(),
-            listening.offset[pilots].tolist(),
+            plan.port[pilots].tolist(),
+            plan.offset[pilots].tolist(),
         )
         inner = slice(schedule.prefix, -schedule.prefix)
-        self._templates = np.array([schedule.waveform(k)[inner] for k in listening.send[pilots]])
+        self._templates = np.array([schedule.waveform(k)[inner] for k in plan.transmission[pilots]])
         self._spectra = functools.lru_cache(4)(self._template_spectra)
-        self._threshold = special.gammainccinv(len(pilots), _FALSE_ALARM)
+        self._threshold = special.gammainccinv(len(pilots), thresholds.SEARCH_FALSE_ALARM)
         self._longest = max(8 * schedule.window, 1 << 14) - schedule.window
         self.reach = max(self._offset) + schedule.window
         """A start can be judged once this many samples have followed it."""
-        self.heard, self.spoiled = np.zeros((2, len(listening.antennas)), bool)
+        self.heard, self.spoiled = np.zeros((2, len(plan.antennas)), bool)
         self.restart(0)
 
     def restart(self, position: int) -> None:
@@ -52,16 +50,16 @@ class Search:
         """No start before this can still be found by `scan`."""
         return self._next if self.candidate is None else self.candidate
 
-    def scan(self, history: History) -> int | None:
+    def scan(self, samples: SampleBuffer) -> int | None:
         """The next start, as soon as it is certain.
 
         The cyclic prefix makes a lesser peak one window early, so a peak counts only when no
         higher one follows within a window. The result does not depend on how samples arrive.
         """
         lookahead = self._schedule.window + self._schedule.prefix
-        while (count := history.end - self.reach + 1 - self._next) >= SEARCH_STEP:
+        while (count := samples.end - self.reach + 1 - self._next) >= SEARCH_STEP:
             first = self._next
-            score = self._scores(history, first, min(count, self._longest))
+            score = self._scores(samples, first, min(count, self._longest))
             self._next += len(score)
             for k in np.flatnonzero(score > max(self._threshold, self._score)).tolist():
                 if self.candidate is not None and first + k > self.candidate + lookahead:
@@ -72,18 +70,18 @@ class Search:
                 return self.candidate
         return None
 
-    def best_between(self, history: History, low: int, high: int) -> int | None:
+    def best_between(self, samples: SampleBuffer, low: int, high: int) -> int | None:
         """The start from `low` to before `high`, if there is one."""
-        score = self._scores(history, low, high - low)
+        score = self._scores(samples, low, high - low)
         return low + int(score.argmax()) if score.max() > self._threshold else None
 
-    def _scores(self, history: History, first: int, count: int) -> np.ndarray:
+    def _scores(self, samples: SampleBuffer, first: int, count: int) -> np.ndarray:
         """For noise, or for any other sequence, each pilot adds a unit exponential variable."""
         window = self._schedule.window
         x = np.empty((len(self._port), count + window - 1), np.complex64)
         for row, port, offset in zip(x, self._port, self._offset, strict=True):
-            history.read(port, first + offset, row)
-        usable = abs(x) < LARGEST_SAMPLE
+            samples.read(port, first + offset, row)
+        usable = abs(x) < thresholds.LARGEST_SAMPLE
         if not usable.all():
             np.logical_or.at(self.spoiled, self._port, ~usable.all(axis=1))
             x[~usable] = 0
@@ -111,13 +109,13 @@ def _sliding_sum(x: np.ndarray, length: int, precise: type) -> np.ndarray:
     return total[:, length:] - total[:, :-length]
 
 
-def _choose_pilots(listening: Listening) -> np.ndarray:
-    """Early looks that share as few chains as they can; neighbours first, as they couple best."""
-    wired = np.flatnonzero(listening.wired)
-    latest = listening.offset[wired[0]] + _PILOT_SLOTS * listening.schedule.slot_length
-    early = wired[listening.offset[wired] < latest]
-    rx, tx = listening.rx[early], listening.tx[early]
-    cost = abs(rx - tx) / (2.0 * listening.schedule.wiring.antennas)
+def _choose_pilots(plan: ReceivePlan) -> np.ndarray:
+    """Early receptions that share few chains; neighbours first, as they couple best."""
+    wired = np.flatnonzero(plan.wired)
+    latest = plan.offset[wired[0]] + _PILOT_SLOTS * plan.schedule.slot_length
+    early = wired[plan.offset[wired] < latest]
+    rx, tx = plan.rx[early], plan.tx[early]
+    cost = abs(rx - tx) / (2.0 * plan.schedule.wiring.antennas)
     chosen = []
     for _ in range(min(_MOST_PILOTS, len(early))):
         best = int(cost.argmin())

@@ -10,32 +10,28 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from arraycal.algebra.threads import one_blas_thread
+from arraycal.core import thresholds
 from arraycal.core.measurement import SUBBANDS
 from arraycal.sounding import correlator
-
-LARGEST_SAMPLE = 1e12
-"""Anything larger counts as infinite: its square would overflow in single precision."""
-DETECTED_SNR = 25.0
+from arraycal.support.threads import one_blas_thread
 
 
 class Layout(NamedTuple):
-    """Tone k of a look is bin codes * k + comb of its window."""
+    """Tone k of a reception is bin codes * k + comb of its window."""
 
     codes: int
     group: int
-    """How many neighbouring tones share one value in a strong look's model."""
+    """How many neighbouring tones share one value in a strong reception's model."""
     keep_tones: bool
     segments: int = SUBBANDS
-    largest_sample: float = LARGEST_SAMPLE
-    detected_snr: float = DETECTED_SNR
-    strong_snr: float = 10.0
-    """Of one tone."""
-    echo_level: float = 0.85
+    largest_sample: float = thresholds.LARGEST_SAMPLE
+    detected_snr: float = thresholds.DETECTED_SNR
+    strong_snr: float = thresholds.STRONG_TONE_SNR
+    echo_level: float = thresholds.ECHO_LEVEL
 
 
 class Sums(NamedTuple):
-    """First, for each look. A window that is not finite counts as zeros."""
+    """First, for each reception. A window that is not finite counts as zeros."""
 
     y: np.ndarray
     delay: np.ndarray
@@ -45,7 +41,7 @@ class Sums(NamedTuple):
     rivalled: np.ndarray
     """Whether a second peak of the correlation reaches `echo_level` of the first."""
     tones: np.ndarray
-    """y at each tone with the delay taken out, shape (looks, K), if the layout keeps them."""
+    """y at each tone with the delay taken out, shape (receptions, K), if the layout keeps them."""
     subbands: np.ndarray
     """Its means over as many equal parts of the band as there are segments."""
     peak: np.ndarray
@@ -75,15 +71,15 @@ def median(values: np.ndarray) -> float:
 
 @one_blas_thread()
 def window_sums(
-    x: np.ndarray, matcher: np.ndarray, window: np.ndarray, comb: np.ndarray, layout: Layout
+    x: np.ndarray, matcher: np.ndarray, window: np.ndarray, comb_offset: np.ndarray, layout: Layout
 ) -> Sums:
-    """`x` is (windows, samples). `matcher` (looks, K), `window` and `comb` describe the looks."""
+    """`x` is (windows, samples). The next three have a row for each reception."""
     period, half = x.shape[1] // layout.codes, matcher.shape[1] // 2
     size = abs(x.view(np.float32))
     peak = size.max(axis=1).astype(float)
     peak[~(peak < layout.largest_sample)] = np.inf
     x = np.where(np.isinf(peak)[:, None], np.complex64(0), x)
-    bins = window[:, None], layout.codes * np.arange(-half, half + 1) + comb[:, None]
+    bins = window[:, None], layout.codes * np.arange(-half, half + 1) + comb_offset[:, None]
     cross = fft.fft(x)[bins] * matcher
 
     profile = correlator.delay_profile(cross, period)
@@ -92,7 +88,7 @@ def window_sums(
     high = profile > np.float32(layout.echo_level) * height
     rivalled = (high & ~np.roll(high, 1, axis=1)).sum(axis=1) > 1
     delay = correlator.refine_delay(cross, correlator.peak_delay(profile), period)
-    # The highest peak of noise is no delay. Weak looks take the delay of the others.
+    # The highest peak of noise is no delay. Weak receptions take the delay of the others.
     delay[~detected] = median(delay[detected])
     advance = correlator.advance(delay, half, period)
     tones = cross * advance
@@ -105,7 +101,7 @@ def window_sums(
     edges = np.arange(layout.segments + 1) * tones.shape[1] // layout.segments
     subbands = np.add.reduceat(tones, edges[:-1], axis=1) / np.diff(edges).astype(np.float32)
 
-    # Ripple left in the residual would pass for a frequency offset, so a strong look's model
+    # Ripple left in the residual would pass for a frequency offset, so a strong reception's model
     # follows the response, group by group of tones.
     strong = abs(y) ** 2 > layout.strong_snr * tone_var
     response = _group_means(tones, layout.group)

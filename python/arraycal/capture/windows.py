@@ -1,34 +1,30 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""What the windows of a sounding show: each look's gain, delay and noise, and their health."""
+"""What the windows of a sounding show: each reception's gain, delay and noise, and their health."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from arraycal.capture.listening import Batch
+from arraycal.capture.receive_plan import Batch
 from arraycal.capture.sums import Kernel, Layout, Sums
+from arraycal.core import thresholds
 from arraycal.sounding.schedule import Schedule
 
-_STEP_CHI2 = 60.0
-"""Of 15 complex degrees of freedom: noise exceeds it once in 10^12 windows."""
-_STEP_SIZE = 0.1
-_FLAT_TOP = 12
 
-
-class Looks(NamedTuple):
-    """One entry for each look. The last five are those of its window."""
+class Receptions(NamedTuple):
+    """One entry for each reception. The last five are those of its window."""
 
     y: np.ndarray
-    """Shape (looks, bins), with the look's own delay taken out."""
+    """Shape (receptions, bins), with the reception's own delay taken out."""
     noise_var: np.ndarray
     subbands: np.ndarray
     """As in a Measurement."""
     delay: np.ndarray
     detected: np.ndarray
-    turn: np.ndarray
+    slope: np.ndarray
     """The phase's slope in time, in radians a sample."""
-    turn_weight: np.ndarray
-    """Its inverse variance, shared among the window's looks."""
+    slope_weight: np.ndarray
+    """Its inverse variance, shared among the window's receptions."""
     disturbed: np.ndarray
     clipped: np.ndarray
     not_finite: np.ndarray
@@ -41,16 +37,16 @@ class Analyser:
 
     def __init__(self, schedule: Schedule, full_scale: float | None, kernel: Kernel) -> None:
         self._schedule, self._kernel = schedule, kernel
-        self._clip_level = 0.99 * (full_scale or np.inf)
+        self._clip_level = thresholds.CLIP_LEVEL * (full_scale or np.inf)
         bins, period = schedule.sounding.bins, schedule.sequence_length
         self.layout = Layout(schedule.codes, min(max(period // 128, 4), 16), keep_tones=bins > 1)
         edges = np.rint(np.linspace(0, 2 * schedule.half_tones, bins + 1)).astype(int)
         self._first_tone, self._tone_count = edges[:-1], np.diff(edges)
         self.cycles = self._by_bin(schedule.tones[None])[0] / period
         segments = self.layout.segments
-        self._time = (np.arange(segments) - (segments - 1) / 2) * (schedule.window / segments)
-        self._slope = self._time / (self._time @ self._time)
-        self._leverage = 2 * np.mean(self._time**2)
+        self._segment_time = (np.arange(segments) - (segments - 1) / 2) * (
+            schedule.window / segments
+        )
 
     def prepare(self, batches: list[Batch]) -> None:
         """Makes the sequences and plans the transforms now, rather than under a live stream."""
@@ -58,40 +54,59 @@ class Analyser:
             if batch.keeps_matcher:
                 self.analyse(batch, np.zeros((len(batch.port), batch.schedule.window), "c8"))
 
-    def analyse(self, batch: Batch, x: np.ndarray) -> Looks:
+    def analyse(self, batch: Batch, x: np.ndarray) -> Receptions:
         """`x` holds the batch's windows, shape (windows, samples)."""
-        schedule, own = self._schedule, batch.window
-        sums = Sums(*self._kernel(x, batch.matcher, own, batch.comb, self.layout))
-        y, tone_var = sums.y[:, None], sums.tone_var
-        subbands = self._on_shared_tones(batch, sums.subbands)
-        subbands = subbands * (sums.detected / (sums.y + ~sums.detected))[:, None]
-        if self.layout.keep_tones:
-            y = self._by_bin(self._on_shared_tones(batch, sums.tones))
-        elif (rivalled := sums.rivalled & sums.detected).any():
-            # The other direction may have picked the other peak, so this value says nothing.
-            tone_var = np.where(rivalled, 2 * schedule.half_tones * abs(sums.y) ** 2, tone_var)
-        if schedule.codes > 1:
-            y = y * np.exp(2j * np.pi * batch.comb * sums.delay / schedule.window)[:, None]
+        schedule, window = self._schedule, batch.window
+        sums = Sums(*self._kernel(x, batch.matcher, window, batch.comb_offset, self.layout))
+        y, tone_var = self._gains(batch, sums)
+        shape = self._on_shared_tones(batch, sums.subbands)
+        over_y = sums.detected / np.where(sums.detected, sums.y, 1)
 
-        looks = np.bincount(own)
-        # The model of a strong look absorbs a known share of any change, and of the noise.
-        shown = 1 - np.bincount(own, sums.strong) / (looks * self.layout.group * schedule.codes)
-        turn, turn_weight, disturbed = self._gain_over_time(sums, shown)
-        clipped = sums.peak >= self._clip_level
-        for k in np.flatnonzero(sums.ties >= _FLAT_TOP):
-            clipped[k] |= _is_flat_topped(abs(x[k].view(np.float32)))
-        return Looks(
-            *(y, tone_var[:, None] / self._tone_count, subbands, sums.delay, sums.detected),
-            *(turn[own], (turn_weight / looks)[own], disturbed[own]),
-            *(clipped[own], np.isinf(sums.peak)[own]),
+        # The model of a strong reception follows groups of tones, and so absorbs a share
+        # 1 / (group * codes) of any change in time. The rest shows in the residual.
+        sharing = np.bincount(window)
+        absorbed = np.bincount(window, sums.strong) / (sharing * self.layout.group * schedule.codes)
+        slope, slope_weight, disturbed = self._gain_over_time(sums, 1 - absorbed)
+        return Receptions(
+            y=y,
+            noise_var=tone_var[:, None] / self._tone_count,
+            subbands=shape * over_y[:, None],
+            delay=sums.delay,
+            detected=sums.detected,
+            slope=slope[window],
+            slope_weight=(slope_weight / sharing)[window],
+            disturbed=disturbed[window],
+            clipped=self._clipped(x, sums)[window],
+            not_finite=np.isinf(sums.peak)[window],
         )
 
+    def _gains(self, batch: Batch, sums: Sums) -> tuple[np.ndarray, np.ndarray]:
+        """y in each bin, and the variance of one tone."""
+        schedule, tone_var = self._schedule, sums.tone_var
+        if self.layout.keep_tones:
+            y = self._by_bin(self._on_shared_tones(batch, sums.tones))
+        else:
+            y = sums.y[:, None]
+            # The other direction may have picked a rival peak, so such a value gets an SNR of 1.
+            worthless = 2 * schedule.half_tones * abs(sums.y) ** 2
+            tone_var = np.where(sums.rivalled & sums.detected, worthless, tone_var)
+        if schedule.codes > 1:
+            # Back from the tones' own centre to the carrier: exp(2j pi offset delay / window)
+            y = y * np.exp(2j * np.pi * batch.comb_offset * sums.delay / schedule.window)[:, None]
+        return y, tone_var
+
+    def _clipped(self, x: np.ndarray, sums: Sums) -> np.ndarray:
+        clipped = sums.peak >= self._clip_level
+        for k in np.flatnonzero(sums.ties >= thresholds.FLAT_TOP_TIES):
+            clipped[k] |= _is_flat_topped(abs(x[k].view(np.float32)))
+        return clipped
+
     def _on_shared_tones(self, batch: Batch, values: np.ndarray) -> np.ndarray:
-        """Each comb lies a little beside the frequencies that all share. `values` span the band."""
+        """Coded tones lie a little beside those that all share. `values` span the band."""
         schedule = self._schedule
         if schedule.codes == 1:
             return values
-        beside = batch.comb / schedule.codes * values.shape[1] / len(schedule.tones)
+        beside = batch.comb_offset / schedule.codes * values.shape[1] / len(schedule.tones)
         return values - beside[:, None] * np.gradient(values, axis=1)
 
     def _by_bin(self, tones: np.ndarray) -> np.ndarray:
@@ -99,24 +114,39 @@ class Analyser:
         return np.add.reduceat(filled, self._first_tone, axis=1) / self._tone_count
 
     def _gain_over_time(self, sums: Sums, shown: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Each window's phase slope, its inverse variance, and whether the gain jumped in it."""
-        # A low crest factor gives the segments nearly equal energy, so they weigh the same.
-        energy, time = sums.energy + 1e-300, self._time
-        total = energy.sum(axis=1)
-        square = (sums.overlap * sums.overlap.conj()).real / energy
-        left = np.maximum(sums.residual - square.sum(axis=1), 1e-10 * total + 1e-200)
-        noise = left / ((self._schedule.window - len(time)) * shown**2)
-        error = sums.overlap * (1 / (energy * shown[:, None]))
-        weight = total * self._leverage / noise
-        if (square / energy).max() < (_STEP_SIZE / 4) ** 2:
-            return error.imag @ self._slope, weight, np.zeros(len(total), bool)
+        """Each window's phase slope, its inverse variance, and whether the gain jumped in it.
 
-        phase = np.where((total > 200 * noise)[:, None], np.angle(1 + error), error.imag)
-        turn = phase @ self._slope
-        steady = (1 + error) * np.exp(-1j * turn[:, None] * time)
-        step = abs(steady - ((energy * steady).sum(axis=1) / total)[:, None])
+        `shown` is the share of a change that is left in the window's residual.
+        """
+        time = self._segment_time
+        energy = sums.energy + 1e-300
+        total = energy.sum(axis=1)
+
+        # Each segment's gain against the window's, less 1: <model, residual> / <model, model>
+        change = sums.overlap / (energy * shown[:, None])
+        explained = (sums.overlap * sums.overlap.conj()).real / energy
+        unexplained = np.maximum(sums.residual - explained.sum(axis=1), 1e-10 * total + 1e-200)
+        noise = unexplained / ((self._schedule.window - len(time)) * shown**2)
+
+        # A low crest factor gives the segments nearly equal energy, so they weigh the same:
+        # slope = sum(t phase) / sum(t^2), with the inverse variance 2 SNR mean(t^2)
+        fit_slope = time / (time @ time)
+        weight = 2 * (total / noise) * np.mean(time**2)
+        if (explained / energy).max() < (thresholds.STEP_SIZE / 4) ** 2:
+            return change.imag @ fit_slope, weight, np.zeros(len(total), bool)
+        has_angle = total > thresholds.MEASURABLE_PHASE_SNR * noise
+        slope = np.where(has_angle[:, None], np.angle(1 + change), change.imag) @ fit_slope
+
+        # Whatever the slope leaves of the gain's change is a step.
+        without_slope = (1 + change) * np.exp(-1j * slope[:, None] * time)
+        mean = (energy * without_slope).sum(axis=1) / total
+        step = abs(without_slope - mean[:, None])
         chi2 = (energy * step**2).sum(axis=1) / noise
-        return turn, weight, (chi2 > _STEP_CHI2) & (step.max(axis=1) > _STEP_SIZE)
+        return (
+            slope,
+            weight,
+            (chi2 > thresholds.STEP_CHI2) & (step.max(axis=1) > thresholds.STEP_SIZE),
+        )
 
 
 def _is_flat_topped(size: np.ndarray) -> bool:

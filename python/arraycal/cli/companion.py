@@ -7,8 +7,8 @@ from pathlib import Path
 
 import yaml
 
-from arraycal.files import access
-from arraycal.files.shipped import shipped_folder
+from arraycal.text import file_io
+from arraycal.text.shipped import shipped_folder
 
 _IMPORT = "from gnuradio import arraycal"
 _PROBE = "arraycal_apply_calibration.block.yml"
@@ -66,15 +66,15 @@ def folder_in_use() -> Path | None:
 def register() -> None:
     """Copies the block files to the user's folder, with imports that find this installation."""
     folder = _block_paths()[0] / "gr-arraycal"
-    with access.about(folder):
+    with file_io.about(folder):
         folder.mkdir(parents=True, exist_ok=True)
     own = [str(Path(__file__).resolve().parents[2])]
     own += [
         path for path in sys.path if sys.prefix != sys.base_prefix and path.startswith(sys.prefix)
     ]
-    access.write_text(folder / "activate.py", _ACTIVATE.format(folders=list(dict.fromkeys(own))))
+    file_io.write_text(folder / "activate.py", _ACTIVATE.format(folders=list(dict.fromkeys(own))))
     for source in shipped_folder("grc").glob("*.yml"):
-        access.write_text(folder / source.name, _adapted(source, folder))
+        file_io.write_text(folder / source.name, _adapted(source, folder))
 
 
 def _adapted(source: Path, folder: Path) -> str:

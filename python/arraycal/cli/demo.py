@@ -94,6 +94,9 @@ def _print_comparison(
         terminal.print_table([header, *rows])
         wrong |= bool((gains.distance(true[:, None]) > _IMPOSSIBLE).any())
 
+    if "c" not in truth:
+        return wrong
+
     def gain_db(weights: np.ndarray | int) -> float:
         """Towards a user whose channel is known from the uplink, against one antenna."""
         mismatch = (weights / truth["c"])[in_array]

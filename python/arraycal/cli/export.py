@@ -5,19 +5,19 @@ import argparse
 from pathlib import Path
 
 from arraycal.cli import terminal
-from arraycal.files import access
 from arraycal.files.calibration_file import load_calibration
-from arraycal.files.export import export
+from arraycal.files.formats import export_calibration, export_choices
+from arraycal.text import file_io
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("calibration", type=Path, metavar="CAL.json")
-    parser.add_argument("output", type=Path, help="ending in .csv, .npz, .mat, or .cfg for gr-doa")
+    parser.add_argument("output", type=Path, help=f"ending in {export_choices()}")
 
 
 def execute(given: argparse.Namespace) -> int:
     calibration = load_calibration(given.calibration)
-    export(calibration, access.require_writable(given.output, [given.calibration]))
+    export_calibration(calibration, file_io.require_writable(given.output, [given.calibration]))
     terminal.print_findings(calibration.faults)
     terminal.say(f"Wrote {given.output}.")
     return terminal.SUCCESS

@@ -16,9 +16,9 @@ from gnuradio.arraycal.support.ending import cause_of_end
 from arraycal.cli import terminal
 from arraycal.core.findings import Finding
 from arraycal.description.array import ArrayDescription
-from arraycal.description.hosts import endpoint
+from arraycal.description.network import endpoint
 from arraycal.errors import ArraycalError
-from arraycal.tracking.calibrator import Status
+from arraycal.tracking.status import Status
 
 _PATIENCE_S = 5.0
 _PATIENCE_PERIODS = 20

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from arraycal.cli import options, terminal
 from arraycal.errors import ArraycalError
-from arraycal.files import access
-from arraycal.files.shipped import EXAMPLE_PREFIX, example_path, shipped_folder
+from arraycal.text import file_io
+from arraycal.text.shipped import EXAMPLE_PREFIX, example_path, shipped_folder
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,6 +40,6 @@ def _local_copy(name: str) -> str:
     """GRC writes beside a flowgraph. A copy that is already here is the user's, and is kept."""
     source = example_path(name, ".grc")
     if not Path(source.name).exists():
-        access.write_text(source.name, source.read_text())
+        file_io.write_text(source.name, source.read_text())
         terminal.say(f"Copied the example to {source.name}.")
     return source.name

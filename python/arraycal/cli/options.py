@@ -7,10 +7,10 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import TypeVar
 
-from arraycal.core import checks
-from arraycal.core.calibration import MODES
 from arraycal.errors import ArraycalError
-from arraycal.files import numbers
+from arraycal.estimation.modes import MODES
+from arraycal.support import checks
+from arraycal.text import numbers
 
 _T = TypeVar("_T")
 
@@ -38,7 +38,8 @@ def add_mode(parser: argparse.ArgumentParser) -> None:
         "--mode",
         choices=MODES,
         default="relative",
-        help="relative finds c = beta/alpha; full finds alpha and beta (default: relative)",
+        help="; ".join(f"{name} {mode.summary}" for name, mode in MODES.items())
+        + " (default: relative)",
     )
 
 

@@ -7,17 +7,17 @@ from pathlib import Path
 import numpy as np
 
 from arraycal.cli import options, terminal
-from arraycal.core.calibration import MODES
 from arraycal.core.gains import DB_PER_NEPER
 from arraycal.core.wiring import Wiring
 from arraycal.description.array import ArrayDescription, load_array
-from arraycal.description.sections import ACCESS_KINDS
 from arraycal.errors import ArraycalError
 from arraycal.estimation.bounds import crlb
-from arraycal.files import access
-from arraycal.files.delimited import write_table
+from arraycal.estimation.modes import MODES, mode_named
 from arraycal.files.positions import read_positions
 from arraycal.planning.planner import distances_m, line_gains, plan
+from arraycal.sounding.settings import ACCESS_KINDS
+from arraycal.text import file_io
+from arraycal.text.delimited import write_table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -55,7 +55,7 @@ def execute(given: argparse.Namespace) -> int:
         ports = np.squeeze(given.max_degree)
     if not (given.reference == "any" or given.reference.isdecimal()):
         raise ArraycalError(f"--reference must be an antenna or `any`, not {given.reference!r}")
-    described = access.require_writable(given.output)
+    described = file_io.require_writable(given.output)
     cables, drawing = (
         described.with_name(described.stem + end) for end in ("-cables.csv", "-drawing.svg")
     )
@@ -124,7 +124,9 @@ def _figures(
 ) -> list[str]:
     lossy = wiring.replace(h=h[tuple(wiring.ends.T)])
     bound = crlb(lossy, 10 ** (-given.snr_db / 10), mode=given.mode)
-    variance = np.delete(bound.alpha if given.mode == "full" else bound.c, wiring.reference) / 2
+    variance = (
+        np.delete(bound.alpha if mode_named(given.mode).uses_h else bound.c, wiring.reference) / 2
+    )
     degree, schedule = np.bincount(wiring.ends.ravel()), _described(wiring, given).schedule
     time_s = schedule.length / schedule.rate
     allowed = (ports is None or np.all(degree <= ports)) and time_s <= (given.max_time or np.inf)

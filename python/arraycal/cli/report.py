@@ -6,8 +6,8 @@ from pathlib import Path
 
 from arraycal.cli import terminal
 from arraycal.errors import ArraycalError
-from arraycal.files import access
 from arraycal.files.calibration_file import load_calibration
+from arraycal.text import file_io
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,9 +23,9 @@ def execute(given: argparse.Namespace) -> int:
     calibrations = [
         (path.name.encode(errors="replace").decode(), load_calibration(path)) for path in paths
     ]
-    output = access.require_writable(given.output or given.first.with_suffix(".html"), paths)
+    output = file_io.require_writable(given.output or given.first.with_suffix(".html"), paths)
     if output.suffix.lower() == ".json":
         raise ArraycalError(f"{output}: a report is HTML, and would replace a calibration")
-    access.write_text(output, report_page(calibrations))
+    file_io.write_text(output, report_page(calibrations))
     terminal.say(f"Wrote {output}.")
     return terminal.SUCCESS

@@ -4,6 +4,7 @@
 import argparse
 from pathlib import Path
 
+from arraycal.calibrating.described import calibrate
 from arraycal.cli import options, terminal
 from arraycal.core.calibration import Calibration
 from arraycal.core.measurement import Measurement
@@ -11,12 +12,13 @@ from arraycal.core.wiring import Wiring
 from arraycal.description.array import ArrayDescription, load_array
 from arraycal.errors import ArraycalError
 from arraycal.estimation.lines import measure_lines
-from arraycal.files import access, numbers, recording
+from arraycal.estimation.modes import mode_named
 from arraycal.files.calibration_file import calibration_text, load_calibration
-from arraycal.files.matrices import is_matrix_file, read_matrix_file
-from arraycal.files.table import read_table
-from arraycal.tracking.calibrate import calibrate
-from arraycal.tracking.replay import replay
+from arraycal.files.formats import read_input
+from arraycal.files.reading import ReadOptions
+from arraycal.files.recording import Recording
+from arraycal.replay import replay
+from arraycal.text import file_io, numbers
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -51,16 +53,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(given: argparse.Namespace) -> int:
     if given.output:
-        access.require_writable(given.output, [*given.files, Path(given.array or ".")])
+        file_io.require_writable(given.output, [*given.files, Path(given.array or ".")])
     if given.save_array:
-        access.require_writable(given.save_array, given.files)
+        file_io.require_writable(given.save_array, given.files)
     if given.lines_from and not given.save_array:
         raise ArraycalError("--lines-from needs --save-array, the file to store h in")
     array = load_array(given.array) if given.array else None
-    first: Path = given.files[0]
-    is_raw = given.raw or first.suffix.lower() in recording.RAW_SUFFIXES or len(given.files) > 1
-    solver = _solve_recording if is_raw or recording.is_sigmf(first) else _solve_measurement
-    array, measurement, calibration = solver(given, array)
+    content = read_input(given.files, ReadOptions(array.antennas if array else None, given.raw))
+    if isinstance(content, Measurement):
+        array, measurement, calibration = _solve_measurement(given, array, content)
+    else:
+        array, measurement, calibration = _solve_recording(given, array, content)
 
     if given.json:
         print(calibration_text(calibration), end="")
@@ -95,19 +98,15 @@ def _with_options(array: ArrayDescription, given: argparse.Namespace) -> ArrayDe
 
 
 def _solve_measurement(
-    given: argparse.Namespace, array: ArrayDescription | None
+    given: argparse.Namespace, array: ArrayDescription | None, measurement: Measurement
 ) -> tuple[ArrayDescription, Measurement, Calibration]:
     path = given.files[0]
-    if is_matrix_file(path):
-        measurement = read_matrix_file(path)
-    else:
-        measurement = read_table(path, array.antennas if array else None)
     if given.noise_var is not None:
         measurement = Measurement(**vars(measurement) | {"noise_var": given.noise_var})
-    with access.about(path):
+    with file_io.about(path):
         if array is None:
             pairs = measurement.pairs()
-            if given.mode == "relative" and not given.lines_from:  # no use for loopbacks
+            if not mode_named(given.mode).uses_h and not given.lines_from:  # no use for loopbacks
                 pairs = pairs[pairs[:, 0] != pairs[:, 1]]
             array = load_array(Wiring(measurement.antennas, pairs))
         array = _with_options(array, given)
@@ -115,16 +114,12 @@ def _solve_measurement(
 
 
 def _solve_recording(
-    given: argparse.Namespace, array: ArrayDescription | None
+    given: argparse.Namespace, array: ArrayDescription | None, opened: Recording
 ) -> tuple[ArrayDescription, Measurement, Calibration]:
     path = given.files[0]
-    if recording.is_sigmf(path):
-        opened = recording.open_sigmf(given.files)
-        if array is None and isinstance(opened.array, dict):
-            with access.about(f"{path}, the array description inside"):
-                array = ArrayDescription(opened.array, path.parent)
-    elif array is not None:
-        opened = recording.open_raw(given.files, given.raw, array.antennas)
+    if array is None and isinstance(opened.array, dict):
+        with file_io.about(f"{path}, the array description inside"):
+            array = ArrayDescription(opened.array, path.parent)
     if array is None:
         raise ArraycalError(
             f"{path}: samples need the array description that they were sounded with: give "
@@ -133,7 +128,7 @@ def _solve_recording(
     if given.reference not in (None, array.wiring.reference):
         raise ArraycalError("a recording keeps its reference, which decided the order of its slots")
     array = _with_options(array, given)
-    with access.about(path), terminal.progress_bar("Replaying") as progress:
+    with file_io.about(path), terminal.progress_bar("Replaying") as progress:
         result = replay(opened, array, given.mode, progress)
     terminal.complain(terminal.tally(result.measured, result.dropped))
     return array, result.measurement, result.calibration

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from arraycal.cli import options, terminal
 from arraycal.description.array import load_array
-from arraycal.files import access
-from arraycal.files.delimited import write_table
 from arraycal.study import experiments
+from arraycal.text import file_io
+from arraycal.text.delimited import write_table
 
 _TRIALS_TIMES_LINKS = 260_000
 
@@ -33,9 +33,9 @@ def execute(given: argparse.Namespace) -> int:
         wirings = experiments.standard_wirings(own.antennas, own.reference) | {"your array": own}
         work = len(own.links) * (1 if len(own.links) < own.antennas else 20)
     trials = given.trials or min(max(_TRIALS_TIMES_LINKS // max(work, 1), 10), 2000)
-    with access.about(given.output):
+    with file_io.about(given.output):
         given.output.mkdir(parents=True, exist_ok=True)
-    table = access.require_writable(given.output / "results.csv")
+    table = file_io.require_writable(given.output / "results.csv")
 
     with terminal.progress_bar("Simulating") as progress:
         points = experiments.run_study(wirings, trials, given.seed, progress)

@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.progress import Progress
 from rich.table import Table
 
-from arraycal.core.calibration import Calibration
+from arraycal.core.calibration import Calibration, main_gains
 from arraycal.core.findings import Finding
 from arraycal.core.summary import coefficient_rows, fit_in_words
 
@@ -58,7 +58,7 @@ def print_calibration(calibration: Calibration) -> None:
         f"{calibration.mode.capitalize()} calibration: {calibration.valid.sum()} of "
         f"{calibration.antennas} antennas valid. +- is one standard deviation."
     )
-    bins = calibration.gains["c"].value.shape[1]
+    bins = main_gains(calibration).value.shape[1]
     if bins > 1 and calibration.freq_hz is None:
         say(f"There are {bins} columns and no freq_hz to place them: see --json or the saved file.")
     else:

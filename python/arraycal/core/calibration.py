@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from arraycal.core import checks, response
+from arraycal.core import response
 from arraycal.core.findings import Finding
 from arraycal.core.gains import CHI2_95, DB_PER_NEPER, Gains
 from arraycal.core.settings import RadioSettings
 from arraycal.errors import ArraycalError
+from arraycal.support import checks
 
-MODES = ("relative", "full")
 CORRECTIONS = {"reciprocity": ("c", 1), "tx": ("alpha", -1), "rx": ("beta", -1)}
 """For each correction, the quantity and the power of it that is the weight."""
 DEFAULT_TAPS = 64
@@ -56,6 +56,15 @@ class Calibration:
 
     Attributes:
         gains: `c`, and `alpha` and `beta` if known, always with a frequency axis.
+        reference: the antenna that the others are measured against.
+        valid: whether each antenna is calibrated, shape (M,).
+        has_frequency_axis: whether values have the shape (M, F).
+        freq_hz: the F frequencies, or None.
+        findings: faults and notes.
+        fit: what the loops show.
+        settings: of the radios, for which it holds.
+        time: when it was made.
+        mode: the kind of calibration, such as "relative".
         links: (p, q) of the wiring's links, shape (L, 2).
         link_snr_db: the SNR of each link's weaker direction; NaN if unknown.
         link_used: whether each link entered the solution.
@@ -73,38 +82,39 @@ class Calibration:
     links: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), int))
     link_snr_db: np.ndarray = field(default_factory=lambda: np.zeros(0))
     link_used: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
+    mode: str = ""
+
+    def __post_init__(self) -> None:
+        if not self.mode:
+            vars(self)["mode"] = "full" if "alpha" in self.gains else "relative"
 
     @property
     def antennas(self) -> int:
         return len(self.valid)
 
     @property
-    def mode(self) -> str:
-        return "full" if "alpha" in self.gains else "relative"
-
-    @property
     def c(self) -> np.ndarray:
-        return self._shaped(self.gains["c"].value)
+        return self._if_found("c", "value")
 
     @property
     def c_std(self) -> np.ndarray:
-        return self._shaped(self.gains["c"].std)
+        return self._if_found("c", "std")
 
     @property
     def alpha(self) -> np.ndarray | None:
-        return self._if_full("alpha", "value")
+        return self._if_found("alpha", "value")
 
     @property
     def alpha_std(self) -> np.ndarray | None:
-        return self._if_full("alpha", "std")
+        return self._if_found("alpha", "std")
 
     @property
     def beta(self) -> np.ndarray | None:
-        return self._if_full("beta", "value")
+        return self._if_found("beta", "value")
 
     @property
     def beta_std(self) -> np.ndarray | None:
-        return self._if_full("beta", "std")
+        return self._if_found("beta", "std")
 
     @property
     def faults(self) -> tuple[Finding, ...]:
@@ -112,20 +122,61 @@ class Calibration:
         return tuple(finding for finding in self.findings if finding.is_fault)
 
     def gain_std_db(self, name: str = "c") -> np.ndarray:
-        """The standard deviation of the magnitude of `c`, `alpha` or `beta`."""
+        """The standard deviation of a quantity's magnitude.
+
+        Args:
+            name: "c", "alpha" or "beta".
+
+        Returns:
+            Decibels, shape (M,) or (M, F).
+
+        Raises:
+            ArraycalError: if this mode does not find that quantity.
+        """
         return self._shaped(DB_PER_NEPER * np.sqrt(self._gains(name).var[0]))
 
     def phase_std_deg(self, name: str = "c") -> np.ndarray:
-        """The standard deviation of the phase of `c`, `alpha` or `beta`."""
+        """The standard deviation of a quantity's phase.
+
+        Args:
+            name: "c", "alpha" or "beta".
+
+        Returns:
+            Degrees, shape (M,) or (M, F).
+
+        Raises:
+            ArraycalError: if this mode does not find that quantity.
+        """
         return self._shaped(np.degrees(np.sqrt(self._gains(name).var[1])))
 
     def covers(self, truth: Any, name: str = "c") -> np.ndarray:
-        """Whether `truth` lies in each coefficient's 95% region, an ellipse in gain and phase."""
+        """Whether a value lies in each coefficient's 95% region, an ellipse in gain and phase.
+
+        Args:
+            truth: complex, shape (M,) or (M, F), scaled like the calibration: the reference's is 1.
+            name: "c", "alpha" or "beta".
+
+        Returns:
+            Booleans, shape (M,) or (M, F).
+
+        Raises:
+            ArraycalError: if this mode does not find that quantity.
+        """
         distance = self._gains(name).distance(np.reshape(truth, (self.antennas, -1)))
         return self._shaped(distance <= CHI2_95)
 
     def delay_s(self, name: str = "c") -> np.ndarray:
-        """The delay of each antenna's `c`, `alpha` or `beta` against the reference's, (M,)."""
+        """The delay of each antenna's quantity against the reference's.
+
+        Args:
+            name: "c", "alpha" or "beta".
+
+        Returns:
+            Seconds, shape (M,); positive for later.
+
+        Raises:
+            ArraycalError: if the measurement had fewer than two frequencies.
+        """
         if self.freq_hz is None or len(self.freq_hz) < 2:
             raise ArraycalError("a delay needs a measurement at two frequencies or more")
         return response.delay_s(self._gains(name), self.freq_hz)
@@ -140,9 +191,19 @@ class Calibration:
         return float(low + high) / 2 if tuned is None else tuned
 
     def at(self, freq_hz: Any = None, name: str = "c") -> Gains:
-        """Gains on any grid in the measured band, such as OFDM subcarriers; by default its centre.
+        """Gains on any grid in the measured band, such as OFDM subcarriers.
 
         A calibration made at one frequency has the same value at all.
+
+        Args:
+            freq_hz: one frequency, or F. By default `centre_hz`.
+            name: "c", "alpha" or "beta".
+
+        Returns:
+            Values of shape (M, F), with their variances.
+
+        Raises:
+            ArraycalError: if a frequency is outside the band, or the columns have no frequencies.
         """
         gains = self._gains(name)
         if self.freq_hz is None and gains.value.shape[1] > 1:
@@ -151,9 +212,17 @@ class Calibration:
         return response.interpolate(gains, self.freq_hz, wanted.ravel())
 
     def weights(self, correction: str = "reciprocity", freq_hz: Any = None) -> np.ndarray:
-        """What to multiply each stream by: c, 1/alpha ("tx") or 1/beta ("rx"); 0 if invalid.
+        """What to multiply each stream by; 0 for an invalid antenna.
 
-        Shape (M,) at the centre frequency, or (M, F) for a grid `freq_hz`.
+        Args:
+            correction: "reciprocity" for c, "tx" for 1 / alpha, or "rx" for 1 / beta.
+            freq_hz: a grid of F frequencies. By default `centre_hz`.
+
+        Returns:
+            Complex weights, shape (M,), or (M, F) for a grid.
+
+        Raises:
+            ArraycalError: as `at` does, or if this mode does not give that correction.
         """
         name, power = CORRECTIONS[checks.one_of("correction", correction, list(CORRECTIONS))]
         weights = self.at(freq_hz, name).value ** power * self.valid[:, None]
@@ -165,10 +234,18 @@ class Calibration:
         correction: str = "reciprocity",
         sample_rate: float | None = None,
     ) -> np.ndarray:
-        """Filters, shape (M, taps), that apply `weights` across the band, taps // 2 samples late.
+        """Filters that apply `weights` across the band to streams centred on `centre_hz`.
 
-        They suit streams centred on `centre_hz`, by default at the rate of the calibration.
-        Raises ArraycalError if so few taps cannot follow an antenna's delay or ripple.
+        Args:
+            taps: their length. They delay the streams by taps // 2 samples.
+            correction: "reciprocity" for c, "tx" for 1 / alpha, or "rx" for 1 / beta.
+            sample_rate: of the streams, in S/s. By default that of the calibration.
+
+        Returns:
+            Complex taps, shape (M, taps).
+
+        Raises:
+            ArraycalError: if so few taps cannot follow an antenna's delay or ripple.
         """
         checks.whole("taps", taps, 1, 4096)
         if self.freq_hz is None or len(self.freq_hz) < 2:
@@ -196,18 +273,34 @@ class Calibration:
         return filters
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes the calibration file, atomically."""
+        """Writes the calibration file, atomically.
+
+        Args:
+            path: of the JSON file.
+
+        Raises:
+            ArraycalError: if it cannot be written.
+        """
         from arraycal.files.calibration_file import save_calibration
 
         save_calibration(self, path)
 
     def _gains(self, name: str) -> Gains:
         if checks.one_of("name", name, ("c", "alpha", "beta")) not in self.gains:
-            raise ArraycalError(f"{name} needs a full calibration, and this one is relative")
+            raise ArraycalError(f"{name} needs a full calibration, and this one is {self.mode}")
         return self.gains[name]
 
-    def _if_full(self, name: str, part: str) -> np.ndarray | None:
+    def _if_found(self, name: str, part: str) -> Any:
         return self._shaped(getattr(self.gains[name], part)) if name in self.gains else None
 
     def _shaped(self, values: np.ndarray) -> np.ndarray:
         return values if self.has_frequency_axis else values[:, 0]
+
+
+def main_quantity(calibration: Calibration) -> str:
+    """The name of what is shown and sent by default: "c" wherever the mode finds it."""
+    return next(iter(calibration.gains))
+
+
+def main_gains(calibration: Calibration) -> Gains:
+    return calibration.gains[main_quantity(calibration)]

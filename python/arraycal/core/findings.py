@@ -4,15 +4,19 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-NOTES = frozenset(
-    {"noise_unknown", "reference_moved", "imprecise", "low_snr", "over_the_air", "skew", "ripple"}
-)
-"""Kinds that qualify a result. Every other kind is a fault: something to check or repair."""
+from arraycal.core.catalogue import Kind, Severity, severity_of
+from arraycal.support import checks
 
 
 @dataclass(frozen=True)
 class Finding:
-    """One observation: its `kind`, the `antennas` concerned, and what to check in `message`."""
+    """One observation.
+
+    Attributes:
+        kind: one of the names in the manual's table of findings, such as "weak_tx".
+        antennas: those concerned; none if it concerns the whole sounding.
+        message: what was seen, and what to check.
+    """
 
     kind: str
     antennas: tuple[int, ...]
@@ -20,8 +24,23 @@ class Finding:
 
     @classmethod
     def of(cls, kind: str, antennas: Iterable[int], message: str) -> "Finding":
+        """A finding of that `kind` and `message`, for any iterable of `antennas`."""
         return cls(kind, tuple(int(m) for m in antennas), message)
 
     @property
     def is_fault(self) -> bool:
-        return self.kind not in NOTES
+        """Whether it calls for a check or a repair. A kind from a later release counts as one."""
+        return severity_of(self.kind) is Severity.FAULT
+
+
+def found(kind: Kind, antennas: Iterable[int] = (), **values: object) -> Finding:
+    """The catalogue's words for `kind`, filled in. `{antennas}` is "antennas 3, 4"."""
+    antennas = list(antennas)
+    values.setdefault("antennas", checks.named("antenna", antennas))
+    message = " ".join(filter(None, [kind.words, kind.remedy])).format(**values)
+    return Finding.of(kind.name, antennas, message)
+
+
+def edge_names(rx: Iterable[int], tx: Iterable[int], most: int = 8) -> str:
+    """For a message: "y[0,1], y[2,1]"."""
+    return checks.listed(dict.fromkeys(f"y[{p},{q}]" for p, q in zip(rx, tx, strict=True)), most)

@@ -2,8 +2,12 @@
 """Complex gains with their uncertainty."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+
+from arraycal.errors import ArraycalError
+from arraycal.support import checks
 
 DB_PER_NEPER = 20 / np.log(10)
 CHI2_95 = -2 * np.log(0.05)
@@ -64,3 +68,15 @@ class Gains:
             np.where(keep, self.var, np.inf),
             np.where(keep, self.floor, np.inf),
         )
+
+
+def checked_reference_gains(reference_gains: Any) -> np.ndarray | None:
+    """(alpha, beta) of the reference, shape (2, 1) or (2, F)."""
+    if reference_gains is None:
+        return None
+    gains = checks.array("reference_gains", reference_gains)
+    if gains.ndim not in (1, 2) or len(gains) != 2:
+        raise ArraycalError("reference_gains must be the pair (alpha, beta) of the reference")
+    if not np.all((abs(gains) > 1e-30) & (abs(gains) < 1e30)):
+        raise ArraycalError("reference_gains must be finite and not zero")
+    return gains.reshape(2, -1)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from arraycal.core.memo import remembered
+from arraycal.support.memo import remembered
 
 
 def adjacency(nodes: int, ends: np.ndarray) -> sparse.csr_matrix:

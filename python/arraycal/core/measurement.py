@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from arraycal.core import checks, limits
 from arraycal.errors import ArraycalError
+from arraycal.support import checks, limits
 
 SUBBANDS = 16
 
@@ -68,9 +68,18 @@ class Measurement:
 
     @classmethod
     def from_matrix(cls, Y: Any, noise_var: Any = None, freq_hz: Any = None) -> "Measurement":
-        """From Y[rx, tx] or Y[rx, tx, frequency], with NaN where nothing was measured.
+        """A measurement from a matrix, with NaN where nothing was measured.
 
-        `noise_var` is None if unknown, one value, or shaped like Y.
+        Args:
+            Y: complex gains Y[rx, tx], shape (M, M), or Y[rx, tx, frequency], shape (M, M, F).
+            noise_var: the variance of Y: None if unknown, one value, or shape (M, M) or (M, M, F).
+            freq_hz: the F frequencies. Without them the third axis holds unrelated trials.
+
+        Returns:
+            One row for each entry that is not NaN.
+
+        Raises:
+            ArraycalError: if the shapes disagree, a value is infinite, or nothing was measured.
         """
         Y = checks.array("Y", Y)
         if Y.ndim not in (2, 3) or Y.shape[0] != Y.shape[1] or Y.size == 0:
@@ -89,7 +98,13 @@ class Measurement:
         return cls(len(Y), rx, tx, Y[rx, tx], noise_var, freq_hz)
 
     def refilled(self, y: np.ndarray, noise_var: np.ndarray, **others: Any) -> "Measurement":
-        """The same rows with new values, unchecked: for a source that is known to be right."""
+        """The same rows with new values, unchecked: for a source that is known to be right.
+
+        Args:
+            y: shape (R,) or (R, F).
+            noise_var: shaped like y.
+            **others: other attributes to replace.
+        """
         new = object.__new__(Measurement)
         vars(new).update(vars(self), y=y, noise_var=noise_var, **others)
         return new

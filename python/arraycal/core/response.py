@@ -4,9 +4,9 @@
 import numpy as np
 from scipy import fft
 
-from arraycal.algebra.threads import one_blas_thread
 from arraycal.core.gains import Gains, complex_log
 from arraycal.errors import ArraycalError
+from arraycal.support.threads import one_blas_thread
 
 
 @one_blas_thread()

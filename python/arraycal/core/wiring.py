@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from arraycal.core import checks, graph, limits
+from arraycal.core import graph
 from arraycal.errors import ArraycalError
+from arraycal.support import checks, limits
 
 Link = tuple[int, int]
 
@@ -27,6 +28,9 @@ class Wiring:
         line_variance: how far the true h may be from the stated one, as E|error / h|^2. One
             value, or one for each link. It widens the error bars of full calibration.
         external: antennas that only help, such as a star's hub, and are not part of the array.
+
+    Raises:
+        ArraycalError: if a link is repeated or names no antenna, or the graph is not connected.
 
     >>> Wiring.chain(3).links
     ((0, 1), (1, 2))
@@ -76,7 +80,17 @@ class Wiring:
 
     @classmethod
     def star(cls, antennas: int, reference: int = 0, h: Any = None, **options: Any) -> "Wiring":
-        """Every antenna joined to the reference, or to the one external antenna if there is one."""
+        """Every antenna joined to the reference, or to the one external antenna if there is one.
+
+        Args:
+            antennas: M, at least 2.
+            reference: the antenna that the others are measured against.
+            h: the lines' complex gains, as for `Wiring`.
+            **options: `line_variance` and `external`, as for `Wiring`.
+
+        Raises:
+            ArraycalError: if an antenna does not exist, or h does not fit the links.
+        """
         external = options["external"] = tuple(options.get("external", ()))
         hub = external[0] if len(external) == 1 else reference
         links = [(hub, m) for m in range(_count(antennas)) if m != hub]
@@ -84,14 +98,35 @@ class Wiring:
 
     @classmethod
     def chain(cls, antennas: int, reference: int = 0, h: Any = None, **options: Any) -> "Wiring":
-        """Antenna m joined to antenna m + 1."""
+        """A daisy chain: antenna m joined to antenna m + 1.
+
+        Args:
+            antennas: M, at least 2.
+            reference: the antenna that the others are measured against.
+            h: the lines' complex gains, as for `Wiring`.
+            **options: `line_variance` and `external`, as for `Wiring`.
+
+        Raises:
+            ArraycalError: if an antenna does not exist, or h does not fit the links.
+        """
         return cls(antennas, itertools.pairwise(range(_count(antennas))), reference, h, **options)
 
     @classmethod
     def combined(
         cls, antennas: int, reference: int = 0, z: int = 5, h: Any = None, **options: Any
     ) -> "Wiring":
-        """A chain of z antennas on each side of the reference, with a star at each of its ends."""
+        """A daisy chain on each side of the reference, with a star at each of its ends.
+
+        Args:
+            antennas: M, at least 2.
+            reference: the antenna that the others are measured against.
+            z: how many antennas each side's chain has.
+            h: the lines' complex gains, as for `Wiring`.
+            **options: `line_variance` and `external`, as for `Wiring`.
+
+        Raises:
+            ArraycalError: if an antenna does not exist, or h does not fit the links.
+        """
         reference = _index("the reference", reference, _count(antennas))
         first = max(reference - checks.whole("z", z), 0)
         last = min(reference + z, antennas - 1)
@@ -106,12 +141,29 @@ class Wiring:
     def all_pairs(
         cls, antennas: int, reference: int = 0, h: Any = None, **options: Any
     ) -> "Wiring":
-        """Every antenna joined to every other, as over the air."""
+        """Every antenna joined to every other, as over the air.
+
+        Args:
+            antennas: M, at least 2.
+            reference: the antenna that the others are measured against.
+            h: the lines' complex gains, as for `Wiring`.
+            **options: `line_variance` and `external`, as for `Wiring`.
+
+        Raises:
+            ArraycalError: if an antenna does not exist, or h does not fit the links.
+        """
         checks.whole("the number of links", _count(antennas) * (antennas - 1) // 2, 1, limits.LINKS)
         return cls(antennas, itertools.combinations(range(antennas), 2), reference, h, **options)
 
     def replace(self, **changes: Any) -> "Wiring":
-        """A copy with some of the constructor's arguments changed."""
+        """A copy with some of the constructor's arguments changed.
+
+        Args:
+            **changes: the new values, by name.
+
+        Raises:
+            ArraycalError: as the constructor does.
+        """
         names = ("antennas", "links", "reference", "h", "line_variance", "external")
         return Wiring(**({name: getattr(self, name) for name in names} | changes))
 

@@ -11,25 +11,35 @@ from typing import Any
 
 import numpy as np
 
+from arraycal.core.gains import checked_reference_gains
 from arraycal.core.settings import RadioSettings
 from arraycal.core.wiring import Wiring
-from arraycal.description.hosts import Host, hosts_of
 from arraycal.description.lines import LineResponse
+from arraycal.description.network import Host, hosts_of
+from arraycal.description.radio import traits_of
 from arraycal.description.sections import FORMAT_VERSION, ArraySections
 from arraycal.errors import ArraycalError
-from arraycal.estimation.requirements import checked_reference_gains
-from arraycal.files import access, schema
-from arraycal.files.shipped import EXAMPLE_PREFIX, example_path
-from arraycal.files.yaml_text import dump_yaml, parse_yaml
 from arraycal.sounding.schedule import Schedule
+from arraycal.text import file_io, schema
+from arraycal.text.shipped import EXAMPLE_PREFIX, example_path
+from arraycal.text.yaml_text import dump_yaml, parse_yaml
 
 
 class ArrayDescription:
     """An array, its wiring and how it is sounded. Make one with `load_array`.
 
+    Args:
+        data: the description's keys and values.
+        folder: where the files that it names are looked for.
+        lines: the line of each key in its file, for messages.
+
     Attributes:
         wiring: with h at the centre frequency.
-        sounding, tracking, radio, network, simulation: the sections, with defaults filled in.
+        sounding: that section with its defaults filled in; so are `tracking`, `radio`, `network`
+            and `simulation`.
+
+    Raises:
+        ArraycalError: if a key is unknown, or a value cannot work.
     """
 
     def __init__(
@@ -64,7 +74,7 @@ class ArrayDescription:
         with self._at("sounding"):
             Schedule.check(self.sounding)
             if self.sounding.period:  # whether it is long enough shows only in the whole schedule
-                vars(self)["schedule"] = Schedule(self.wiring, self.sounding, self.radio)
+                vars(self)["schedule"] = Schedule(self.wiring, self.sounding, traits_of(self.radio))
         with self._at("network"):
             self.hosts = hosts_of(self.network, self.antennas)
 
@@ -73,7 +83,7 @@ class ArrayDescription:
 
     @functools.cached_property
     def schedule(self) -> Schedule:
-        return Schedule(self.wiring, self.sounding, self.radio)
+        return Schedule(self.wiring, self.sounding, traits_of(self.radio))
 
     @functools.cached_property
     def fingerprint(self) -> str:
@@ -106,7 +116,17 @@ class ArrayDescription:
         )
 
     def host(self, name: str | None) -> Host:
-        """The host of that name; without a name, one that serves every antenna."""
+        """One computer's part of the array.
+
+        Args:
+            name: of a host in the `network` section. Without one, a host that serves every antenna.
+
+        Returns:
+            Its `name`, `antennas` and `endpoint`.
+
+        Raises:
+            ArraycalError: if there is no such host.
+        """
         if not name:
             return Host("", tuple(range(self.antennas)), "")
         if name not in self.hosts:
@@ -117,23 +137,45 @@ class ArrayDescription:
         return self.hosts[name]
 
     def wiring_at(self, freq_hz: np.ndarray | None) -> Wiring:
-        """The wiring with h at each of the frequencies, where lines have a response."""
+        """The wiring with h at several frequencies, where lines have a response.
+
+        Args:
+            freq_hz: shape (F,); or None for the centre frequency.
+
+        Returns:
+            A wiring whose h has the shape (L, F).
+
+        Raises:
+            ArraycalError: if a frequency is outside a line's response.
+        """
         if not self._responses or freq_hz is None:
             return self.wiring
         h = np.full((len(self.wiring.links), len(freq_hz)), np.nan, complex)
         if self.wiring.h is not None:
             h[:] = self.wiring.h[:, None]
         for k, line in self._responses.items():
-            with access.about(f"the response of link {list(self.wiring.links[k])}"):
+            with file_io.about(f"the response of link {list(self.wiring.links[k])}"):
                 h[k] = line.at(freq_hz)
         return self.wiring.replace(h=h)
 
     def replace(self, **changes: Any) -> "ArrayDescription":
-        """A copy with other values for some keys. A section's other keys stay as they are."""
+        """A copy with other values for some keys. A section's other keys stay as they are.
+
+        Args:
+            **changes: keys of the description, with values as in its file.
+
+        Raises:
+            ArraycalError: if the result cannot work.
+        """
         return ArrayDescription(_merged(self._data, changes), self._folder)
 
     def with_lines(self, wiring: Wiring, freq_hz: np.ndarray | None = None) -> "ArrayDescription":
-        """A copy with the links, h and line variance of `wiring`, as from `measure_lines`."""
+        """A copy with other links, h and line variance.
+
+        Args:
+            wiring: such as `measure_lines` gives.
+            freq_hz: the F frequencies of its h, if that has the shape (L, F).
+        """
         return self.replace(h=None, line_variance=None, wiring=_link_data(wiring, freq_hz))
 
     def to_data(self) -> dict[str, Any]:
@@ -144,9 +186,16 @@ class ArrayDescription:
             data["wiring"][k] = _plain(link | {"response": vars(line)})
         return data
 
-    def save(self, path: access.PathLike) -> None:
-        """Writes the description, atomically. Comments in the file it came from are not kept."""
-        access.write_text(path, dump_yaml(self.to_data()))
+    def save(self, path: file_io.PathLike) -> None:
+        """Writes the description, atomically. Comments in the file it came from are not kept.
+
+        Args:
+            path: of the YAML file.
+
+        Raises:
+            ArraycalError: if it cannot be written.
+        """
+        file_io.write_text(path, dump_yaml(self.to_data()))
 
     @contextlib.contextmanager
     def _at(self, *place: str | int) -> Iterator[None]:
@@ -179,13 +228,18 @@ class ArrayDescription:
         )
 
 
-ArrayLike = ArrayDescription | Wiring | Mapping[str, Any] | access.PathLike
+ArrayLike = ArrayDescription | Wiring | Mapping[str, Any] | file_io.PathLike
 
 
 def load_array(source: ArrayLike) -> ArrayDescription:
-    """The description in a YAML file, in a mapping with the same keys, or of a `Wiring`.
+    """Reads and checks an array description.
 
-    The path `example:NAME` stands for one of the descriptions that come with the package.
+    Args:
+        source: the path of a YAML file, `example:NAME` for one that comes with the package, a
+            mapping with the same keys, a `Wiring`, or a description.
+
+    Raises:
+        ArraycalError: with the file, the line and the cause of the first mistake.
 
     >>> load_array({"antennas": 3, "wiring": "star", "reference": 1}).wiring.links
     ((1, 0), (1, 2))
@@ -203,9 +257,9 @@ def load_array(source: ArrayLike) -> ArrayDescription:
         return ArrayDescription(copy.deepcopy(dict(source)), Path.cwd())
     if isinstance(source, str) and source.startswith(EXAMPLE_PREFIX):
         source = example_path(source, ".yml")
-    path = access.as_path(source)
-    with access.about(path):
-        data, lines = parse_yaml(access.read_text(path), ArraySections.__fields__)
+    path = file_io.as_path(source)
+    with file_io.about(path):
+        data, lines = parse_yaml(file_io.read_text(path), ArraySections.__fields__)
         return ArrayDescription(data, path.resolve().parent, lines)
 
 

@@ -4,10 +4,10 @@
 import math
 from dataclasses import dataclass
 
-from arraycal.core import checks
 from arraycal.description.array import ArrayDescription
 from arraycal.description.radio import RadioSection
 from arraycal.errors import ArraycalError
+from arraycal.support import checks
 
 _MOST_DOUBLINGS = 9
 """A B210 decimates by 512 at most."""

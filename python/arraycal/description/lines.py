@@ -11,7 +11,7 @@ from arraycal.core.gains import Gains
 from arraycal.core.measurement import frequencies
 from arraycal.description.sections import LinkSection
 from arraycal.errors import ArraycalError
-from arraycal.files.touchstone import read_touchstone
+from arraycal.text.touchstone import read_touchstone
 
 
 @dataclass(frozen=True, eq=False)

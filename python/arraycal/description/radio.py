@@ -4,8 +4,9 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from arraycal.files import schema
-from arraycal.files.schema import Decibels, Flag, Hertz, Rate, Section, Text, Whole, pydantic
+from arraycal.sounding.settings import RadioTraits
+from arraycal.text import schema
+from arraycal.text.schema import Decibels, Flag, Hertz, Rate, Section, Text, Whole, pydantic
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ if TYPE_CHECKING:
     Word = int
     Depth = int
 else:
-    ModelName, LoSharing = schema.choice(*MODELS), schema.choice("none", "external")
+    ModelName, LoSharing = schema.choice_among(MODELS), schema.choice("none", "external")
     TimeSync, Word = schema.choice("zero", "host", "gps"), schema.whole(0, 0xFFFFFFFF)
     Depth = schema.whole(2, 1000)
 
@@ -107,3 +108,18 @@ class RadioSection(Section):
     @property
     def receive_port(self) -> str:
         return self.rx_port or self.facts.rx_port
+
+
+def traits_of(radio: RadioSection | None) -> RadioTraits:
+    """Of the described radios. Without any, the samples are a simulation's or a file's."""
+    if radio is None:
+        return RadioTraits()
+    return RadioTraits(
+        is_live=True,
+        needs_mirroring=True,
+        hears_unwired_pairs=True,
+        full_scale=1.0,
+        most_backlog_s=1.0,
+        switch_queue_depth=radio.queue_depth or radio.facts.paced_depth,
+        repeats_reference_gains=False,
+    )

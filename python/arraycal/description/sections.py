@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from arraycal.description.radio import RadioSection
-from arraycal.files import schema
-from arraycal.files.schema import (
+from arraycal.sounding.settings import SoundingSection
+from arraycal.text import schema
+from arraycal.text.schema import (
     Amount,
     Complex,
     Decibels,
@@ -14,7 +15,6 @@ from arraycal.files.schema import (
     Flag,
     Hertz,
     Positive,
-    Rate,
     Real,
     Seconds,
     Section,
@@ -25,14 +25,11 @@ from arraycal.files.schema import (
 )
 
 FORMAT_VERSION = 1
-ACCESS_KINDS = ("sequential", "parallel", "switched", "coded")
 NAMED_WIRINGS = ("star", "chain", "combined", "all_pairs")
 
 if TYPE_CHECKING:
-    Access = str
     Spread = float
 else:
-    Access = schema.choice(*ACCESS_KINDS)
     Spread = schema.real("dB", 0, 40)
 
 
@@ -59,24 +56,6 @@ class LinkSection(Section):
         if sum(source is not None for source in (link.h, link.touchstone, link.response)) > 1:
             raise ValueError("give only one of h, touchstone and response")
         return link
-
-
-class SoundingSection(Section):
-    sample_rate: Rate = 1e6
-    frequency: Rate | None = None
-    access: Access = "sequential"
-    length: Positive = 1024
-    bandwidth: Share = 0.875
-    amplitude: Share = 0.4
-    prefix: Positive = 32
-    guard: Positive | None = None
-    max_delay: Whole = 512
-    lead_in: Seconds = 1e-3
-    period: Seconds | None = None
-    triggered: Flag = False
-    mirrored: Flag | None = None
-    survey: Flag | None = None
-    bins: Positive = 1
 
 
 class TrackingSection(Section):

@@ -4,18 +4,11 @@
 import numpy as np
 from scipy import special
 
+from arraycal.core import thresholds
 from arraycal.core.gains import DB_PER_NEPER
-from arraycal.diagnosis.population import LEAST_FAULT_DB, Population, quantile
+from arraycal.diagnosis.outliers import HealthyLevels, quantile
 from arraycal.errors import ArraycalError
-from arraycal.estimation.links import Links
-
-_HEALTHY = 0.75
-"""This quantile is a healthy value, as long as faults lower fewer than three in four."""
-_FALSE_ALARM = 1e-4
-_ALIKE_DB = 3.0
-"""Levels can be compared with each other if the healthy ones spread less than this."""
-_COMPARABLE_SNR = 50
-"""Below this, noise alone takes a healthy direction past the threshold."""
+from arraycal.estimation.chain_graph import ChainGraph
 
 
 class Levels:
@@ -30,7 +23,7 @@ class Levels:
             doubt.
     """
 
-    def __init__(self, links: Links, gain_spread_db: float) -> None:
+    def __init__(self, links: ChainGraph, gain_spread_db: float) -> None:
         self.measured = links.present
         seen = ~np.isnan(links.power)
         self._bins = np.maximum(seen.sum(axis=2), 1)
@@ -43,7 +36,7 @@ class Levels:
                 "transmitters run and that the lines are connected"
             )
         if links.noise_known:
-            typical_snr = quantile(self.snr[self.measured], _HEALTHY)
+            typical_snr = quantile(self.snr[self.measured], thresholds.HEALTHY_QUANTILE)
             self.silent = self._below_the_noise(typical_snr)
             level_db = _db(self.power + self._mean(links.noise * seen))
             weaker = np.minimum(*np.where(self.measured, self.snr, np.inf).T)
@@ -55,8 +48,11 @@ class Levels:
 
         self.comparable = False
         self.deficit_db = np.where(self.silent, np.inf, 0.0)
-        self.threshold_db, self.certain_db = LEAST_FAULT_DB, np.inf
-        if typical_snr > _COMPARABLE_SNR and 2 * gain_spread_db**2 < _ALIKE_DB**2:
+        self.threshold_db, self.certain_db = thresholds.LEAST_FAULT_DB, np.inf
+        if (
+            typical_snr > thresholds.COMPARABLE_SNR
+            and 2 * gain_spread_db**2 < thresholds.ALIKE_DB**2
+        ):
             self._compare(links, level_db)
 
     def is_one_way(self, link: int) -> bool:
@@ -70,7 +66,10 @@ class Levels:
 
     def _below_the_noise(self, typical_snr: float) -> np.ndarray:
         snr, bins = self.snr, self._bins
-        if special.gammaincc((bins * self.measured).sum(), (snr * bins).sum()) > _FALSE_ALARM:
+        if (
+            special.gammaincc((bins * self.measured).sum(), (snr * bins).sum())
+            > thresholds.NOISE_FALSE_ALARM
+        ):
             raise ArraycalError(
                 "no link carries a signal above the stated noise. Check the transmit gain, the "
                 "lines, and that noise_var is the variance of y"
@@ -79,11 +78,13 @@ class Levels:
         # Over many bins, noise alone stays close to 1 and is plain even beside weak links.
         silent = self.measured & (snr < typical_snr / np.clip(30 / np.sqrt(bins), 3, 30) + 1e-9)
         if silent.any():
-            detectable = special.gammainccinv(bins[silent], _FALSE_ALARM) / bins[silent]
+            detectable = (
+                special.gammainccinv(bins[silent], thresholds.NOISE_FALSE_ALARM) / bins[silent]
+            )
             silent[silent] = snr[silent] < detectable
         return silent
 
-    def _compare(self, links: Links, level_db: np.ndarray) -> None:
+    def _compare(self, links: ChainGraph, level_db: np.ndarray) -> None:
         compared, stated = self.measured, links.h is not None and not np.isnan(links.h).any()
         if links.h is not None and stated:
             power = links.h.real**2 + links.h.imag**2
@@ -93,15 +94,17 @@ class Levels:
         alive = level_db[compared & ~self.silent]
         if len(alive) < 4:
             return
-        healthy = Population.of(alive, _HEALTHY)
+        healthy = HealthyLevels.of(alive, thresholds.HEALTHY_QUANTILE)
         self.comparable = (
-            healthy.spread_db < _ALIKE_DB
+            healthy.spread_db < thresholds.ALIKE_DB
             and healthy.count >= max(3 if stated else 6, len(alive) / 3)
             and alive.max() - healthy.centre_db < healthy.threshold_db
         )
         if self.comparable:
             self.deficit_db = (healthy.centre_db - level_db) * compared
-            np.maximum(self.deficit_db, 2 * LEAST_FAULT_DB, self.deficit_db, where=self.silent)
+            np.maximum(
+                self.deficit_db, 2 * thresholds.LEAST_FAULT_DB, self.deficit_db, where=self.silent
+            )
             self.threshold_db = healthy.threshold_db
             self.certain_db = max(11, 6 * healthy.spread_db)
 

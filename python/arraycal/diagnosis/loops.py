@@ -3,25 +3,21 @@
 
 import numpy as np
 
-from arraycal.core.findings import Finding
-from arraycal.diagnosis import wording
-from arraycal.estimation.adjustment import Adjustment
-from arraycal.estimation.links import Links
-from arraycal.estimation.models import RelativeModel, degrees_of_freedom
+from arraycal.core import catalogue, thresholds
+from arraycal.core.findings import Finding, found
+from arraycal.core.gains import DB_PER_NEPER
+from arraycal.estimation.chain_graph import ChainGraph
+from arraycal.estimation.gauss_newton import GaussNewton
+from arraycal.estimation.models import ReciprocalModel, degrees_of_freedom
 from arraycal.estimation.solver import Solution
+from arraycal.support import checks
 
-_GROSS = 0.7
-"""40 degrees or 6 dB. Healthy links between real radios were seen to wander by 30 degrees."""
-_NOTICEABLE = 0.05
-"""3 degrees. From here on a link is rejected if noise explains all the others."""
-_OUTLYING = 20.0
-"""Squared residual over its variance. Noise gets there once in 500 million."""
 _MOST_REJECTED = 64
 _BINS_EXAMINED = 9
 
 
 def outlying_links(
-    links: Links, solution: Solution, reference: int
+    links: ChainGraph, solution: Solution, reference: int
 ) -> tuple[np.ndarray, list[Finding]]:
     """The links to reject, shape (L,), and the findings that name them.
 
@@ -51,10 +47,16 @@ def outlying_links(
         stated = before.stated_score[worst]
         score = min(before.score[worst] / after.scatter, stated)
         if after.dof < 3:
-            outlying = links.noise_known and size > _GROSS and score > _OUTLYING
+            outlying = (
+                links.noise_known
+                and size > thresholds.GROSS_ASYMMETRY
+                and score > thresholds.OUTLYING_LINK
+            )
         else:
-            least = _NOTICEABLE if after.is_clean else _GROSS
-            outlying = size > least and score > _OUTLYING * (
+            least = (
+                thresholds.NOTICEABLE_ASYMMETRY if after.is_clean else thresholds.GROSS_ASYMMETRY
+            )
+            outlying = size > least and score > thresholds.OUTLYING_LINK * (
                 1 + 5 / after.dof * (not after.is_clean)
             )
         rejected = len(steps) if outlying else rejected
@@ -65,25 +67,33 @@ def outlying_links(
     dropped[:] = False
     for group, _ in steps[:rejected]:
         dropped[group] = True
-    return dropped, [wording.open_loop(links.ends[group], z) for group, z in steps[:rejected]]
+    return dropped, [_open_loop(links.ends[group], z) for group, z in steps[:rejected]]
 
 
-def _worth_a_look(links: Links, solution: Solution) -> bool:
+def _open_loop(links: np.ndarray, log_error: complex) -> Finding:
+    """`links`, shape (n, 2), are in series on the loops that do not close."""
+    degrees, db = abs(np.degrees(log_error.imag)), abs(log_error.real) * DB_PER_NEPER
+    kind = catalogue.NONRECIPROCAL_LINK if len(links) == 1 else catalogue.NONRECIPROCAL_SERIES
+    names = {"link": links[0].tolist(), "links": checks.listed(links.tolist())}
+    return found(kind, np.unique(links), size=f"{degrees:.0f} degrees and {db:.1f} dB", **names)
+
+
+def _worth_a_look(links: ChainGraph, solution: Solution) -> bool:
     if not solution.suspicion.any():
         return False
     suspicion = np.median(solution.suspicion, axis=1)
     if not links.noise_known:
-        return bool(suspicion.max() > _GROSS)
+        return bool(suspicion.max() > thresholds.GROSS_ASYMMETRY)
     excess = solution.fit.excess_phase_deg + solution.fit.excess_gain_db > 0
-    stands_out = suspicion**2 > _OUTLYING * np.median(solution.asymmetry, axis=1)
-    return bool(((suspicion > _NOTICEABLE) & (stands_out | excess)).any())
+    stands_out = suspicion**2 > thresholds.OUTLYING_LINK * np.median(solution.asymmetry, axis=1)
+    return bool(((suspicion > thresholds.NOTICEABLE_ASYMMETRY) & (stands_out | excess)).any())
 
 
 class _LoopCheck:
     """The log-linear relative problem, with its residuals laid out by link."""
 
-    def __init__(self, links: Links, fitted_variance: np.ndarray, reference: int) -> None:
-        model = RelativeModel(links, reference)
+    def __init__(self, links: ChainGraph, fitted_variance: np.ndarray, reference: int) -> None:
+        model = ReciprocalModel(links, reference)
         count = len(links.ends)
         self.dof = degrees_of_freedom(model)
         self.checked = np.zeros(count, bool)
@@ -91,14 +101,14 @@ class _LoopCheck:
         self.scatter, self.is_clean, self.could_hold_outlier = 1e-9, True, False
         if self.dof == 0:
             return
-        adjustment = Adjustment(model)
-        x = adjustment.start()
+        iteration = GaussNewton(model)
+        x = iteration.start()
         rows = model.rows(x, None)
         total = np.maximum(fitted_variance[model.link], rows.thermal * links.noise_known)
         total[total == 0] = 1  # such a link is on no loop, so its weight does not matter
         variance = np.stack([total / 2] * 2)
-        rows = model.rows(x + adjustment.step(x, rows, variance), None)
-        share = adjustment.redundancy(rows, variance, adjustment.covariances(rows, variance))[0]
+        rows = model.rows(x + iteration.step(x, rows, variance), None)
+        share = iteration.redundancy(rows, variance, iteration.covariances(rows, variance))[0]
         looped = (share > 0).all(axis=1)
         link, z, share = model.link[looped], rows.z[looped], share[looped]
         if len(link) == 0:
@@ -108,12 +118,16 @@ class _LoopCheck:
         self._errors = dict(zip(link.tolist(), z / share, strict=True))
         self.score[link] = np.median(abs(z) ** 2 / (share * total[looped]), axis=1)
         self.scatter = max(float(np.median(self.score[link])) / np.log(2), 1e-9)
-        self.could_hold_outlier = bool(np.median(abs(z) / share, axis=1).max() > _NOTICEABLE)
+        self.could_hold_outlier = bool(
+            np.median(abs(z) / share, axis=1).max() > thresholds.NOTICEABLE_ASYMMETRY
+        )
         self.is_clean = False
         if links.noise_known:
             stated = np.median(abs(z) ** 2 / (share * rows.thermal[looped]), axis=1)
             self.stated_score[link] = stated
-            self.is_clean = bool(stated.max() < _OUTLYING * 0.75 and np.median(stated) < 3)
+            self.is_clean = bool(
+                stated.max() < thresholds.OUTLYING_LINK * 0.75 and np.median(stated) < 3
+            )
 
     def error(self, link: int) -> complex:
         """The log of the link's y[p, q] / y[q, p] over what the other links predict."""

@@ -3,16 +3,13 @@
 
 import numpy as np
 
-from arraycal.core import checks
-from arraycal.core.findings import Finding
+from arraycal.core import catalogue, thresholds
+from arraycal.core.findings import Finding, found
 from arraycal.core.measurement import Measurement
 from arraycal.core.wiring import Wiring
 from arraycal.diagnosis.levels import Levels
-from arraycal.estimation.links import link_rows
-
-_COUPLING_DB = 15.0
-"""This far below the typical line, a signal is ordinary coupling and not a cable."""
-_DETECTED_SNR = 25.0
+from arraycal.estimation.chain_graph import link_rows
+from arraycal.support import checks
 
 
 def unwired_signal(wiring: Wiring, measurement: Measurement, levels: Levels) -> list[Finding]:
@@ -26,25 +23,13 @@ def unwired_signal(wiring: Wiring, measurement: Measurement, levels: Levels) -> 
         return []
     squares = np.nan_to_num(abs(measurement.y[unwired]) ** 2).reshape(unwired.sum(), -1)
     wired_power = levels.power[levels.measured & ~levels.silent]
-    least = np.median(wired_power) * 10 ** (-_COUPLING_DB / 10)
+    least = np.median(wired_power) * 10 ** (-thresholds.COUPLING_DB / 10)
     if measurement.noise_var is not None:
         noise = np.nan_to_num(measurement.noise_var[unwired]).reshape(squares.shape)
-        least = np.maximum(least, _DETECTED_SNR * noise.mean(axis=1))
+        least = np.maximum(least, thresholds.DETECTED_SNR * noise.mean(axis=1))
     live = squares.mean(axis=1) > least
     pairs = np.unique(np.sort(np.stack([rx, tx], axis=1)[unwired][live], axis=1), axis=0).tolist()
     nearly_all_pairs = len(wiring.links) > 2 * wiring.antennas and live.all()
     if pairs and (nearly_all_pairs or (len(pairs) > 2 and live.mean() > 0.5)):
-        message = (
-            f"Pairs that the wiring leaves out ({len(pairs)}) carry a signal, as over the air. "
-            "They were not used: `wiring: all_pairs` would use them."
-        )
-        return [Finding.of("over_the_air", np.unique(pairs), message)]
-    return [
-        Finding.of(
-            "unexpected_link",
-            pair,
-            f"Antennas {checks.listed(pair)} hear each other, but the description has no link "
-            "between them. Check for a cable on the wrong port, or for a wrong channel map.",
-        )
-        for pair in pairs
-    ]
+        return [found(catalogue.OVER_THE_AIR, np.unique(pairs), count=len(pairs))]
+    return [found(catalogue.UNEXPECTED_LINK, pair, pair=checks.listed(pair)) for pair in pairs]

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from arraycal.algebra.threads import one_blas_thread
-from arraycal.core import checks
 from arraycal.core.measurement import Measurement
 from arraycal.core.wiring import Wiring
 from arraycal.errors import ArraycalError
-from arraycal.estimation.links import Links
-from arraycal.estimation.requirements import require_solvable
+from arraycal.estimation.chain_graph import ChainGraph
+from arraycal.estimation.modes import FULL, RELATIVE, mode_named
 from arraycal.estimation.solver import Task, solve
+from arraycal.support import checks
+from arraycal.support.threads import one_blas_thread
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,13 +43,22 @@ def crlb(
     mode: str | None = None,
     reference_known: bool = True,
 ) -> Bound:
-    """The bound at the true gains `alpha` and `beta`, each one value or one for each antenna.
+    """The Cramer-Rao bound: the least error that any unbiased estimate can have.
 
     Args:
-        noise_var: the variance of y: one value, or a matrix [rx, tx].
-        mode: "full" if the estimator knows h, "relative" if not, and then only `c` is bounded.
-            By default "full" if the wiring states h. Lines without h count as |h| = 1.
+        wiring: of M antennas, with h at one frequency. Lines without h count as |h| = 1.
+        noise_var: the variance of y: one value, or a matrix [rx, tx] of shape (M, M).
+        alpha: the true transmit gains: one value, or shape (M,).
+        beta: the true receive gains, likewise.
+        mode: "full" if the estimator knows h, "relative" if not, and then only `c` is bounded. By
+            default "full" if the wiring states h.
         reference_known: whether the reference's gains are known, as in the paper.
+
+    Returns:
+        The variances `alpha`, `beta` and `c`, each of shape (M,).
+
+    Raises:
+        ArraycalError: if the wiring cannot give this calibration, or a shape is wrong.
 
     >>> crlb(Wiring.chain(4, h=1), 0.01).alpha.round(6).tolist()
     [0.0, 0.01, 0.02, 0.03]
@@ -57,9 +66,9 @@ def crlb(
     if not isinstance(wiring, Wiring):
         raise ArraycalError(f"crlb needs a Wiring, not {type(wiring).__name__}")
     M = wiring.antennas
-    if mode is None:
-        mode = "relative" if wiring.h is None or np.isnan(wiring.h).any() else "full"
-    require_solvable(wiring, mode, reference_known)
+    states_h = wiring.h is not None and not np.isnan(wiring.h).any()
+    chosen = mode_named(mode) if mode is not None else FULL if states_h else RELATIVE
+    chosen.require_solvable(wiring, reference_known)
     true = {"alpha": checks.each("alpha", alpha, M, "antenna")}
     true["beta"] = checks.each("beta", beta, M, "antenna")
     if not all(np.all((abs(gain) > 1e-30) & (abs(gain) < 1e30)) for gain in true.values()):
@@ -79,8 +88,8 @@ def crlb(
     power = abs(true["beta"][rx] * np.concatenate([h, h[apart]]) * true["alpha"][tx]) ** 2
     inverse_snr = np.broadcast_to(noise, (M, M))[rx, tx] / power
     measurement = Measurement(M, rx, tx, np.ones(len(rx)), inverse_snr)
-    links = Links.of(wiring.replace(h=1), measurement, least_variance=1e-100)
-    solution = solve(links, Task(wiring.reference, mode == "full", reference_known))
+    links = ChainGraph.of(wiring.replace(h=1), measurement, least_variance=1e-100)
+    solution = solve(links, Task(wiring.reference, chosen, reference_known))
 
     bounds = {name: np.where(np.arange(M) == wiring.reference, 0, np.inf) for name in true}
     for name, gains in solution.gains.items():

@@ -3,22 +3,32 @@
 
 import numpy as np
 
-from arraycal.core import checks
 from arraycal.core.calibration import Calibration
 from arraycal.core.measurement import Measurement
 from arraycal.core.wiring import Wiring
 from arraycal.errors import ArraycalError
-from arraycal.estimation.links import Links
+from arraycal.estimation.chain_graph import ChainGraph
+from arraycal.support import checks
 
 
 def measure_lines(wiring: Wiring, measurement: Measurement, calibration: Calibration) -> Wiring:
-    """`wiring` with the h that `measurement` shows, given a full calibration made at that time.
+    """Measures the lines, with an array whose chains are known.
 
-    Its `line_variance` is the uncertainty of that h, from the noise and the calibration's errors.
+    Args:
+        wiring: the links to measure. Its own h is not used.
+        measurement: y on those links, at one frequency or at F.
+        calibration: a full one that holds for that measurement, at the same frequencies.
+
+    Returns:
+        `wiring` with h of shape (L,) or (L, F). Its `line_variance` is the uncertainty of that h,
+        from the noise and the calibration's errors.
+
+    Raises:
+        ArraycalError: if a link is silent, or its two directions give different h.
     """
-    if calibration.mode != "full":
+    if calibration.alpha is None or calibration.beta is None:
         raise ArraycalError("measuring h needs alpha and beta, from a full calibration")
-    links = Links.of(wiring.replace(h=None), measurement)
+    links = ChainGraph.of(wiring.replace(h=None), measurement)
     alpha, beta = calibration.gains["alpha"], calibration.gains["beta"]
     if alpha.value.shape != (wiring.antennas, links.bins):
         raise ArraycalError("the calibration and the measurement differ in antennas or frequencies")

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""The likelihoods of relative and of full calibration, linearised about a current estimate.
+"""The chain graph's likelihood under each constraint on h, linearised about an estimate.
 
 Both are problems on a graph whose unknowns x are logarithms of gains. Each gives independent
 rows, coef . dx = z + error, in which log-magnitude is the real part and phase the imaginary
@@ -14,8 +14,12 @@ import numpy as np
 
 from arraycal.core import graph
 from arraycal.core.gains import complex_log, wrap
-from arraycal.estimation.chains import chain_graph
-from arraycal.estimation.links import Links
+from arraycal.estimation.chain_graph import ChainGraph
+from arraycal.estimation.gauge import gauge_of
+
+_FROM_NODES = {"c": (1.0, -1, 1, -1), "alpha": (-1.0, 1, 0, 0), "beta": (0.0, 0, 1, -1)}
+"""Each quantity's logarithm, from an antenna's transmitter, the reference's, and their receivers.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,10 +70,14 @@ class Edges(NamedTuple):
     variance: np.ndarray
 
 
-class RelativeModel:
-    """x = log c. The unknown alpha[p] h alpha[q] of each link is eliminated in closed form."""
+class ReciprocalModel:
+    """h is unknown, and the same both ways.
 
-    def __init__(self, links: Links, reference: int) -> None:
+    The ratio of a link's two edges is then c[p] / c[q], and their product says nothing. So each
+    antenna's two nodes merge into one, x = log c, and each link becomes one edge.
+    """
+
+    def __init__(self, links: ChainGraph, reference: int) -> None:
         self.size, self.bins = links.antennas, links.bins
         both = links.present.all(axis=1)
         label = graph.components(self.size, links.ends[both])
@@ -102,35 +110,31 @@ class RelativeModel:
         return Rows(coef, z, thermal, np.zeros(1), np.ones(1), np.zeros(len(z), bool))
 
 
-class FullModel:
-    """x = (-log alpha, log beta), so that each direction of a link is again a difference.
+class KnownLinesModel:
+    """h is stated. x = (-log alpha, log beta), so that each direction of a link is again a
+    difference.
 
     The two directions share the error of h. They enter as their difference, which is free of
     it, and as the weighted mean that is independent of that difference.
     """
 
-    def __init__(self, links: Links, reference: int, reference_known: bool) -> None:
+    def __init__(
+        self, links: ChainGraph, reference: int, reference_known: bool, quantities: tuple[str, ...]
+    ) -> None:
         assert links.h is not None
-        self.size, self.bins, self._line_variance = (
-            2 * links.antennas,
-            links.bins,
-            links.line_variance,
-        )
-        self._graph = shape = chain_graph(
+        self.size, self.bins = 2 * links.antennas, links.bins
+        self._line_variance = links.line_variance
+        self._gauge = gauge = gauge_of(
             links.antennas, links.ends, links.present, reference, reference_known
         )
-        self.held, self.determined, self.alike = shape.held, shape.determined, shape.alike
-        self.link, self.columns, self.queries = shape.link, shape.columns, shape.queries
-        self.outputs = {
-            "c": np.array([1.0, -1, 1, -1]),
-            "alpha": np.array([-1.0, 1, 0, 0]),
-            "beta": np.array([0.0, 0, 1, -1]),
-        }
+        self.held, self.determined, self.alike = gauge.held, gauge.determined, gauge.alike
+        self.link, self.columns, self.queries = gauge.link, gauge.columns, gauge.queries
+        self.outputs = {name: np.array(_FROM_NODES[name]) for name in quantities}
         y, variance = (
             a.reshape(-1, self.bins) for a in (links.y * (1 / links.h[:, None]), links.log_variance)
         )
         self.edges = Edges(
-            shape.edges, y.take(shape.direction, axis=0), variance.take(shape.direction, axis=0)
+            gauge.edges, y.take(gauge.direction, axis=0), variance.take(gauge.direction, axis=0)
         )
 
     def thermal_residuals(self, unexplained: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -140,7 +144,7 @@ class FullModel:
     @functools.cached_property
     def _by_link(self) -> tuple[np.ndarray, ...]:
         """The ends, log ratio and variance of both directions, and the line variance."""
-        present, used = self._graph.present, self._graph.used
+        present, used = self._gauge.present, self._gauge.used
         log_y, variance = (
             np.zeros((*present.shape, self.bins), complex),
             np.ones((*present.shape, self.bins)),
@@ -155,7 +159,7 @@ class FullModel:
 
     def rows(self, x: np.ndarray, noise: Noise | None) -> Rows:
         """With `noise` None, the log-linear problem, which needs no good x."""
-        both, (ends, log_y, thermal, line) = self._graph.present.all(axis=1), self._by_link
+        both, (ends, log_y, thermal, line) = self._gauge.present.all(axis=1), self._by_link
         z = wrap(log_y - x[ends[..., 0]] + x[ends[..., 1]])
         z[both, 1] = z[both, 0] - wrap(z[both, 0] - z[both, 1])
         spread = thermal
@@ -165,7 +169,7 @@ class FullModel:
             excess = wander + noise.line.sum(axis=0) + line[:, None]
             z, thermal = _blend(z, thermal, ratio - 1, thermal * abs(ratio) ** 2, excess, noise)
             spread = noise.scale * thermal + wander
-        share = self._graph.present[..., None] / spread
+        share = self._gauge.present[..., None] / spread
         share /= share.sum(axis=1, keepdims=True)
 
         pairs = int(both.sum())
@@ -182,7 +186,7 @@ class FullModel:
         )
 
 
-Model = RelativeModel | FullModel
+Model = ReciprocalModel | KnownLinesModel
 
 
 def degrees_of_freedom(model: Model) -> int:

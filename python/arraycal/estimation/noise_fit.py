@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from arraycal.core.gains import CHI2_95, parts
-from arraycal.estimation.links import LEAST_VARIANCE
+from arraycal.estimation.chain_graph import LEAST_VARIANCE
 from arraycal.estimation.models import Noise, Rows
 
 _SURPRISE = 1e-3

@@ -5,10 +5,10 @@ import numpy as np
 
 from arraycal.core.gains import Gains, complex_log
 from arraycal.core.graph import Forest, along_paths, spanning_forest
-from arraycal.estimation.links import Links
+from arraycal.estimation.chain_graph import ChainGraph
 
 
-def solve_tree(links: Links, reference: int, full: bool) -> dict[str, Gains]:
+def solve_tree(links: ChainGraph, reference: int, quantities: tuple[str, ...]) -> dict[str, Gains]:
     """Gains with the reference's at 1, for links that form a tree and are all measured."""
     tree = spanning_forest(links.antennas, links.ends, np.array([reference]))
     downward = (links.ends[tree.edge, 1] == tree.child).astype(int)
@@ -19,14 +19,14 @@ def solve_tree(links: Links, reference: int, full: bool) -> dict[str, Gains]:
 
     log_c = along_paths(tree, complex_log(y[:, 1] / y[:, 0]))
     gains = {"c": _gains(log_c, along_paths(tree, noise.sum(axis=1)), np.zeros(1))}
-    if full:
+    if quantities != ("c",):
         assert links.h is not None
         log_gain = _alternating(tree, complex_log(y / links.h[tree.edge, None]), -1)
         variance = _alternating(tree, noise, 1)
         lines = along_paths(tree, links.line_variance[tree.edge])
         for k, name in enumerate(("alpha", "beta")):
             gains[name] = _gains(log_gain[:, k], variance[:, k], lines)
-    return gains
+    return {name: gains[name] for name in quantities}
 
 
 def _alternating(tree: Forest, step: np.ndarray, sign: int) -> np.ndarray:

@@ -14,7 +14,7 @@ from scipy.linalg import lapack
 
 from arraycal.core import response
 from arraycal.core.gains import Gains
-from arraycal.core.memo import remembered
+from arraycal.support.memo import remembered
 
 FEWEST_BINS = 8
 _FEW_TERMS, _MOST_TERMS = 24, 160

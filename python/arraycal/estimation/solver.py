@@ -11,16 +11,15 @@ from arraycal.core import graph
 from arraycal.core.calibration import Fit
 from arraycal.core.gains import DB_PER_NEPER, Gains
 from arraycal.estimation import noise_fit
-from arraycal.estimation.adjustment import Adjustment
-from arraycal.estimation.links import Links
+from arraycal.estimation.chain_graph import ChainGraph
+from arraycal.estimation.gauss_newton import GaussNewton
 from arraycal.estimation.models import (
-    FullModel,
     Model,
     Noise,
-    RelativeModel,
     Rows,
     degrees_of_freedom,
 )
+from arraycal.estimation.modes import Mode
 from arraycal.estimation.recursion import bounded_exp, solve_tree
 from arraycal.estimation.thermal import fit_thermal
 
@@ -33,15 +32,13 @@ class Task:
     """What to solve for. If `reference_known`, h already holds the reference's alpha * beta."""
 
     reference: int
-    full: bool = False
+    mode: Mode
     reference_known: bool = False
     spread: float | None = None
     """The prior's standard deviation of log |alpha| and log |beta|."""
 
-    def model(self, links: Links) -> Model:
-        if self.full:
-            return FullModel(links, self.reference, self.reference_known)
-        return RelativeModel(links, self.reference)
+    def model(self, links: ChainGraph) -> Model:
+        return self.mode.model(links, self.reference, self.reference_known)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +59,7 @@ class Solution:
     suspicion: np.ndarray
 
 
-def solve(links: Links, task: Task) -> Solution:
+def solve(links: ChainGraph, task: Task) -> Solution:
     """Solves each frequency on its own."""
     groups, pieces = zip(
         *(
@@ -95,11 +92,11 @@ def solve(links: Links, task: Task) -> Solution:
     )
 
 
-def is_plain_tree(links: Links) -> bool:
+def is_plain_tree(links: ChainGraph) -> bool:
     return len(links.ends) == links.antennas - 1 and bool(links.present.all())
 
 
-def _alike_bins(links: Links) -> Iterator[np.ndarray]:
+def _alike_bins(links: ChainGraph) -> Iterator[np.ndarray]:
     """Frequencies that miss the same values, in batches that fit in memory."""
     if links.bins == 1:
         yield np.zeros(1, int)
@@ -114,21 +111,21 @@ def _alike_bins(links: Links) -> Iterator[np.ndarray]:
         yield from np.split(bins, range(most, len(bins), most))
 
 
-def _solve_alike(links: Links, task: Task) -> Iterator[tuple[np.ndarray, Solution]]:
+def _solve_alike(links: ChainGraph, task: Task) -> Iterator[tuple[np.ndarray, Solution]]:
     """Solutions, each with the frequencies that it is for."""
     bins = np.arange(links.bins)
 
     def unremarkable(
         gains: dict[str, Gains], determined: np.ndarray, used: np.ndarray, fit: Fit
     ) -> Solution:
-        nothing = np.zeros((len(links.ends), gains["c"].value.shape[1]))
+        nothing = np.zeros((len(links.ends), next(iter(gains.values())).value.shape[1]))
         return Solution(gains, determined, used, fit, nothing, nothing)
 
     if is_plain_tree(links) and not (task.spread and links.noise_known):
         determined = np.ones(links.antennas, bool)
-        if task.full and not task.reference_known:
+        if task.mode.uses_h and not task.reference_known:
             determined = task.model(links).determined
-        gains = solve_tree(links, task.reference, task.full)
+        gains = solve_tree(links, task.reference, task.mode.quantities)
         yield bins, unremarkable(gains, determined, links.present[:, 0], Fit())
         return
     model = task.model(links)
@@ -140,7 +137,11 @@ def _solve_alike(links: Links, task: Task) -> Iterator[tuple[np.ndarray, Solutio
         gains = dict.fromkeys(model.outputs, unknown)
         yield bins, unremarkable(gains, np.zeros(links.antennas, bool), used, Fit())
         return
-    if links.noise_known and not task.spread and not (task.full and links.line_variance.any()):
+    if (
+        links.noise_known
+        and not task.spread
+        and not (task.mode.uses_h and links.line_variance.any())
+    ):
         explained, gains, chi2 = fit_thermal(model)
         if explained.any():
             fit = _report(links, Noise.stated(1), degrees_of_freedom(model), chi2)
@@ -153,26 +154,28 @@ def _solve_alike(links: Links, task: Task) -> Iterator[tuple[np.ndarray, Solutio
     yield bins, _solve_jointly(links, model, task.spread, used)
 
 
-def _solve_jointly(links: Links, model: Model, spread: float | None, used: np.ndarray) -> Solution:
-    adjustment = Adjustment(model)
+def _solve_jointly(
+    links: ChainGraph, model: Model, spread: float | None, used: np.ndarray
+) -> Solution:
+    iteration = GaussNewton(model)
     noise = Noise.stated(links.bins)
-    x, rows = adjustment.converge(adjustment.start(), noise)
-    covariances = adjustment.covariances(rows, rows.variance(noise))
+    x, rows = iteration.converge(iteration.start(), noise)
+    covariances = iteration.covariances(rows, rows.variance(noise))
     dof = degrees_of_freedom(model)
     fit, widening = Fit(), np.full(links.bins, 1.0 if links.noise_known else np.nan)
     asymmetry, suspicion = np.zeros((2, len(links.ends), links.bins))
 
     if dof > 0:
-        redundancy = adjustment.redundancy(rows, rows.variance(noise), covariances)
+        redundancy = iteration.redundancy(rows, rows.variance(noise), covariances)
         chi2 = noise_fit.chi_square(rows.z, rows.variance(noise), redundancy)[0]
         for _ in range(_NOISE_ROUNDS):
             better = noise_fit.refit(rows, redundancy, noise, links.noise_known)
             if np.allclose(rows.variance(better), rows.variance(noise), rtol=0.02, atol=0):
                 break
             noise = better
-            x, rows = adjustment.converge(x, noise)
-            covariances = adjustment.covariances(rows, rows.variance(noise))
-            redundancy = adjustment.redundancy(rows, rows.variance(noise), covariances)
+            x, rows = iteration.converge(x, noise)
+            covariances = iteration.covariances(rows, rows.variance(noise))
+            redundancy = iteration.redundancy(rows, rows.variance(noise), covariances)
         widening = noise_fit.widening(rows, redundancy, noise, links.noise_known)
         fit = _report(links, noise, dof, chi2)
         paired, checked = ~rows.common, redundancy.mean(axis=0)
@@ -183,12 +186,12 @@ def _solve_jointly(links: Links, model: Model, spread: float | None, used: np.nd
 
     with_prior = spread is not None and (links.noise_known or dof > 0)
     if with_prior:
-        adjustment = Adjustment(model, spread)
-        x, rows = adjustment.converge(x + adjustment.log_linear_step(x), noise)
-        covariances = adjustment.covariances(rows, rows.variance(noise))
+        iteration = GaussNewton(model, spread)
+        x, rows = iteration.converge(x + iteration.log_linear_step(x), noise)
+        covariances = iteration.covariances(rows, rows.variance(noise))
 
-    variances = adjustment.variances(covariances)
-    averaging = _thermal_variances(adjustment, rows, noise) or variances
+    variances = iteration.variances(covariances)
+    averaging = _thermal_variances(iteration, rows, noise) or variances
     gains = {}
     for name, coef in model.outputs.items():
         floor = np.maximum(variances[name] - averaging[name], 0)
@@ -200,16 +203,16 @@ def _solve_jointly(links: Links, model: Model, spread: float | None, used: np.nd
 
 
 def _thermal_variances(
-    adjustment: Adjustment, rows: Rows, noise: Noise
+    iteration: GaussNewton, rows: Rows, noise: Noise
 ) -> dict[str, np.ndarray] | None:
     """The variances if there were only noise; None if that is all there is."""
     if not (noise.wander.any() or noise.line.any() or rows.stated_line.any()):
         return None
     thermal = np.stack([noise.scale * rows.thermal / 2] * 2)
-    return adjustment.variances(adjustment.covariances(rows, thermal))
+    return iteration.variances(iteration.covariances(rows, thermal))
 
 
-def _report(links: Links, noise: Noise, dof: int, chi2: np.ndarray) -> Fit:
+def _report(links: ChainGraph, noise: Noise, dof: int, chi2: np.ndarray) -> Fit:
     if dof == 0:
         return Fit()
     count = len(noise.scale)
@@ -242,7 +245,7 @@ def _pooled(fits: list[Fit], bins: list[int]) -> Fit:
     return Fit(max(fit.dof for fit, _ in looped), **mean)
 
 
-def largest_part(links: Links) -> np.ndarray:
+def largest_part(links: ChainGraph) -> np.ndarray:
     """The antennas in the largest set that links with both directions hold together, (M,)."""
     label = graph.components(links.antennas, links.ends[links.present.all(axis=1)])
     return np.bincount(label)[label] == np.bincount(label).max()

@@ -11,10 +11,10 @@ from scipy import special
 
 from arraycal.algebra.laplacian import laplacian
 from arraycal.core.gains import Gains
-from arraycal.estimation.adjustment import CONVERGED
+from arraycal.estimation.gauss_newton import CONVERGED
 from arraycal.estimation.models import Model, degrees_of_freedom
 from arraycal.estimation.recursion import bounded_exp
-from arraycal.estimation.walk import walk
+from arraycal.estimation.spanning_tree import tree_estimate
 
 _MOST_STEPS = 25
 _DOUBT = 0.01
@@ -32,7 +32,7 @@ def fit_thermal(model: Model) -> tuple[np.ndarray, dict[str, Gains], np.ndarray]
         gain = np.exp(x)
         return ratio * (1 / gain).take(first, axis=0) * gain.take(second, axis=0)
 
-    x = walk(model)[0]
+    x = tree_estimate(model)[0]
     with np.errstate(all="ignore"):  # a frequency that runs away is simply not accepted
         # The tree's errors are large, and a logarithm that is right to third order saves a step.
         x = x + step_from(weight * (2 - 4 / (unexplained(x) + 1)))

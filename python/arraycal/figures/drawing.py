@@ -11,7 +11,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from arraycal.figures.layout import is_labelled
-from arraycal.files import access
+from arraycal.text import file_io
 
 PALETTE = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9")
 
@@ -30,9 +30,9 @@ def rendered(figure: Figure, kind: str) -> bytes:
     return stream.getvalue()
 
 
-def save_figure(figure: Figure, path: access.PathLike) -> None:
-    with access.replacing(path) as file:
-        file.write(rendered(figure, access.as_path(path).suffix[1:]))
+def save_figure(figure: Figure, path: file_io.PathLike) -> None:
+    with file_io.replacing(path) as file:
+        file.write(rendered(figure, file_io.as_path(path).suffix[1:]))
 
 
 def draw_wiring(

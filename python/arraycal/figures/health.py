@@ -5,11 +5,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from arraycal.core import catalogue
+
 COLOURS = {"good": "#009e73", "weak": "#e69f00", "unused": "#d55e00", "unknown": "#999999"}
 """Told apart under the common kinds of colour blindness."""
 LEGEND = {"good": "good", "weak": "under 20 dB SNR", "unused": "faulty or not used"}
 _WEAK_SNR_DB = 20.0
-_LINK_FAULTS = ("broken_link", "nonreciprocal_link")
+_LINK_FAULTS = (catalogue.BROKEN_LINK.name, catalogue.NONRECIPROCAL_LINK.name)
 
 
 def link_health(

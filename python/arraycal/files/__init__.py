@@ -1,2 +1,2 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Readers and writers of the files that users keep."""
+"""The formats of the files that users keep. `formats.py` lists them."""

@@ -8,15 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from arraycal.core import checks
 from arraycal.core.calibration import Calibration, Fit
 from arraycal.core.findings import Finding
 from arraycal.core.gains import DB_PER_NEPER, Gains
 from arraycal.core.measurement import frequencies
 from arraycal.core.settings import RadioSettings
 from arraycal.errors import ArraycalError
-from arraycal.files import access, schema
-from arraycal.files.schema import Flag, Real, Section, Text, Whole
+from arraycal.estimation.modes import MODES
+from arraycal.support import checks
+from arraycal.text import file_io, schema
+from arraycal.text.json_text import parse_json
+from arraycal.text.schema import Flag, Real, Section, Text, Whole
 
 FORMAT, FORMAT_VERSION = "gr-arraycal calibration", 1
 _UNITS = {
@@ -79,7 +81,7 @@ class _File(Section):
     settings: _Settings
     freq_hz: Any = None
     valid: list[Flag]
-    c: _Gains
+    c: _Gains | None = None
     alpha: _Gains | None = None
     beta: _Gains | None = None
     fit: _Fit
@@ -127,39 +129,39 @@ def calibration_text(calibration: Calibration) -> str:
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
-def save_calibration(calibration: Calibration, path: access.PathLike) -> None:
-    access.write_text(path, calibration_text(calibration))
+def save_calibration(calibration: Calibration, path: file_io.PathLike) -> None:
+    file_io.write_text(path, calibration_text(calibration))
 
 
-def load_calibration(path: access.PathLike) -> Calibration:
-    """The calibration that `Calibration.save` wrote."""
-    path = access.as_path(path)
-    with access.about(path):
-        data = parse_json(access.read_text(path))
+def load_calibration(path: file_io.PathLike) -> Calibration:
+    """Reads what `Calibration.save` wrote.
+
+    Args:
+        path: of the JSON file.
+
+    Raises:
+        ArraycalError: if it cannot be read, is damaged, or is of a newer format.
+    """
+    path = file_io.as_path(path)
+    with file_io.about(path):
+        data = parse_json(file_io.read_text(path))
         if not isinstance(data, dict) or data.get("format") != FORMAT:
             raise ArraycalError(f'this is not a calibration file: it lacks "format": "{FORMAT}"')
         schema.require_version(data.get("format_version", 0), FORMAT_VERSION, "calibration file")
         return _calibration(_File.parse(data))
 
 
-def parse_json(text: str) -> Any:
-    try:
-        return json.loads(text)
-    except json.JSONDecodeError as error:
-        raise ArraycalError(f"line {error.lineno}: this is not valid JSON: {error.msg}") from None
-    except (RecursionError, ValueError):
-        raise ArraycalError("this JSON is nested too deeply, or holds an absurd number") from None
-
-
 def _calibration(file: _File) -> Calibration:
     valid, M = np.array(file.valid, bool), file.antennas
     given = {name: getattr(file, name) for name in ("c", "alpha", "beta")}
     names = [name for name, section in given.items() if section is not None]
-    if names != {"relative": ["c"], "full": ["c", "alpha", "beta"]}.get(file.mode):
+    if file.mode not in MODES or tuple(names) != MODES[file.mode].quantities:
         raise ArraycalError(f"mode is {file.mode!r}, but the file holds {', '.join(names)}")
-    shape = _numbers("c.re", file.c.re).shape
+    shape = _numbers(f"{names[0]}.re", given[names[0]].re).shape
     if len(shape) not in (1, 2) or 0 in shape or not M == len(valid) == shape[0] > file.reference:
-        raise ArraycalError("antennas, reference, valid and c.re disagree on the array's size")
+        raise ArraycalError(
+            f"antennas, reference, valid and {names[0]}.re disagree on the array's size"
+        )
     ends = _numbers("links.ends", file.links.ends or np.zeros((0, 2)), (len(file.links.used), 2))
     if not np.isin(ends, np.arange(M)).all():
         raise ArraycalError("links.ends names an antenna that the array lacks")
@@ -176,6 +178,7 @@ def _calibration(file: _File) -> Calibration:
         links=ends.astype(int),
         link_snr_db=_numbers("links.snr_db", file.links.snr_db, (len(ends),)),
         link_used=np.array(file.links.used, bool),
+        mode=file.mode,
     )
 
 

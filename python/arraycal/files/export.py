@@ -7,19 +7,10 @@ import numpy as np
 
 from arraycal.core.calibration import Calibration
 from arraycal.errors import ArraycalError
-from arraycal.files import access
-from arraycal.files.delimited import write_table
+from arraycal.text import file_io
+from arraycal.text.delimited import write_table
 
 _MUTING_GAIN = 1e30
-
-
-def export(calibration: Calibration, path: access.PathLike) -> None:
-    """Writes the format that the suffix names: .csv, .npz, .mat, or .cfg for gr-doa."""
-    path = access.as_path(path)
-    writers = {".csv": _csv, ".npz": _npz, ".mat": _mat, ".cfg": _gr_doa}
-    if path.suffix.lower() not in writers:
-        raise ArraycalError(f"{path}: the name must end in .csv, .npz, .mat, or .cfg for gr-doa")
-    writers[path.suffix.lower()](calibration, path)
 
 
 def _arrays(calibration: Calibration) -> dict[str, Any]:
@@ -30,19 +21,19 @@ def _arrays(calibration: Calibration) -> dict[str, Any]:
     return {name: value for name, value in arrays.items() if value is not None}
 
 
-def _npz(calibration: Calibration, path: access.PathLike) -> None:
-    with access.replacing(path) as file:
+def write_npz(calibration: Calibration, path: file_io.PathLike) -> None:
+    with file_io.replacing(path) as file:
         np.savez(file, **_arrays(calibration))
 
 
-def _mat(calibration: Calibration, path: access.PathLike) -> None:
+def write_mat(calibration: Calibration, path: file_io.PathLike) -> None:
     from scipy.io import savemat
 
-    with access.replacing(path) as file:
+    with file_io.replacing(path) as file:
         savemat(file, _arrays(calibration), oned_as="column")
 
 
-def _csv(calibration: Calibration, path: access.PathLike) -> None:
+def write_csv(calibration: Calibration, path: file_io.PathLike) -> None:
     columns = {
         "antenna": np.arange(calibration.antennas)[:, None],
         "valid": calibration.valid[:, None] * 1,
@@ -61,11 +52,11 @@ def _csv(calibration: Calibration, path: access.PathLike) -> None:
     write_table(path, list(columns), zip(*cells, strict=True))
 
 
-def _gr_doa(calibration: Calibration, path: access.PathLike) -> None:
+def write_gr_doa(calibration: Calibration, path: file_io.PathLike) -> None:
     """Its Antenna Correction block divides each stream by a gain and a phase in radians."""
-    if calibration.mode != "full":
+    if calibration.beta is None:
         raise ArraycalError(
             "gr-doa corrects the receivers, which needs beta from a full calibration"
         )
     beta = np.where(calibration.valid, calibration.at(None, "beta").value[:, 0], _MUTING_GAIN)
-    access.write_text(path, "".join(f"{abs(b):.9g} {np.angle(b):.9g}\n" for b in beta))
+    file_io.write_text(path, "".join(f"{abs(b):.9g} {np.angle(b):.9g}\n" for b in beta))

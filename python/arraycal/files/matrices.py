@@ -4,42 +4,48 @@
 import io
 import warnings
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from arraycal.core import checks, limits
 from arraycal.core.measurement import Measurement
 from arraycal.errors import ArraycalError
-from arraycal.files import access
-from arraycal.files.touchstone import SUFFIX, read_touchstone
+from arraycal.files.reading import ReadOptions
+from arraycal.support import checks, limits
+from arraycal.text import file_io
+from arraycal.text.touchstone import read_touchstone
 
 
-def is_matrix_file(path: Path) -> bool:
-    return path.suffix.lower() in (".npy", ".npz", ".mat") or bool(SUFFIX.fullmatch(path.suffix))
+def read_numpy(path: Path, options: ReadOptions) -> Measurement:
+    return _read_arrays(path, _numpy_arrays)
 
 
-def read_matrix_file(path: Path) -> Measurement:
+def read_matlab(path: Path, options: ReadOptions) -> Measurement:
+    return _read_arrays(path, _matlab_arrays)
+
+
+def read_network(path: Path, options: ReadOptions) -> Measurement:
+    """S[p, q] is y[p, q]."""
+    freq_hz, s = read_touchstone(path)
+    s[np.arange(len(s)), np.arange(len(s))] = np.nan  # reflections are not loopbacks
+    return Measurement.from_matrix(s, freq_hz=freq_hz)
+
+
+def _read_arrays(path: Path, load: Callable[[io.BytesIO], dict[str, np.ndarray]]) -> Measurement:
     """Y[rx, tx] or Y[rx, tx, frequency], with `noise_var` and `freq_hz` if the file has them."""
-    with access.about(path):
-        if SUFFIX.fullmatch(path.suffix):
-            freq_hz, s = read_touchstone(path)
-            s[np.arange(len(s)), np.arange(len(s))] = np.nan  # reflections are not loopbacks
-            return Measurement.from_matrix(s, freq_hz=freq_hz)
-        stream = io.BytesIO(access.read_bytes(path, limits.ARRAY_FILE_BYTES))
-        load = _matlab_arrays if path.suffix.lower() == ".mat" else _numpy_arrays
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                arrays = load(stream)
-        except ArraycalError:
-            raise
-        except Exception as error:  # the loaders let whatever a damaged file causes come through
-            cause = "it holds Python objects" if "pickle" in str(error) else error
-            raise ArraycalError(f"not a readable {path.suffix} file of numbers: {cause}") from None
-        return _measurement({name.lower(): value for name, value in arrays.items()})
+    stream = io.BytesIO(file_io.read_bytes(path, limits.ARRAY_FILE_BYTES))
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            arrays = load(stream)
+    except ArraycalError:
+        raise
+    except Exception as error:  # the loaders let whatever a damaged file causes come through
+        cause = "it holds Python objects" if "pickle" in str(error) else error
+        raise ArraycalError(f"not a readable {path.suffix} file of numbers: {cause}") from None
+    return _measurement({name.lower(): value for name, value in arrays.items()})
 
 
 def _numpy_arrays(stream: io.BytesIO) -> dict[str, np.ndarray]:

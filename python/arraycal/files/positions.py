@@ -6,15 +6,15 @@ from pathlib import Path
 import numpy as np
 
 from arraycal.errors import ArraycalError
-from arraycal.files import access, numbers
-from arraycal.files.delimited import Table
+from arraycal.text import file_io, numbers
+from arraycal.text.delimited import Table
 
 _ROLES = {axis: f"{axis}([cm]?m)?" for axis in "xyz"} | {"antenna": "antenna", "ports": "ports"}
 
 
 def read_positions(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
     """Positions in metres, shape (M, 2) or (M, 3), and the ports if the table has them."""
-    with access.about(path):
+    with file_io.about(path):
         table = Table(path, _ROLES, {"x", "y"}, "`x,y`, and may add z, antenna and ports")
         rows = list(table)
         if not rows:

@@ -12,8 +12,8 @@ from arraycal.capture import events
 from arraycal.capture.events import Mark
 from arraycal.description.array import ArrayDescription
 from arraycal.errors import ArraycalError
-from arraycal.files import access
-from arraycal.files.optional import require
+from arraycal.support.optional import require
+from arraycal.text import file_io
 from arraycal.version import __version__
 
 EXTENSION_VERSION = 1
@@ -23,11 +23,11 @@ _UPDATE_EVERY_S = 1.0
 class Recorder:
     """Interleaved cf32. The metadata are kept whole on disk, so a recording cut short opens."""
 
-    def __init__(self, path: access.PathLike, array: ArrayDescription, host: str = "") -> None:
+    def __init__(self, path: file_io.PathLike, array: ArrayDescription, host: str = "") -> None:
         self._sigmf = require("sigmf", "sigmf")
-        given = access.as_path(path)
+        given = file_io.as_path(path)
         stem = given.stem if given.suffix.startswith(".sigmf") else given.name
-        self.meta_path = access.require_writable(given.with_name(f"{stem}.sigmf-meta"))
+        self.meta_path = file_io.require_writable(given.with_name(f"{stem}.sigmf-meta"))
         self._data_path = given.with_name(f"{stem}.sigmf-data")
         for existing in (self.meta_path, self._data_path):
             if existing.exists():
@@ -56,7 +56,7 @@ class Recorder:
         for mark in marks:
             self._note(mark)
         try:
-            with access.about(self._data_path):
+            with file_io.about(self._data_path):
                 if self._file is None:
                     self._file = self._data_path.open("xb", buffering=0)
                     now = datetime.now(timezone.utc).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
@@ -108,5 +108,5 @@ class Recorder:
                 for mark in self._faults
             ],
         }
-        access.write_text(self.meta_path, self._sigmf.SigMFFile(metadata).dumps())
+        file_io.write_text(self.meta_path, self._sigmf.SigMFFile(metadata).dumps())
         self._updated_at, self._is_current = time.monotonic(), True

@@ -10,17 +10,18 @@ from typing import Any
 
 from arraycal.capture import events
 from arraycal.capture.events import Mark
-from arraycal.core import checks, limits
 from arraycal.errors import ArraycalError
-from arraycal.files import access, schema
-from arraycal.files.calibration_file import parse_json
+from arraycal.files.reading import DEFAULTS, ReadOptions
 from arraycal.files.recorder import EXTENSION_VERSION
 from arraycal.files.samples import SampleFile
+from arraycal.support import checks, limits
+from arraycal.text import file_io, schema
+from arraycal.text.json_text import parse_json
 
 RAW_SUFFIXES = {
-    **dict.fromkeys((".cf32", ".fc32", ".cfile", ".iq", ".bin", ".dat", ".raw"), "cf32"),
-    **dict.fromkeys((".ci16", ".sc16", ".cs16"), "ci16"),
-    ".cu8": "cu8",
+    **dict.fromkeys(("cf32", "fc32", "cfile", "iq", "bin", "dat", "raw"), "cf32"),
+    **dict.fromkeys(("ci16", "sc16", "cs16"), "ci16"),
+    "cu8": "cu8",
 }
 _FOR_EVER = 1 << 62
 
@@ -40,24 +41,17 @@ class Recording:
     time: datetime | None = None
 
 
-def is_sigmf(path: Path) -> bool:
-    return path.suffix.lower().startswith(".sigmf")
-
-
-def open_raw(paths: Sequence[Path], datatype: str | None, antennas: int) -> Recording:
+def open_raw(paths: Sequence[Path], options: ReadOptions) -> Recording:
     """One file for each channel, as from File Sink blocks, or one file with all interleaved."""
-    channels = antennas if len(paths) == 1 else 1
-    return Recording(
-        tuple(
-            SampleFile.whole(
-                path, datatype or RAW_SUFFIXES.get(path.suffix.lower(), "cf32"), channels
-            )
-            for path in paths
-        )
-    )
+    channels = (options.antennas or 1) if len(paths) == 1 else 1
+
+    def datatype(path: Path) -> str:
+        return options.sample_format or RAW_SUFFIXES.get(path.suffix[1:].lower(), "cf32")
+
+    return Recording(tuple(SampleFile.whole(path, datatype(path), channels) for path in paths))
 
 
-def open_sigmf(paths: Sequence[Path]) -> Recording:
+def open_sigmf(paths: Sequence[Path], options: ReadOptions = DEFAULTS) -> Recording:
     """The channels of all the recordings, Collections or archives, in the order given."""
     parts = [part for path in paths for part in _open_one(path)]
     first = parts[0]
@@ -78,20 +72,20 @@ def _gaps(recording: Recording) -> list[Mark]:
 def _open_one(path: Path) -> list[Recording]:
     suffix = path.suffix.lower()
     if suffix == ".sigmf":
-        with access.about(path):
+        with file_io.about(path):
             return _open_archive(path)
     if suffix == ".sigmf-collection":
-        with access.about(path):
-            collection = _mapping(parse_json(access.read_text(path)), "collection")
+        with file_io.about(path):
+            collection = _mapping(parse_json(file_io.read_text(path)), "collection")
             parts = [
                 _open_one(path.parent / f"{name}.sigmf-meta")[0] for name in _streams(collection)
             ]
         return _with_array(parts, collection)
     path = path.with_suffix(".sigmf-meta") if suffix == ".sigmf-data" else path
-    with access.about(path):
-        metadata = parse_json(access.read_text(path))
+    with file_io.about(path):
+        metadata = parse_json(file_io.read_text(path))
         name = _mapping(metadata, "global").get("core:dataset", f"{path.stem}.sigmf-data")
-        data = access.as_path(name)
+        data = file_io.as_path(name)
         return [_described(metadata, SampleFile.whole(path.parent / data.name, ""))]
 
 
@@ -148,7 +142,7 @@ def _streams(collection: dict[str, Any]) -> list[str]:
     for stream in streams if isinstance(streams, list) and streams else [None]:
         match stream:
             case {"name": str(name)} | [str(name), *_]:
-                names.append(access.as_path(name).name.removesuffix(".sigmf-meta"))
+                names.append(file_io.as_path(name).name.removesuffix(".sigmf-meta"))
             case _:
                 raise ArraycalError("`core:streams` must name the recording of each channel")
     return names

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from arraycal.errors import ArraycalError
-from arraycal.files import access
+from arraycal.text import file_io
 
 _SAMPLES_AT_ONCE = 1 << 19
 
@@ -27,7 +27,7 @@ class SampleFile:
 
     @classmethod
     def whole(cls, path: Path, datatype: str, channels: int = 1) -> "SampleFile":
-        with access.about(path):
+        with file_io.about(path):
             return cls(path, datatype, channels, path.stat().st_size)
 
     @property
@@ -64,14 +64,14 @@ def read_chunks(files: Sequence[SampleFile]) -> Iterator[np.ndarray]:
     with contextlib.ExitStack() as stack:
         streams = []
         for file in files:
-            with access.about(file.path):
+            with file_io.about(file.path):
                 streams.append(stack.enter_context(file.path.open("rb")))
                 streams[-1].seek(file.offset)
         for done in range(0, total, step):
             pieces = []
             for file, stream in zip(files, streams, strict=True):
                 size = min(step, total - done) * 2 * file.part.itemsize * file.channels
-                with access.about(file.path):
+                with file_io.about(file.path):
                     if len(data := stream.read(size)) < size:
                         raise ArraycalError("the file is shorter than it was a moment ago")
                 pieces.append(file.decode(data))

@@ -6,11 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from arraycal.core import checks, limits
 from arraycal.core.measurement import Measurement
 from arraycal.errors import ArraycalError
-from arraycal.files import access, numbers
-from arraycal.files.delimited import Row, Table
+from arraycal.files.reading import DEFAULTS, ReadOptions
+from arraycal.support import checks, limits
+from arraycal.text import file_io, numbers
+from arraycal.text.delimited import Row, Table
 
 _ROLES = {
     "rx": "rx|receiver",
@@ -26,9 +27,10 @@ _ROLES = {
 _VALUE_FORMS = ({"re", "im"}, {"db", "deg"}, {"y"})
 
 
-def read_table(path: Path, antennas: int | None = None) -> Measurement:
-    """The table at `path`. Without `antennas`, the array ends at the highest number in it."""
-    with access.about(path):
+def read_table(path: Path, options: ReadOptions = DEFAULTS) -> Measurement:
+    """The table at `path`. Without a description, the array ends at the highest number in it."""
+    antennas = options.antennas
+    with file_io.about(path):
         table = Table(
             path, _ROLES, {"rx", "tx"}, "`rx,tx,re,im`, and may add noise_var and freq_hz"
         )

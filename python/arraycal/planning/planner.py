@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from arraycal.algebra.threads import one_blas_thread
-from arraycal.core import checks, limits
-from arraycal.core.calibration import MODES
 from arraycal.core.wiring import Wiring
-from arraycal.description.sections import ACCESS_KINDS
 from arraycal.errors import ArraycalError
+from arraycal.estimation.modes import mode_named
 from arraycal.planning import exhaustive
 from arraycal.planning.local_search import search_locally
 from arraycal.planning.problem import Problem, ends_of
+from arraycal.sounding.settings import ACCESS_KINDS
+from arraycal.support import checks, limits
+from arraycal.support.threads import one_blas_thread
 
 _MOST_LOSS_DB = 100.0
 
@@ -39,12 +39,19 @@ def plan(
     holds the cables' loss, and is 1 for a line without loss.
 
     Args:
+        antennas: M.
+        lines: the budget, at least M - 1.
         max_degree: the most lines at an antenna: one number, or one for each.
         reference: None to have it chosen.
         positions_m: of the antennas, shape (M,), (M, 2) or (M, 3). Cables run straight.
+        loss_db_per_m: of the cable.
+        access: a value of `sounding.access`.
         max_slots: the most slots that a sounding with this `access` may take.
         mode: "full" for the bound on alpha and beta, "relative" for that on c with unknown h.
         progress: called with the share of the work that is done.
+
+    Raises:
+        ArraycalError: if no connected wiring keeps to the limits.
 
     >>> plan(4, 3, reference=2).links
     ((0, 2), (1, 2), (2, 3))
@@ -57,7 +64,7 @@ def plan(
     checks.one_of("access", access, ACCESS_KINDS)
     h = line_gains(M, positions_m, loss_db_per_m)
     ports, max_slots = _ports(M, max_degree, access, max_slots)
-    signs = (-1, 1) if checks.one_of("mode", mode, MODES) == "full" else (-1,)
+    signs = (-1, 1) if mode_named(mode).uses_h else (-1,)
     problem = Problem(min(lines, M * (M - 1) // 2), h**2, ports, signs, access, max_slots)
 
     if reference is not None:

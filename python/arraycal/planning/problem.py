@@ -37,8 +37,8 @@ class Problem:
     def fits_in_time(self, ends: np.ndarray, reference: int) -> bool:
         if self.max_slots is None:
             return True
-        sends = assign_slots(Wiring(self.antennas, ends, reference), self.access)
-        return sends[-1].slot < self.max_slots
+        transmissions = assign_slots(Wiring(self.antennas, ends, reference), self.access)
+        return transmissions[-1].slot < self.max_slots
 
     def inverses(self, joined: np.ndarray, reference: int) -> np.ndarray:
         """For adjacency matrices (..., M, M): shape (signs, ..., M, M), zero at the reference."""

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from arraycal.core import checks
 from arraycal.core.gains import DB_PER_NEPER
 from arraycal.description.array import ArrayDescription
 from arraycal.errors import ArraycalError
+from arraycal.support import checks
 
 _HALF_INTERPOLATOR = 24
 _MOST_COUPLED = 1024

@@ -9,7 +9,7 @@ from arraycal.core.wiring import Wiring
 
 
 @dataclass(frozen=True)
-class Send:
+class Transmission:
     """Antenna `tx` sends one sequence in `slot`, and `receivers` measure it."""
 
     slot: int
@@ -17,8 +17,8 @@ class Send:
     receivers: tuple[int, ...]
 
 
-def assign_slots(wiring: Wiring, access: str) -> list[Send]:
-    """Sends that cover both directions of every link, in which no sender hears another.
+def assign_slots(wiring: Wiring, access: str) -> list[Transmission]:
+    """Transmissions that cover both directions of every link, in which no sender hears another.
 
     The colourings are greedy in breadth-first order, which is optimal on trees.
     """
@@ -27,12 +27,12 @@ def assign_slots(wiring: Wiring, access: str) -> list[Send]:
         peers[tx].append(rx)
     order = graph.breadth_first(wiring.antennas, wiring.ends, wiring.reference)[0].tolist()
     if access == "switched":
-        sends = _one_link_at_a_time(order, peers)
+        transmissions = _one_link_at_a_time(order, peers)
     else:
         slots = {"sequential": _one_by_one, "parallel": _unheard_by_one, "coded": _not_neighbours}
         slot = slots[access](order, peers)
-        sends = [Send(slot[tx], tx, tuple(peers[tx])) for tx in order]
-    return sorted(sends, key=lambda send: (send.slot, send.tx))
+        transmissions = [Transmission(slot[tx], tx, tuple(peers[tx])) for tx in order]
+    return sorted(transmissions, key=lambda each: (each.slot, each.tx))
 
 
 def _first_free(taken: Iterable[int]) -> int:
@@ -65,17 +65,17 @@ def _unheard_by_one(order: list[int], peers: list[list[int]]) -> list[int]:
     return slot
 
 
-def _one_link_at_a_time(order: list[int], peers: list[list[int]]) -> list[Send]:
+def _one_link_at_a_time(order: list[int], peers: list[list[int]]) -> list[Transmission]:
     """The two directions of a link take adjacent slots, so switches move every other slot."""
-    busy, done, sends = [0] * len(order), set(), []
+    busy, done, transmissions = [0] * len(order), set(), []
     for p in order:
         for q in (q for q in peers[p] if q not in done):
             turn = _first_free((busy[p], busy[q]))
             busy[p] |= 1 << turn
             busy[q] |= 1 << turn
-            sends.append(Send(2 * turn, p, (q,)))
+            transmissions.append(Transmission(2 * turn, p, (q,)))
             if p != q:
-                sends.append(Send(2 * turn + 1, q, (p,)))
+                transmissions.append(Transmission(2 * turn + 1, q, (p,)))
         done.add(p)
-    used = {slot: k for k, slot in enumerate(sorted({send.slot for send in sends}))}
-    return [Send(used[send.slot], send.tx, send.receivers) for send in sends]
+    used = {slot: k for k, slot in enumerate(sorted({each.slot for each in transmissions}))}
+    return [Transmission(used[each.slot], each.tx, each.receivers) for each in transmissions]

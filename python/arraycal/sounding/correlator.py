@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from arraycal.core import checks
 from arraycal.errors import ArraycalError
+from arraycal.support import checks
 
 _STRIDE = 32
 
@@ -61,9 +61,17 @@ class Correlation:
 
 
 def correlate(captures: Any, waveform: Any) -> Correlation:
-    """The matched-filter peak of a looped `waveform` in each capture, at any fractional delay.
+    """The matched-filter peak of a looped waveform in each capture, at any fractional delay.
 
-    `captures` has samples on its last axis. All whole periods of the waveform in it are used.
+    Args:
+        captures: complex samples, shape (..., N). All whole periods of the waveform are used.
+        waveform: one period, shape (P,), with 8 <= P <= N.
+
+    Returns:
+        `y`, `delay` in samples from 0 to P, and `noise_var`, each of shape (...).
+
+    Raises:
+        ArraycalError: if a capture is too short, or a sample is not finite.
 
     >>> waveform = np.exp(1j * np.pi * np.arange(64) ** 2 / 64)
     >>> found = correlate(0.5j * np.roll(waveform, 7), waveform)

@@ -15,14 +15,13 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import fft
 
-from arraycal.core import checks, limits
 from arraycal.core.measurement import SUBBANDS
 from arraycal.core.wiring import Wiring
-from arraycal.description.radio import RadioSection
-from arraycal.description.sections import SoundingSection
 from arraycal.errors import ArraycalError
-from arraycal.sounding.access import Send, assign_slots
+from arraycal.sounding.access import Transmission, assign_slots
 from arraycal.sounding.sequence import tone_phasors
+from arraycal.sounding.settings import RadioTraits, SoundingSection
+from arraycal.support import checks, limits
 
 SEARCH_STEP = 256
 """The receiver looks for a sounding whenever it has this many new samples."""
@@ -39,32 +38,33 @@ class Schedule:
     """All lengths are in samples.
 
     Attributes:
-        sends: sorted by slot. Send k uses sequence k.
+        transmissions: sorted by slot. Transmission k uses sequence k.
         codes: how many interleaved combs of tones share a window: 1 unless access is coded.
         window: what the receiver analyses of each slot.
         length: from the start of the lead-in to the end of the tail.
         period: from the start of one sounding to the next.
     """
 
-    def __init__(
-        self, wiring: Wiring, sounding: SoundingSection, radio: RadioSection | None = None
-    ) -> None:
-        live = radio is not None
+    def __init__(self, wiring: Wiring, sounding: SoundingSection, radios: RadioTraits) -> None:
         self.wiring, self.sounding = wiring, sounding
         self.rate, self.prefix = sounding.sample_rate, sounding.prefix
-        self.mirrored = live if sounding.mirrored is None else sounding.mirrored
-        self.sends = assign_slots(wiring, sounding.access)
-        self.slots = self.sends[-1].slot + 1
+        self.mirrored = radios.needs_mirroring if sounding.mirrored is None else sounding.mirrored
+        self.transmissions = assign_slots(wiring, sounding.access)
+        self.slots = self.transmissions[-1].slot + 1
         if self.mirrored:
             self.slots *= 2
             last = self.slots - 1
-            self.sends += [Send(last - s.slot, s.tx, s.receivers) for s in reversed(self.sends)]
+            self.transmissions += [
+                Transmission(last - s.slot, s.tx, s.receivers) for s in reversed(self.transmissions)
+            ]
         can_survey = sounding.access in ("sequential", "coded")
-        self.survey = live and can_survey and wiring.antennas <= _MOST_SURVEYED
+        self.survey = (
+            radios.hears_unwired_pairs and can_survey and wiring.antennas <= _MOST_SURVEYED
+        )
         if sounding.survey is not None:
             self.survey = sounding.survey
 
-        self.codes = len(self.sends) if sounding.access == "coded" else 1
+        self.codes = len(self.transmissions) if sounding.access == "coded" else 1
         self.sequence_length = sounding.length
         if self.codes > 1:
             least = max(sounding.length / self.codes, 4 * self.prefix, 2 * sounding.bins)
@@ -73,7 +73,7 @@ class Schedule:
         checks.whole("the window of a slot, in samples,", self.window, 1, limits.WINDOW_SAMPLES)
         self.half_tones = int(sounding.bandwidth * self.sequence_length / 2)
 
-        self.guard = sounding.guard or self._default_guard(radio)
+        self.guard = sounding.guard or self._default_guard(radios.switch_queue_depth)
         self.slot_length = self.guard + self.window + 2 * self.prefix
         self.lead_in = round(sounding.lead_in * self.rate)
         self.tail = sounding.max_delay + self.window + 2 * self.prefix + SEARCH_STEP
@@ -81,9 +81,11 @@ class Schedule:
         checks.whole(
             "the length of a sounding, in samples,", self.length, 1, limits.SOUNDING_SAMPLES
         )
-        self.period = self._period(live)
+        self.period = self._period(radios.is_live)
         self.waveform = functools.lru_cache(max((1 << 25) // self.window, 8))(self._waveform)
-        self._first_send = np.searchsorted([s.slot for s in self.sends], range(self.slots + 1))
+        self._first_in_slot = np.searchsorted(
+            [s.slot for s in self.transmissions], range(self.slots + 1)
+        )
 
     @staticmethod
     def check(sounding: SoundingSection) -> None:
@@ -130,12 +132,12 @@ class Schedule:
         """The moment for which a measurement holds."""
         return float(self.window_start(0) + self.window_start(self.slots - 1) + self.window) / 2
 
-    def sends_in(self, slot: int) -> range:
-        return range(self._first_send[slot], self._first_send[slot + 1])
+    def transmissions_in(self, slot: int) -> range:
+        return range(self._first_in_slot[slot], self._first_in_slot[slot + 1])
 
-    def comb(self, send: np.ndarray | int) -> np.ndarray | int:
-        """The offset of a send's tones, in bins of the window."""
-        return send % self.codes - self.codes // 2
+    def comb_offset(self, transmission: np.ndarray | int) -> np.ndarray | int:
+        """The offset of a transmission's tones, in bins of the window."""
+        return transmission % self.codes - self.codes // 2
 
     @property
     def tones(self) -> np.ndarray:
@@ -147,6 +149,7 @@ class Schedule:
         return self.sounding.amplitude / math.sqrt(2 * self.half_tones)
 
     def phasors(self, send: int) -> np.ndarray:
+        """The tones of transmission number `send`."""
         return tone_phasors(send, self.sequence_length, self.half_tones)
 
     def render(self, start: int, outputs: Mapping[int, np.ndarray]) -> None:
@@ -159,9 +162,9 @@ class Schedule:
         for slot in range(first, last + 1):
             begin = self.lead_in + slot * self.slot_length + self.guard - start
             low, high = max(begin, 0), min(begin + self.slot_length - self.guard, count)
-            for k in self.sends_in(slot) if low < high else ():
-                if self.sends[k].tx in outputs:
-                    outputs[self.sends[k].tx][low:high] = self.waveform(k)[
+            for k in self.transmissions_in(slot) if low < high else ():
+                if self.transmissions[k].tx in outputs:
+                    outputs[self.transmissions[k].tx][low:high] = self.waveform(k)[
                         low - begin : high - begin
                     ]
 
@@ -175,8 +178,10 @@ class Schedule:
         """For switched access: the sample at which switches move, and each antenna's peer then."""
         moves: list[tuple[int, dict[int, int]]] = []
         for slot in range(self.slots):
-            sends = [self.sends[k] for k in self.sends_in(slot)]
-            peers = {s.tx: s.receivers[0] for s in sends} | {s.receivers[0]: s.tx for s in sends}
+            transmissions = [self.transmissions[k] for k in self.transmissions_in(slot)]
+            peers = {s.tx: s.receivers[0] for s in transmissions} | {
+                s.receivers[0]: s.tx for s in transmissions
+            }
             if not moves or peers != moves[-1][1]:
                 settling = min(self.guard // 2, 32)
                 moves.append(
@@ -184,22 +189,32 @@ class Schedule:
                 )
         return moves
 
-    def _waveform(self, send: int) -> np.ndarray:
-        """The samples of a send: prefix, window and prefix."""
+    # The names under which three of the above were released.
+
+    @property
+    def sends(self) -> list[Transmission]:
+        return self.transmissions
+
+    sends_in = transmissions_in
+
+    def comb(self, send: np.ndarray | int) -> np.ndarray | int:
+        return self.comb_offset(send)
+
+    def _waveform(self, transmission: int) -> np.ndarray:
+        """The samples of a transmission: prefix, window and prefix."""
         spectrum = np.zeros(self.window, complex)
-        spectrum[self.codes * self.tones + self.comb(send)] = self.phasors(send)
+        spectrum[self.codes * self.tones + self.comb_offset(transmission)] = self.phasors(
+            transmission
+        )
         window = fft.ifft(spectrum, norm="forward") * self.tone_amplitude
         return np.pad(window, self.prefix, "wrap").astype(np.complex64)
 
-    def _default_guard(self, radio: RadioSection | None) -> int:
+    def _default_guard(self, queue_depth: int) -> int:
         if self.sounding.access != "switched":
             return _GUARD
         # Switch edges bypass the sample path, so their guard must outlast the loop delay. With
         # few commands queued, the slots must also leave the host time to send the next.
-        slot = 0.0
-        if radio is not None:
-            depth = radio.queue_depth or radio.facts.paced_depth
-            slot = _HOST_SLACK_S * self.rate / 2 / (depth - 1)
+        slot = _HOST_SLACK_S * self.rate / 2 / (queue_depth - 1) if queue_depth else 0
         return max(_GUARD + self.sounding.max_delay, round(slot) - self.window)
 
     def _period(self, live: bool) -> int:

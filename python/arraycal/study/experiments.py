@@ -6,11 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from arraycal.calibrating.estimate import estimate
 from arraycal.core.calibration import Calibration
 from arraycal.core.measurement import Measurement
 from arraycal.core.wiring import Wiring
 from arraycal.estimation.bounds import crlb
-from arraycal.estimation.estimate import estimate
+from arraycal.estimation.modes import mode_named
 from arraycal.planning.planner import plan
 from arraycal.sounding.access import assign_slots
 
@@ -84,7 +85,7 @@ def mse_and_bound(
     rng: np.random.Generator,
 ) -> tuple[float, float]:
     """Both averaged over the unknown coefficients: c, or alpha and beta."""
-    names = ("alpha", "beta") if mode == "full" else ("c",)
+    names = ("alpha", "beta") if mode_named(mode).uses_h else ("c",)
     total = 0.0
     for truth, calibration in _trials(wiring, mode, noise_var, line_variance, trials, rng):
         total += sum((abs(getattr(calibration, name) - truth[name]) ** 2).sum() for name in names)

@@ -1,2 +1,2 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""From a succession of measurements to the coefficients in force, and their status."""
+"""Calibration over time: which soundings to believe, their average, and the status."""

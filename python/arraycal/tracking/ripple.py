@@ -9,14 +9,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from arraycal.core import checks, response
+from arraycal.core import catalogue, response
 from arraycal.core.calibration import Calibration
-from arraycal.core.findings import Finding
+from arraycal.core.findings import Finding, found
 from arraycal.core.gains import DB_PER_NEPER, Gains, complex_log, parts
 from arraycal.core.measurement import SUBBANDS, Measurement
 from arraycal.core.wiring import Wiring
-from arraycal.estimation.links import Links
-from arraycal.estimation.walk import rough_logs
+from arraycal.estimation.chain_graph import ChainGraph
+from arraycal.estimation.modes import MODES
+from arraycal.estimation.spanning_tree import tree_estimates
 from arraycal.tracking.tracker import has_jumped
 
 _LEAST_SNR_DB = 20.0
@@ -84,8 +85,8 @@ class Ripple:
         noise_var = SUBBANDS * measurement.noise_var / (abs(measurement.y) ** 2 + 1e-100)
         by_subband = measurement.refilled(measurement.subbands + 1e-10, noise_var[:, None])
         clear = calibration.link_used & (calibration.link_snr_db > _LEAST_SNR_DB)
-        links = Links.of(self._wiring, by_subband).without(~clear)
-        return rough_logs(links, calibration.reference, calibration.mode == "full")
+        links = ChainGraph.of(self._wiring, by_subband).without(~clear)
+        return tree_estimates(links, calibration.reference, MODES[calibration.mode])
 
 
 def _spread(sums: np.ndarray) -> np.ndarray:
@@ -125,11 +126,5 @@ def _remark(calibration: Calibration, extra: dict[str, np.ndarray]) -> tuple[Fin
     if not notable.any():
         return ()
     gain, phase = np.sqrt(ripple[..., notable].max(axis=(0, 2)))
-    antennas = np.flatnonzero(notable)
-    message = (
-        f"The coefficients of {checks.named('antenna', antennas)} vary within a bin, by up to "
-        f"{np.degrees(phase):.0f} degrees and {gain * DB_PER_NEPER:.1f} dB rms, which the error "
-        "bars include. Raise `sounding.bins` and give apply_calibration `taps`, or lower "
-        "`sounding.bandwidth` to that of your signal."
-    )
-    return (Finding.of("ripple", antennas, message),)
+    size = {"degrees": np.degrees(phase), "db": gain * DB_PER_NEPER}
+    return (found(catalogue.RIPPLE, np.flatnonzero(notable), **size),)

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from arraycal.core import checks
-from arraycal.core.calibration import Calibration
-from arraycal.core.findings import Finding
+from arraycal.core import catalogue
+from arraycal.core.calibration import Calibration, main_gains
+from arraycal.core.findings import found
 from arraycal.core.gains import Gains, complex_log, parts, wrap
-from arraycal.tracking.filter_bank import FilterBank
+from arraycal.tracking.kalman_bank import KalmanBank
 
 _JUMP = 36.0
 """Chi-square with two degrees of freedom: noise gets there once in 60 million."""
@@ -28,7 +28,7 @@ class Tracker:
 
     def update(self, calibration: Calibration, steps: float = 1.0) -> Calibration:
         """`calibration` combined with the earlier ones, the last of them `steps` periods ago."""
-        c = calibration.gains["c"]
+        c = main_gains(calibration)
         if not np.isfinite(c.var[:, calibration.valid]).all():
             return calibration
         axis = None if calibration.freq_hz is None else calibration.freq_hz.tobytes()
@@ -42,20 +42,16 @@ class Tracker:
             jumped |= track.doubted
         findings = calibration.findings
         if jumped.any():
-            antennas = np.flatnonzero(jumped)
-            message = (
-                f"The gain of {checks.named('antenna', antennas)} jumped. The old value stays "
-                "until the next sounding confirms that. Look for a retune, a gain change or a "
-                "loose connector, at the reference if all antennas jumped."
-            )
-            findings += (Finding.of("jump", antennas, message),)
+            findings += (found(catalogue.JUMP, np.flatnonzero(jumped)),)
         return replace(calibration, gains=gains, findings=findings)
 
 
 def has_jumped(calibration: Calibration) -> np.ndarray:
     """Which antennas surprised the tracker that gave `calibration`, shape (M,)."""
     jumped = np.zeros(calibration.antennas, bool)
-    jumped[[m for f in calibration.findings if f.kind == "jump" for m in f.antennas]] = True
+    jumped[
+        [m for f in calibration.findings if f.kind == catalogue.JUMP.name for m in f.antennas]
+    ] = True
     return jumped
 
 
@@ -65,7 +61,7 @@ class _Track:
     def __init__(self, shape: tuple[int, ...]) -> None:
         self._shape = (2, *shape)
         self._last = np.zeros(self._shape), np.ones(self._shape)
-        self._bank = FilterBank(*(a.ravel() for a in self._last))
+        self._bank = KalmanBank(*(a.ravel() for a in self._last))
         self._age = np.zeros(shape[0], int)
         self.doubted = np.zeros(shape[0], bool)
 
@@ -85,7 +81,7 @@ class _Track:
         self.doubted = surprised & ~confirmed
         if confirmed.any():
             # Start again from the sounding that was doubted, which also gives a new slope.
-            again = FilterBank(*(a.ravel() for a in self._last))
+            again = KalmanBank(*(a.ravel() for a in self._last))
             again.predict(steps, flat_noise)
             bank.adopt(self._each(confirmed), again)
             value = np.where(confirmed[:, None], _nearest(gains.value, self._last[0]), value)

@@ -1,8 +1,10 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Noticing that soundings have stopped."""
 
-from arraycal.core.findings import Finding
+from arraycal.core import catalogue
+from arraycal.core.findings import Finding, found
 from arraycal.description.array import ArrayDescription
+from arraycal.description.radio import traits_of
 
 _PERIODS = 10
 _LEAST_S = 3.0
@@ -17,7 +19,7 @@ class Watchdog:
             self._fixed_s = 0.0
         self._interval_s = array.schedule.period / array.schedule.rate
         self._fed_at: float | None = None
-        self._is_live, self._feeds = array.radio is not None, 0
+        self._is_live, self._feeds = traits_of(array.radio).is_live, 0
 
     def feed(self, now: float) -> None:
         """Call it at the start, and after each sounding."""
@@ -36,8 +38,4 @@ class Watchdog:
         if self._fed_at is None or not pace_known or not limit or now - self._fed_at < limit:
             return None
         self._fed_at = None
-        message = (
-            "No measurement has come for too long, so any coefficients are going stale. "
-            "The `status` and the log of capture_demux say why."
-        )
-        return Finding.of("no_measurement", (), message)
+        return found(catalogue.NO_MEASUREMENT)

@@ -8,13 +8,13 @@ from typing import Any
 from gnuradio.arraycal import _native
 from gnuradio.arraycal.support import messages
 
-from arraycal.core import checks
 from arraycal.core.calibration import CORRECTIONS
 from arraycal.core.settings import RadioSettings
 from arraycal.description.array import ArrayLike, load_array
 from arraycal.errors import ArraycalError
-from arraycal.files import access
 from arraycal.files.calibration_file import load_calibration
+from arraycal.support import checks
+from arraycal.text import file_io
 
 
 def apply_calibration(
@@ -27,11 +27,15 @@ def apply_calibration(
     """A block that corrects M streams with the latest message on `coefficients`.
 
     Args:
+        antennas: M.
         correction: "reciprocity" multiplies by c, "tx" by 1 / alpha and "rx" by 1 / beta.
         calibration_path: a saved calibration to use until a message comes.
         taps: 0 for one weight a channel. Otherwise FIR filters of this length correct the whole
             band, and every channel is delayed by taps // 2 samples.
         array: the present array description, to warn if the saved calibration is stale.
+
+    Raises:
+        ArraycalError: if the saved calibration cannot be read, or does not fit.
     """
     checks.one_of("correction", correction, list(CORRECTIONS))
     antennas, taps = (
@@ -48,7 +52,7 @@ def apply_calibration(
         if calibration.freq_hz is not None:
             settings = replace(settings, frequency_hz=now.frequency_hz)
         calibration = replace(calibration, settings=settings)
-    with access.about(calibration_path):
+    with file_io.about(calibration_path):
         try:
             block.set_coefficients(messages.coefficients_message(calibration, taps))
         except ValueError as error:

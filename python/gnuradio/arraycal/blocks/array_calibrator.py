@@ -13,9 +13,9 @@ from gnuradio.arraycal.support.base import complex_ports
 from gnuradio.arraycal.support.connections import connect_streams
 from gnuradio.arraycal.support.lifetime import KeptWhileConnected
 
-from arraycal.core import checks
 from arraycal.core.calibration import DEFAULT_TAPS
 from arraycal.description.array import ArrayLike, load_array
+from arraycal.support import checks
 
 RADIOS = ("simulated", "virtual", "usrp")
 _OUTPUTS = ("coefficients", "status")
@@ -25,13 +25,21 @@ class array_calibrator(KeptWhileConnected, gr.hier_block2):
     """Scheduler, radios, demultiplexer and estimator. It emits `coefficients` and `status`.
 
     Args:
+        array: an array description, or anything that `load_array` takes.
+        mode: as for `calibration_estimator`.
+        save_path: a calibration file to keep up to date.
+        record_path: a SigMF recording to write of the received samples.
         radios: "simulated", "usrp", or "virtual" for the virtual USRP.
         frames: how many soundings to send; 0 for no end, and then a simulation runs in real time.
-        snr_db, seed: of a simulated array or a virtual USRP.
+        snr_db: for one sample on a typical link of a simulated array or a virtual USRP.
+        seed: of its gains, lines and noise.
         taps: as for `calibration_estimator`.
 
     Attributes:
         scheduler, radios, demux, estimator: the blocks inside.
+
+    Raises:
+        ArraycalError: if the description or an argument cannot work.
     """
 
     def __init__(

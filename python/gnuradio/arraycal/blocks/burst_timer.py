@@ -10,8 +10,8 @@ from gnuradio.arraycal.radio import switches
 from gnuradio.arraycal.support import pdu, tags
 from gnuradio.arraycal.support.base import Block, Streams, available, guarded
 
-from arraycal.core import checks
 from arraycal.description.array import ArrayLike, load_array
+from arraycal.support import checks
 
 _LEAST_LEAD_S = 0.1
 _MOST_LEAD_S = 0.2
@@ -37,9 +37,13 @@ class burst_timer(Block):
     burst then holds the payload and the next sounding, and no payload sample is lost.
 
     Args:
+        array: an array description, or anything that `load_array` takes.
         host: the host whose antennas this block serves; by default it serves all.
         first_ports: for each device of the description that has a sink of its own, the port
             that goes to that sink's input 0. By default there is one sink, for device 0.
+
+    Raises:
+        ArraycalError: if the description or an argument cannot work.
     """
 
     def __init__(

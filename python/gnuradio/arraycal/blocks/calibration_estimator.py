@@ -12,19 +12,19 @@ from gnuradio.arraycal.support import messages
 from gnuradio.arraycal.support.base import Block, guarded
 
 from arraycal.capture.events import Sounding
-from arraycal.core import checks
+from arraycal.core import catalogue
 from arraycal.core.calibration import DEFAULT_TAPS, Calibration
-from arraycal.core.findings import Finding
+from arraycal.core.findings import Finding, found
 from arraycal.description.array import ArrayLike, load_array
+from arraycal.description.radio import traits_of
 from arraycal.errors import ArraycalError
-from arraycal.files import access
-from arraycal.tracking.calibrator import Calibrator, Status
-from arraycal.tracking.merger import Merger
+from arraycal.hosts.merger import Merger
+from arraycal.support import checks
+from arraycal.text import file_io
+from arraycal.tracking.calibrator import Calibrator
+from arraycal.tracking.status import Status
 from arraycal.tracking.watchdog import Watchdog
 
-_LIVE_BACKLOG_S = 1.0
-_OFFLINE_BACKLOG_S = 5.0
-"""A simulation or a file comes faster than real time, and nothing in it goes stale."""
 _MOST_BACKLOG = 1000
 _SAVE_EVERY_S = 1.0
 _TICK_S = 0.05
@@ -37,6 +37,7 @@ class calibration_estimator(Block):
     the oldest is skipped.
 
     Args:
+        array: an array description, or anything that `load_array` takes.
         mode: "relative" or "full".
         save_path: a calibration file to keep up to date.
         taps: the length of the FIR filters that wideband coefficients carry; 0 for none.
@@ -46,6 +47,9 @@ class calibration_estimator(Block):
         calibrated_at: the time, in samples, for which the coefficients in force hold.
         stopped: set when the block has ended.
         on_status: called on the block's thread with each new status.
+
+    Raises:
+        ArraycalError: if the description or an argument cannot work.
     """
 
     def __init__(
@@ -58,7 +62,7 @@ class calibration_estimator(Block):
         array = load_array(array)
         calibrator = Calibrator(array, mode)
         taps = checks.whole("taps", taps, 0, 4096)
-        path = access.require_writable(save_path) if save_path else None
+        path = file_io.require_writable(save_path) if save_path else None
         super().__init__(0, 0)
         self._array, self._calibrator, self._taps, self._save_path = array, calibrator, taps, path
         self._merger, self._watchdog = Merger(array), Watchdog(array)
@@ -101,16 +105,15 @@ class calibration_estimator(Block):
                 ready = self._merger.add(host, sounding, time.monotonic())
             except ArraycalError as error:
                 self.refused += 1
-                self._announce(Finding.of("bad_message", (), f"Measurement refused: {error}."))
+                self._announce(found(catalogue.BAD_MESSAGE, cause=error))
                 return
             for sounding, findings in ready:
                 self._solve(sounding, findings)
 
     def _on_fatal_error(self, cause: str) -> None:
-        message = (
-            f"The estimator has stopped at an error, which its log shows: {cause.splitlines()[-1]}"
+        self._calibrator.reject(
+            found(catalogue.INTERNAL_ERROR, cause=cause.splitlines()[-1]), lost=True
         )
-        self._calibrator.reject(Finding.of("internal_error", (), message), lost=True)
         with contextlib.suppress(Exception):  # the error may lie in announcing
             self._announce()
 
@@ -128,7 +131,7 @@ class calibration_estimator(Block):
     def _solve(self, sounding: Sounding, findings: tuple[Finding, ...]) -> None:
         began = time.monotonic()
         backlog = self.nmsgs(pmt.intern("measurement")) / max(len(self._array.hosts), 1)
-        most_s = _LIVE_BACKLOG_S if self._array.radio else _OFFLINE_BACKLOG_S
+        most_s = traits_of(self._array.radio).most_backlog_s
         if backlog * self._solve_s > most_s or backlog > _MOST_BACKLOG:
             self.skipped += 1
             return
@@ -150,8 +153,7 @@ class calibration_estimator(Block):
             return messages.coefficients_message(calibration, self._taps, **extra)
         except ArraycalError as error:
             flat = messages.coefficients_message(calibration, 0, **extra)
-            text = f"{error}. Until then, the coefficients hold at the centre frequency only."
-            self._calibrator.object_to(Finding.of("too_few_taps", (), text))
+            self._calibrator.object_to(found(catalogue.TOO_FEW_TAPS, cause=error))
             return flat
 
     def _announce(self, *passing: Finding) -> None:

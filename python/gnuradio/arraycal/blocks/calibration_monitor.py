@@ -19,6 +19,12 @@ class calibration_monitor(Block):
 
     The flowgraph's threads only leave the newest message of each kind. Qt's thread draws them
     four times a second, however fast they come.
+
+    Args:
+        array: an array description, or anything that `load_array` takes.
+
+    Raises:
+        ArraycalError: if there is no Qt application.
     """
 
     def __init__(self, array: ArrayLike) -> None:

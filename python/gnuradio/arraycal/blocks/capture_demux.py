@@ -10,7 +10,8 @@ from gnuradio.arraycal.support.passthrough import Passthrough
 
 from arraycal.capture.demultiplexer import Demultiplexer
 from arraycal.capture.events import Dropped, Event, Mark, Sounding
-from arraycal.core.findings import Finding
+from arraycal.core import catalogue
+from arraycal.core.findings import Finding, found
 from arraycal.description.array import ArrayLike, load_array
 from arraycal.files.recorder import Recorder
 
@@ -21,6 +22,7 @@ class capture_demux(Block):
     `status` says why a sounding was dropped, or why none is found.
 
     Args:
+        array: an array description, or anything that `load_array` takes.
         host: the host whose antennas this block serves; by default it serves all.
         record_path: a SigMF recording to write of all that comes in.
         passthrough: whether to have M outputs too, with the soundings tagged.
@@ -28,6 +30,9 @@ class capture_demux(Block):
     Attributes:
         demultiplexer: counts the soundings in `measured` and `dropped`.
         last_finding: the latest that `status` carried.
+
+    Raises:
+        ArraycalError: if the description or an argument cannot work.
     """
 
     def __init__(
@@ -97,7 +102,7 @@ class capture_demux(Block):
         if (problem := self._recorder.write(chunk, marks)) is not None:
             self._recorder = None
             self.failure = problem
-            self._emit(Finding.of("recording_failed", (), problem))
+            self._emit(found(catalogue.RECORDING_FAILED, cause=problem))
 
     def _emit(self, event: Event) -> None:
         if isinstance(event, Sounding):

@@ -7,16 +7,23 @@ import numpy as np
 from gnuradio.arraycal.support import messages, pdu
 from gnuradio.arraycal.support.base import Block, guarded
 
-from arraycal.core import checks
 from arraycal.description.array import ArrayLike, load_array
 from arraycal.errors import ArraycalError
-from arraycal.files.access import about
+from arraycal.support import checks
+from arraycal.text.file_io import about
 
 
 class host_coefficients(Block):
     """Cuts the whole array's `coefficients` down to one host's antennas, in its port order.
 
     Malformed and repeated messages, and those of another array, are logged and refused.
+
+    Args:
+        array: an array description, or anything that `load_array` takes.
+        host: a name from its `network` section.
+
+    Raises:
+        ArraycalError: if the description or an argument cannot work.
     """
 
     def __init__(self, array: ArrayLike, host: str) -> None:

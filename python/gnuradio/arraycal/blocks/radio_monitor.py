@@ -11,8 +11,8 @@ from gnuradio.arraycal.support import pdu, tags
 from gnuradio.arraycal.support.base import Block, Streams, available, guarded
 
 from arraycal.capture import events
-from arraycal.core import checks
 from arraycal.description.array import ArrayLike, load_array
+from arraycal.support import checks
 
 _CLOCK_EVERY_S = 0.02
 _NOTICE_TIMEOUT_S = 1.5
@@ -32,8 +32,12 @@ class radio_monitor(Block):
     adds as tags, by which `capture_demux` drops the soundings that a fault has touched.
 
     Args:
+        array: an array description, or anything that `load_array` takes.
         channels: how many transmit channels acknowledge each burst; by default all antennas.
         when_started: called once, when every block of the flowgraph has started.
+
+    Raises:
+        ArraycalError: if the description or an argument cannot work.
     """
 
     def __init__(

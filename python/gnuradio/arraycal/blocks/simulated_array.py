@@ -16,12 +16,16 @@ class simulated_array(Block):
     """M transmit streams in, M receive streams out, as the `simulation` section describes.
 
     Args:
+        array: an array description, or anything that `load_array` takes.
         snr_db: for one sample on a typical link.
         seed: of the gains, the lines and the noise.
 
     Attributes:
         alpha, beta, c: the true gains at the centre frequency, now; not scaled to the reference.
         channel: the whole truth, with the lines in `h` and the responses in `tx` and `rx`.
+
+    Raises:
+        ArraycalError: if the description or an argument cannot work.
     """
 
     def __init__(self, array: ArrayLike, snr_db: float = 30, seed: int = 0) -> None:

@@ -4,10 +4,10 @@
 import numpy as np
 from gnuradio.arraycal.support.base import Block, Streams, available
 
-from arraycal.core import checks
 from arraycal.description.array import ArrayLike, load_array
 from arraycal.simulation.channel import Channel
 from arraycal.simulation.stream import ChainFilter
+from arraycal.support import checks
 
 
 class simulated_far_field(Block):
@@ -16,9 +16,14 @@ class simulated_far_field(Block):
     With the same description and seed as a `simulated_array`, it has the same chains and drift.
 
     Args:
+        array: an array description, or anything that `load_array` takes.
+        seed: that of the `simulated_array` whose chains it is to have.
         direction: "downlink" has M inputs and gives what the station hears. "uplink" has the
             station's one input and gives what the M receivers hear.
         angle_deg: of the station from broadside, positive towards the last antenna.
+
+    Raises:
+        ArraycalError: if the description or an argument cannot work.
     """
 
     def __init__(

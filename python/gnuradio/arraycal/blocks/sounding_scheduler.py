@@ -7,8 +7,8 @@ import pmt
 from gnuradio.arraycal.support import tags
 from gnuradio.arraycal.support.base import WORK_DONE, Block, Streams, available, guarded
 
-from arraycal.core import checks
 from arraycal.description.array import ArrayLike, load_array
+from arraycal.support import checks
 
 MOST_TRIGGERS_WAITING = 1000
 
@@ -20,8 +20,12 @@ class sounding_scheduler(Block):
     and nothing in between.
 
     Args:
+        array: an array description, or anything that `load_array` takes.
         frames: how many to send before ending; 0 for no end.
         host: the host whose antennas this block serves; by default it serves all.
+
+    Raises:
+        ArraycalError: if the description or an argument cannot work.
     """
 
     def __init__(self, array: ArrayLike, frames: int = 0, host: str = "") -> None:
@@ -33,8 +37,9 @@ class sounding_scheduler(Block):
         self._triggered = array.sounding.triggered
         self._cycle = schedule.length if self._triggered else schedule.period
         self._position = self._waiting = self._sent = 0
-        for k, send in enumerate(schedule.sends):  # now, rather than in the middle of a burst
-            if send.tx in antennas:
+        # Make the waveforms now, rather than in the middle of a burst.
+        for k, transmission in enumerate(schedule.transmissions):
+            if transmission.tx in antennas:
                 schedule.waveform(k)
         self.listen("trigger", self._on_trigger)
 

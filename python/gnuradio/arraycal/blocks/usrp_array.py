@@ -28,14 +28,19 @@ class usrp_array(gr.hier_block2):
     has ARRAYCAL_VIRTUAL: 1, or a folder that several processes share as their rack.
 
     Args:
+        array: an array description, or anything that `load_array` takes.
         host: the host whose radios to open; by default all.
         virtual: True, or the folder of a shared rack.
-        snr_db, seed: of the virtual USRP.
+        snr_db: for one sample on a typical link of the virtual USRP.
+        seed: of its gains, lines and noise.
 
     Attributes:
         radios: each with its stock `source` and `sink`.
         rack: the virtual rack, or None.
         monitor: its `failure` says if the receivers could not be started.
+
+    Raises:
+        ArraycalError: if the set-up cannot work, or UHD cannot open or set a radio.
     """
 
     def __init__(

@@ -15,8 +15,8 @@ import numpy as np
 from arraycal.description.array import ArrayLike, load_array
 from arraycal.description.devices import Device, devices_of, gain_db, radio_of
 from arraycal.errors import ArraycalError
-from arraycal.files import access
 from arraycal.simulation.channel import Chains, Channel
+from arraycal.text import file_io
 
 DEVICE_TYPE = "type=arraycal_virtual"
 
@@ -51,26 +51,32 @@ class VirtualRack:
     """Writes the file that the virtual USRP reads. Its channel is that of `simulated_array`.
 
     Args:
+        array: an array description, or anything that `load_array` takes.
+        snr_db: for one sample on a typical link.
+        seed: of the gains, the lines and the noise.
         folder: where the rack lives. Processes that name the same folder share its air, and
             radios opened there again take new phases. By default it is a temporary one.
 
     Attributes:
         channel: the truth, but for the LO phases, which the sensor `true_phase` gives.
+
+    Raises:
+        ArraycalError: if the description or an argument cannot work.
     """
 
     def __init__(
-        self, array: ArrayLike, snr_db: float = 30, seed: int = 0, folder: access.PathLike = ""
+        self, array: ArrayLike, snr_db: float = 30, seed: int = 0, folder: file_io.PathLike = ""
     ) -> None:
         self._array = array = load_array(array)
         self.channel = Channel.draw(array, snr_db, seed)
         self._temporary = None if folder else tempfile.TemporaryDirectory(prefix="arraycal-")
-        root = Path(self._temporary.name) if self._temporary else access.as_path(folder)
+        root = Path(self._temporary.name) if self._temporary else file_io.as_path(folder)
         self._path = root.resolve() / f"rack-{array.fingerprint}.json"
         if set(str(self._path)) & set(",="):
             raise ArraycalError(
                 f"UHD cannot be given a path with a comma or an equals sign: {root}"
             )
-        access.write_text(self._path, json.dumps(self._description()))
+        file_io.write_text(self._path, json.dumps(self._description()))
         self._serial = next(_serials)
         load_module()
 
@@ -94,7 +100,7 @@ class VirtualRack:
             **usrp.dict(exclude={"queue_depth", "notice_delay", "radio_offsets"}),
             "tick_rate": schedule.rate * max(30.72e6 // schedule.rate, 1),
             "queue_depth": 64,
-            **_MODELS[radio.model],
+            **_MODELS.get(radio.model, {}),
             **usrp.dict(include={"queue_depth"}, exclude_none=True),
             **clock,
             "model": radio.model,

@@ -9,13 +9,13 @@ import numpy as np
 from gnuradio.arraycal.support import pdu
 
 from arraycal.capture.events import Sounding
-from arraycal.core import checks
 from arraycal.core.calibration import CORRECTIONS, Calibration
 from arraycal.core.findings import Finding
 from arraycal.core.gains import DB_PER_NEPER
 from arraycal.core.measurement import Measurement
 from arraycal.description.array import ArrayDescription
 from arraycal.errors import ArraycalError
+from arraycal.support import checks
 
 _LARGEST_WEIGHT = 1e6
 
@@ -111,7 +111,7 @@ def coefficients_message(calibration: Calibration, taps: int, **extra: Any) -> A
     metadata["link_used"] = calibration.link_used.astype(np.uint8)
     if not np.isnan(calibration.link_snr_db).all():
         metadata["link_snr_db"] = np.nan_to_num(calibration.link_snr_db).astype(np.float32)
-    return pdu.pack(metadata, weights["reciprocity"])
+    return pdu.pack(metadata, next(iter(weights.values())))
 
 
 def status_message(findings: Iterable[Finding], **fields: Any) -> Any:

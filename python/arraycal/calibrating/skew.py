@@ -1,0 +1,92 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Chains that differ in delay by more than the sounding's bins can follow."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from arraycal.core import catalogue, thresholds
+from arraycal.core.calibration import Calibration
+from arraycal.core.findings import found
+from arraycal.core.measurement import Measurement
+from arraycal.description.array import ArrayDescription
+from arraycal.estimation.chain_graph import ChainGraph, link_rows
+from arraycal.estimation.modes import MODES
+from arraycal.estimation.spanning_tree import tree_estimates
+
+
+def judge_skew(
+    array: ArrayDescription, measurement: Measurement, calibration: Calibration
+) -> Calibration:
+    """With a finding added, and without the antennas whose coefficients would be wrong."""
+    if measurement.delay_s is None or measurement.noise_var is None or not calibration.valid.any():
+        return calibration
+    if measurement.y.ndim == 1:
+        return _with_one_bin(array, measurement, calibration)
+    if measurement.freq_hz is not None and len(measurement.freq_hz) > 1:
+        return _with_bins(array, measurement, calibration)
+    return calibration
+
+
+def _with_one_bin(
+    array: ArrayDescription, measurement: Measurement, calibration: Calibration
+) -> Calibration:
+    """One coefficient is right only at the centre frequency."""
+    assert measurement.delay_s is not None
+    row = link_rows(array.wiring, measurement)
+    clear = (
+        (row >= 0).all(axis=1)
+        & calibration.link_used
+        & (calibration.link_snr_db > thresholds.CLEAR_DELAY_SNR_DB)
+    )
+    delay = measurement.delay_s[row[clear]] * array.sounding.sample_rate
+    skew = abs(delay[:, 0] - delay[:, 1])
+    skewed = skew > thresholds.NOTABLE_SKEW + 4 * 10 ** (-calibration.link_snr_db[clear] / 20)
+    if not skewed.any():
+        return calibration
+    worst = array.wiring.ends[clear][skew.argmax()].tolist()
+    antennas = np.unique(array.wiring.ends[clear][skewed])
+    finding = found(catalogue.SKEW, antennas, samples=skew.max(), link=worst)
+    return replace(calibration, findings=(*calibration.findings, finding))
+
+
+def _with_bins(
+    array: ArrayDescription, measurement: Measurement, calibration: Calibration
+) -> Calibration:
+    """A delay that aliases leaves each bin right, and all frequencies between them wrong."""
+    assert measurement.freq_hz is not None and measurement.delay_s is not None
+    spacing_hz, mode = np.median(np.diff(np.sort(measurement.freq_hz))), MODES[calibration.mode]
+    # The rows' own delays give y at two frequencies too close together to alias.
+    step_hz = np.array([0, spacing_hz / 16])
+    wiring = (
+        array.wiring_at(np.median(measurement.freq_hz) + step_hz) if mode.uses_h else array.wiring
+    )
+    y = np.exp(-2j * np.pi * np.outer(measurement.delay_s, step_hz))
+    links = ChainGraph.of(wiring, measurement.refilled(y, np.ones(y.shape)))
+    if links.h is not None and mode.uses_h:
+        links = replace(links, h=links.h / links.h[:, :1])
+    logs = tree_estimates(links.without(~calibration.link_used), calibration.reference, mode)
+
+    worst = np.zeros(calibration.antennas)
+    for name, (log, _) in logs.items():
+        turns = -log[:, 1].imag / (2 * np.pi) * spacing_hz / step_hz[1]
+        # Between echoes the two directions may choose differently, but then the bins disagree.
+        apart = turns - calibration.delay_s(name) * spacing_hz
+        worst = np.maximum(worst, abs(turns) * (abs(apart - np.rint(apart)) < 0.15))
+    aliased = calibration.valid & (worst > thresholds.MOST_TURN_PER_BIN)
+    if not aliased.any():
+        return calibration
+
+    antennas, most = np.flatnonzero(aliased), worst[aliased].max()
+    bins = len(measurement.freq_hz)
+    samples = most * array.sounding.sample_rate / spacing_hz
+    needed = int(1.2 * bins * most / thresholds.MOST_TURN_PER_BIN)
+    finding = found(catalogue.TOO_FEW_BINS, antennas, samples=samples, bins=bins, needed=needed)
+    valid = calibration.valid & ~aliased
+    valid &= valid.sum() > 1
+    return replace(
+        calibration,
+        gains={name: gains.only(valid) for name, gains in calibration.gains.items()},
+        valid=valid,
+        findings=(*calibration.findings, finding),
+    )

@@ -1,0 +1,107 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Which windows of which streams a receiver analyses."""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from arraycal.sounding.schedule import Schedule
+
+_BATCH_SAMPLES = 1 << 16
+_CACHED_TONES = 1 << 24
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Windows that are analysed together, in order of time, and the receptions in them.
+
+    A reception is one transmission as one receiver hears it. Only coded access has several in a
+    window.
+    """
+
+    port: np.ndarray
+    offset: np.ndarray
+    """Of each window, from the start of the sounding."""
+    window: np.ndarray
+    transmission: np.ndarray
+    """Of each reception."""
+    schedule: Schedule
+    keeps_matcher: bool
+
+    @functools.cached_property
+    def comb_offset(self) -> np.ndarray:
+        return np.asarray(self.schedule.comb_offset(self.transmission))
+
+    @property
+    def matcher(self) -> np.ndarray:
+        """Times each reception's tones, this gives y at each tone. Shape (receptions, K)."""
+        return self._kept_matcher if self.keeps_matcher else self._matcher()
+
+    @functools.cached_property
+    def _kept_matcher(self) -> np.ndarray:
+        return self._matcher()
+
+    def _matcher(self) -> np.ndarray:
+        schedule = self.schedule
+        phasors = np.array([schedule.phasors(k) for k in self.transmission.tolist()], np.complex64)
+        return phasors.conj() / np.float32(schedule.tone_amplitude * schedule.window)
+
+
+class ReceivePlan:
+    """The receptions of the receivers `antennas`, in order of time.
+
+    Attributes:
+        rx, tx, transmission, port, offset, wired: of each reception.
+        pairs: (rx, tx) of the measurement's rows, sorted, shape (R, 2).
+        receptions: the one or two receptions of each row, the earlier first, shape (R, 1 or 2).
+    """
+
+    def __init__(self, schedule: Schedule, antennas: Sequence[int]) -> None:
+        self.schedule, self.antennas = schedule, np.array(antennas)
+        port_of = {antenna: port for port, antenna in enumerate(antennas)}
+        receptions = []
+        for k, transmission in enumerate(schedule.transmissions):
+            heard = [rx for rx in transmission.receivers if rx in port_of]
+            receptions += [
+                (transmission.slot, port_of[rx], k, transmission.tx, True) for rx in heard
+            ]
+            if schedule.survey:
+                busy = {
+                    schedule.transmissions[j].tx
+                    for j in schedule.transmissions_in(transmission.slot)
+                }
+                others = set(antennas) - busy - set(heard)
+                receptions += [
+                    (transmission.slot, port_of[rx], k, transmission.tx, False) for rx in others
+                ]
+        slot, self.port, self.transmission, self.tx, wired = np.array(sorted(receptions)).T
+        self.rx, self.wired = self.antennas[self.port], wired.astype(bool)
+        self.offset = np.asarray(schedule.window_start(slot))
+        by_row = np.lexsort((slot, self.tx, self.rx))
+        self.receptions = by_row.reshape(-1, 2 if schedule.mirrored else 1)
+        self.pairs = np.stack([self.rx, self.tx], axis=1)[self.receptions[:, 0]]
+        self.first = int(self.offset[0])
+        self.end = int(self.offset[-1]) + schedule.window
+        self.batches = self._batches()
+
+    def _batches(self) -> list[Batch]:
+        schedule = self.schedule
+        opens = np.append(True, (np.diff(self.offset) != 0) | (np.diff(self.port) != 0))
+        window, first_reception = np.cumsum(opens) - 1, np.flatnonzero(opens)
+        size = max(_BATCH_SAMPLES // schedule.window, 8)
+        bounds = [*first_reception[::size], len(window)]
+        keeps = len(window) * len(schedule.tones) <= _CACHED_TONES
+        return [
+            Batch(
+                self.port[low:high][opens[low:high]],
+                self.offset[low:high][opens[low:high]],
+                window[low:high] - window[low],
+                self.transmission[low:high],
+                schedule,
+                keeps,
+            )
+            for low, high in itertools.pairwise(bounds)
+        ]

@@ -1,0 +1,292 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Every kind of finding: its severity, its words and its remedy.
+
+A test holds the table in docs/findings.md to this file; scripts/findings_table.py rewrites it.
+"""
+
+import enum
+from dataclasses import dataclass, replace
+
+
+class Severity(enum.Enum):
+    FAULT = "fault"
+    """Something to check or repair. The status is degraded."""
+    LIMITED = "note; degraded"
+    """The hardware works, but the coefficients do not serve the whole band."""
+    UNSURE = "note; no lock"
+    """The error bars cannot be relied on."""
+    NOTE = "note"
+
+
+@dataclass(frozen=True)
+class Kind:
+    """Attributes:
+    meaning: for the manual: what was seen, and what is done about it.
+    words, remedy: the two halves of a message, with fields in braces.
+    """
+
+    name: str
+    severity: Severity
+    meaning: str
+    words: str
+    remedy: str = ""
+
+    def worded(self, words: str, remedy: str | None = None) -> "Kind":
+        """The same kind, for a case that needs other words."""
+        return replace(self, words=words, remedy=self.remedy if remedy is None else remedy)
+
+
+KINDS: dict[str, Kind] = {}
+
+
+def severity_of(name: str) -> Severity:
+    return KINDS[name].severity if name in KINDS else Severity.FAULT
+
+
+def _kind(
+    name: str, meaning: str, words: str, remedy: str = "", severity: Severity = Severity.FAULT
+) -> Kind:
+    KINDS[name] = Kind(name, severity, meaning, words, remedy)
+    return KINDS[name]
+
+
+# Chains and links
+
+WEAK_TX = _kind(
+    "weak_tx",
+    "All links from one transmitter are low. From 20 dB, the antenna is muted.",
+    "The transmitter of {antennas} {state}.",
+    "Check its gain setting, its port, and the cable from that port.{doubt}",
+)
+WEAK_RX = _kind(
+    "weak_rx",
+    "The same for a receiver.",
+    "The receiver of {antennas} {state}.",
+    WEAK_TX.remedy,
+)
+ONLY_LINK_OF_CHAIN = (
+    " With only link {link}, this wiring cannot tell that from a fault in one direction of the "
+    "link, or in the {other} at its far end if that has no other."
+)
+BROKEN_LINK = _kind(
+    "broken_link",
+    "A link is silent, or low both ways. It is left out if silent, or in full mode.",
+    "Link {link} {state}.",
+    "Check its cable, connectors and switches, and that the description has it right, with its h "
+    "if it is meant to be lossy.{doubt}",
+)
+ONLY_LINK_OF_ANTENNA = " As an antenna's only link, it cannot be told from both its chains failing."
+NONRECIPROCAL_LINK = _kind(
+    "nonreciprocal_link",
+    "One direction is low, or the link contradicts its loops. It is left out.",
+    "Link {link} is not reciprocal, by {size}, and was left out.",
+    "Check for an isolator, an amplifier, a faulty switch or interference.",
+)
+NONRECIPROCAL_SERIES = NONRECIPROCAL_LINK.worded(
+    "One of the links {links} is not reciprocal, by {size}. They lie on the same loops, so this "
+    "wiring cannot tell which; all were left out."
+)
+ONE_WAY_LINK = NONRECIPROCAL_LINK.worded(
+    "Link {link} is not reciprocal: from antenna {tx} to antenna {rx} it {state}.",
+    "Check it for an isolator, an amplifier or a faulty switch.",
+)
+UNEXPECTED_LINK = _kind(
+    "unexpected_link",
+    "A pair that is not wired is about as strong as the lines.",
+    "Antennas {pair} hear each other, but the description has no link between them.",
+    "Check for a cable on the wrong port, or for a wrong channel map.",
+)
+MISSING_LINK = _kind(
+    "missing_link",
+    "A wired pair is not in the measurement, which is solved without it.",
+    "The wiring has links that were not measured: {names} missing or NaN.",
+)
+CLIPPING = _kind(
+    "clipping",
+    "Samples reached full scale, or their peaks are flat. They are not used.",
+    "The samples of {antennas} show clipping.",
+    "Lower the receive gain, the transmit gain or `sounding.amplitude`, or attenuate the lines.",
+)
+
+# The result as a whole
+
+MODEL_MISFIT = _kind(
+    "model_misfit",
+    "No coefficients make the directions agree, or the stated h is far off. No antenna is valid.",
+    "The data do not fit y[p,q] = beta[p] h[p,q] alpha[q] with a reciprocal h: no coefficients "
+    "make the two directions of the links agree.",
+    "Check that all values come from one sounding, that the radios share a frequency reference, "
+    "and that the transmit and receive channels of each antenna belong together.{doubt}",
+)
+MISFIT_AT_LOW_SNR = " The low SNR may be the cause: raise it, or use fewer bins."
+WRONG_H = MODEL_MISFIT.worded(
+    "The data do not fit the stated h, which is off by {error:.0%} rms.",
+    'Check h and reference_gains, or use mode "relative", which needs neither.',
+)
+UNCALIBRATED = _kind(
+    "uncalibrated",
+    "No usable path to the reference remains. The antenna is muted.",
+    "No usable links tie {antennas} to the reference. What cannot be calibrated is marked invalid "
+    "and gets the weight 0.",
+)
+TOO_FEW_BINS = _kind(
+    "too_few_bins",
+    "A chain's delay is more than the bins can follow. The antenna is muted.",
+    "The delay of {antennas} differs from the reference's by up to {samples:.0f} samples, more "
+    "than {bins} bins can follow, so the weight is 0.",
+    "Raise `sounding.bins` to {needed} or more.",
+)
+TOO_FEW_TAPS = _kind(
+    "too_few_taps",
+    "The filters would miss a response by over 2% beyond its noise, and are not sent.",
+    "{cause}. Until then, the coefficients hold at the centre frequency only.",
+)
+UNUSABLE = _kind("unusable", "No link has a signal. The old coefficients stay.", "{cause}.")
+NOISE_UNKNOWN = _kind(
+    "noise_unknown",
+    "There is no `noise_var` and no loop, so error bars are NaN, and absent from messages.",
+    "There are no error bars: the measurement states no noise_var, and the wiring has no loop to "
+    "estimate the noise from. Without it, no prior or smoothing can be used.",
+    severity=Severity.NOTE,
+)
+IMPRECISE = _kind(
+    "imprecise",
+    "A phase is uncertain by over 20 degrees.",
+    "The phase of {antennas} is uncertain by up to {degrees:.0f} degrees.",
+    "Raise the SNR, lengthen the sounding, or shorten the path to the reference.",
+    Severity.NOTE,
+)
+LOW_SNR = _kind(
+    "low_snr",
+    "Every path to the reference has a link under 6 dB in a bin, so the bars are too narrow.",
+    "Every path from {antennas} to the reference has a link under {db:.0f} dB of SNR in a bin, "
+    "where the error bars are too narrow.",
+    "Raise the level or `sounding.length`, or use fewer bins.",
+    Severity.UNSURE,
+)
+REFERENCE_MOVED = _kind(
+    "reference_moved",
+    "The reference is dead, deaf or cut off, so another antenna stands in.",
+    "The reference, antenna {old}, is faulty or cut off, so the coefficients are relative to "
+    "antenna {new}.",
+    severity=Severity.NOTE,
+)
+SKEW = _kind(
+    "skew",
+    "Chains differ in delay, so one coefficient cannot serve the band.",
+    "The chains differ in delay, by {samples:.1f} samples on link {link}, so these coefficients "
+    "hold at the centre frequency only.",
+    "Set `sounding.bins` and give apply_calibration `taps`. Whole samples point to radios whose "
+    "clocks disagree.",
+    Severity.LIMITED,
+)
+RIPPLE = _kind(
+    "ripple",
+    "Coefficients vary by over a degree within a bin, which is most of their error bar.",
+    "The coefficients of {antennas} vary within a bin, by up to {degrees:.0f} degrees and "
+    "{db:.1f} dB rms, which the error bars include.",
+    "Raise `sounding.bins` and give apply_calibration `taps`, or lower `sounding.bandwidth` to "
+    "that of your signal.",
+    Severity.NOTE,
+)
+OVER_THE_AIR = _kind(
+    "over_the_air",
+    "The measurement holds many more live pairs than the wiring uses.",
+    "Pairs that the wiring leaves out ({count}) carry a signal, as over the air.",
+    "They were not used: `wiring: all_pairs` would use them.",
+    Severity.NOTE,
+)
+
+# Over time
+
+JUMP = _kind(
+    "jump",
+    "A gain moved far beyond its track. The old value stays, under a wide bar, for one sounding.",
+    "The gain of {antennas} jumped. The old value stays until the next sounding confirms that.",
+    "Look for a retune, a gain change or a loose connector, at the reference if all antennas "
+    "jumped.",
+)
+MISSING_HOST = _kind(
+    "missing_host",
+    "A host's part of a sounding was late.",
+    "Host {host} ({antennas}) sent no measurement in time.",
+    "Check that it runs, and that its radios share device time.",
+)
+NO_MEASUREMENT = _kind(
+    "no_measurement",
+    "Soundings have stopped.",
+    "No measurement has come for too long, so any coefficients are going stale.",
+    "The `status` and the log of capture_demux say why.",
+)
+BAD_MESSAGE = _kind("bad_message", "A message was refused.", "Measurement refused: {cause}.")
+INTERNAL_ERROR = _kind(
+    "internal_error",
+    "A defect in the estimator, whose log has the traceback. The flowgraph ends.",
+    "The estimator has stopped at an error, which its log shows: {cause}",
+)
+
+# Soundings that give no measurement
+
+OVERFLOW = _kind(
+    "overflow",
+    "The computer did not take the samples in time. The sounding is dropped, as for all below.",
+    "The receiver lost samples during the sounding (overflow).",
+    "If this is frequent, lower the sample rate or the load on this computer.",
+)
+UNDERFLOW = _kind(
+    "underflow",
+    "The computer did not supply the samples in time.",
+    "The transmitter ran out of samples during the burst (underflow).",
+    OVERFLOW.remedy,
+)
+LATE_BURST = _kind(
+    "late_burst",
+    "A burst came after its time.",
+    "The burst reached the radio late, and was not sent or only in part.",
+    OVERFLOW.remedy,
+)
+DISTURBED = _kind(
+    "disturbed",
+    "A gain changed within the sounding.",
+    "The signal of {names} changed during the sounding. The cause may be lost samples, a switch "
+    "that moved, interference, or radios on different frequency references.",
+)
+MISALIGNED = _kind(
+    "misaligned",
+    "Links differ in delay by more than `sounding.prefix`.",
+    "The delays of the links differ by {samples:.0f} samples ({names} against the rest), more "
+    "than `sounding.prefix`, {prefix}.",
+    "Check that the radios share PPS and device time, or raise the prefix.",
+)
+MISSING_SOUNDING = _kind(
+    "missing_sounding", "One that was due did not come.", "No sounding arrived when one was due."
+)
+NO_SIGNAL = _kind(
+    "no_signal",
+    "No sounding is found, or all samples are zero.",
+    "No sounding in {samples:,} samples, only noise or other signals.",
+    "Check the lines, the transmit gain, that both ends use this array description, and that no "
+    "receiver is on the TX/RX port, where it hears only leakage during a burst.{doubt}",
+)
+BEYOND_MAX_DELAY = " A loop delay above `sounding.max_delay`, {max_delay}, has this effect too."
+ALL_ZERO = NO_SIGNAL.worded(
+    "No sounding in {samples:,} samples: they are all zero.",
+    "Check that the receivers are connected to this block and running.",
+)
+WRONG_PORT = _kind(
+    "wrong_port",
+    "A UHD source receives on TX/RX, where it hears only leakage.",
+    "For {antennas}, the UHD source receives on the TX/RX port. A transmitter holds that for the "
+    "whole burst, so only leakage is heard.",
+    "Set the source's antenna to the receive-only port, and cable that through a circulator or "
+    "splitter.",
+)
+NOT_FINITE = _kind(
+    "not_finite",
+    "The samples hold NaN or infinity.",
+    "The samples of {antennas} are NaN or infinite.",
+    "Check the blocks before this one.",
+)
+RECORDING_FAILED = _kind(
+    "recording_failed", "The disk refused the recording. Calibration goes on.", "{cause}"
+)

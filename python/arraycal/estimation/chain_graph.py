@@ -1,0 +1,125 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The one model: a measurement as directed edges from transmit chains to receive chains."""
+
+import functools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from arraycal.core.measurement import Measurement
+from arraycal.core.wiring import Wiring
+from arraycal.errors import ArraycalError
+from arraycal.estimation.gauge import chain_ends
+from arraycal.support.memo import remembered
+
+LEAST_VARIANCE = 1e-12
+"""No SNR counts as more than 120 dB, which keeps the normal equations well conditioned."""
+
+
+@dataclass(frozen=True, eq=False)
+class ChainGraph:
+    """Edge y[p, q] = beta[p] h alpha[q] leads from node q, a transmitter, to M + p, a receiver.
+
+    Edges are stored in L pairs, the links. Reciprocity is the constraint that the two edges of a
+    link share one h. Either edge may be absent.
+
+    Attributes:
+        ends: (p, q), shape (L, 2).
+        y: y[p, q] and y[q, p], shape (L, 2, F). NaN where missing or set aside, and for the
+            second direction of a loopback.
+        noise: the variance of y, or one arbitrary constant unless `noise_known`.
+        h: shape (L, 1) or (L, F), or None if it is not to be used.
+        line_variance: shape (L, 1).
+    """
+
+    antennas: int
+    ends: np.ndarray
+    y: np.ndarray
+    noise: np.ndarray
+    noise_known: bool
+    h: np.ndarray | None
+    line_variance: np.ndarray
+
+    @classmethod
+    def of(
+        cls, wiring: Wiring, measurement: Measurement, least_variance: float = LEAST_VARIANCE
+    ) -> "ChainGraph":
+        if measurement.antennas != wiring.antennas:
+            raise ArraycalError(
+                f"the measurement has {measurement.antennas} antennas "
+                f"and the wiring has {wiring.antennas}"
+            )
+        row = link_rows(wiring, measurement)
+        rows = len(measurement.y)
+        y = measurement.y.reshape(rows, -1).take(row, axis=0)
+        y[row < 0] = np.nan
+        power = y.real**2 + y.imag**2
+        if measurement.noise_var is None:
+            noise = np.full(y.shape, 1e-4 * np.nansum(power) / power.size)
+        else:
+            noise = measurement.noise_var.reshape(rows, -1).take(row, axis=0)
+        h = None if wiring.h is None else wiring.h.reshape(len(row), -1)
+        if h is not None and h.shape[1] not in (1, y.shape[2]):
+            raise ArraycalError(f"h has {h.shape[1]} frequencies and y has {y.shape[2]}")
+        links = cls(
+            wiring.antennas,
+            wiring.ends,
+            y,
+            np.fmax(np.fmax(noise, least_variance * power), 1e-150),
+            measurement.noise_var is not None,
+            h,
+            wiring.line_variance[:, None],
+        )
+        vars(links)["power"] = power
+        return links
+
+    @property
+    def nodes(self) -> np.ndarray:
+        """The receiver and the transmitter that each edge joins, shape (L, 2, 2)."""
+        return chain_ends(self.antennas, self.ends)
+
+    @property
+    def bins(self) -> int:
+        return self.y.shape[2]
+
+    @functools.cached_property
+    def present(self) -> np.ndarray:
+        """Which directions have a value at some frequency, shape (L, 2)."""
+        missing = np.isnan(self.power)
+        return ~(missing.all(axis=2) if self.bins > 1 else missing[..., 0])
+
+    @functools.cached_property
+    def power(self) -> np.ndarray:
+        return self.y.real**2 + self.y.imag**2
+
+    @functools.cached_property
+    def log_variance(self) -> np.ndarray:
+        """The variance of log y, which is 1 / SNR, shape (L, 2, F)."""
+        return self.noise / self.power
+
+    def without(self, dropped: np.ndarray) -> "ChainGraph":
+        """With links, shape (L,), directions, (L, 2), or single values, (L, 2, F), set aside."""
+        return replace(
+            self, y=np.where(dropped[(..., *[None] * (3 - dropped.ndim))], np.nan, self.y)
+        )
+
+    def at_bins(self, bins: np.ndarray) -> "ChainGraph":
+        if len(bins) == self.bins:
+            return self
+        h = self.h if self.h is None or self.h.shape[1] == 1 else self.h[:, bins]
+        return replace(self, y=self.y[..., bins], noise=self.noise[..., bins], h=h)
+
+
+def link_rows(wiring: Wiring, measurement: Measurement) -> np.ndarray:
+    """The measurement's row for each direction of each link, shape (L, 2); -1 where it has none."""
+    return _link_rows(wiring.ends, measurement.rx, measurement.tx, wiring.antennas)
+
+
+@remembered
+def _link_rows(ends: np.ndarray, rx: np.ndarray, tx: np.ndarray, antennas: int) -> np.ndarray:
+    keys, wanted = rx * antennas + tx, ends * antennas + ends[:, ::-1]
+    order = np.argsort(keys)
+    row = order[np.searchsorted(keys, wanted, sorter=order).clip(max=len(keys) - 1)]
+    row[keys[row] != wanted] = -1
+    row[ends[:, 0] == ends[:, 1], 1] = -1
+    return row

@@ -1,0 +1,87 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The table of file formats: how each is recognised, read and written.
+
+To add one, write its reader or writer in a module of this package, and give it a row here.
+"""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from arraycal.core.calibration import Calibration
+from arraycal.core.measurement import Measurement
+from arraycal.errors import ArraycalError
+from arraycal.files import export, matrices, recording, table
+from arraycal.files.reading import ReadOptions
+from arraycal.files.recording import Recording
+from arraycal.text import file_io, touchstone
+
+
+@dataclass(frozen=True)
+class Format:
+    """Attributes:
+    suffixes: a pattern of the file name's ending, without the dot and in lower case.
+    read: gives the measurement in one file.
+    open: gives the samples in one file, or in one for each channel.
+    write: exports a calibration.
+    """
+
+    name: str
+    suffixes: str
+    read: Callable[[Path, ReadOptions], Measurement] | None = None
+    open: Callable[[Sequence[Path], ReadOptions], Recording] | None = None
+    write: Callable[[Calibration, Path], None] | None = None
+
+    def matches(self, path: Path) -> bool:
+        return bool(re.fullmatch(self.suffixes, path.suffix[1:].lower()))
+
+
+TABLE = Format("a table", "csv", read=table.read_table, write=export.write_csv)
+RAW = Format("raw samples", "|".join(recording.RAW_SUFFIXES), open=recording.open_raw)
+SIGMF = Format("SigMF", "sigmf.*", open=recording.open_sigmf)
+FORMATS = [
+    TABLE,
+    Format("NumPy", "npy", read=matrices.read_numpy),
+    Format("NumPy", "npz", read=matrices.read_numpy, write=export.write_npz),
+    Format("MATLAB", "mat", read=matrices.read_matlab, write=export.write_mat),
+    Format("Touchstone", touchstone.SUFFIXES, read=matrices.read_network),
+    Format("gr-doa", "cfg", write=export.write_gr_doa),
+    SIGMF,
+    RAW,
+]
+
+
+def read_input(paths: Sequence[Path], options: ReadOptions) -> Measurement | Recording:
+    """What the files hold. One with an unknown ending is a table, and several are raw samples."""
+    chosen = next(
+        (each for each in FORMATS if each.matches(paths[0]) and (each.read or each.open)), TABLE
+    )
+    if chosen is not SIGMF and (options.sample_format or len(paths) > 1):
+        chosen = RAW
+    if chosen.open is not None:
+        return chosen.open(paths, options)
+    assert chosen.read is not None
+    with file_io.about(paths[0]):
+        return chosen.read(paths[0], options)
+
+
+def read_measurement(path: Path, antennas: int | None = None) -> Measurement:
+    """For a file that is known to hold one."""
+    content = read_input([path], ReadOptions(antennas))
+    if not isinstance(content, Measurement):
+        raise ArraycalError(f"{path}: it holds samples, not a measurement")
+    return content
+
+
+def export_calibration(calibration: Calibration, path: file_io.PathLike) -> None:
+    """Writes the format that the file name's ending stands for."""
+    path = file_io.as_path(path)
+    for each in FORMATS:
+        if each.write is not None and each.matches(path):
+            return each.write(calibration, path)
+    raise ArraycalError(f"{path}: the name must end in {export_choices()}")
+
+
+def export_choices() -> str:
+    return ", ".join(f".{each.suffixes} ({each.name})" for each in FORMATS if each.write)

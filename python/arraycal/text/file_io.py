@@ -1,0 +1,109 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Opening files for reading, and writing them atomically."""
+
+import codecs
+import contextlib
+import os
+import secrets
+import shutil
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from arraycal.errors import ArraycalError
+from arraycal.support import limits
+
+PathLike = str | os.PathLike[str]
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def as_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "\0" in str(path):
+        raise ArraycalError(f"expected the path of a file, not {path!r}")
+    return Path(os.path.expanduser(path))
+
+
+@contextlib.contextmanager
+def about(subject: object) -> Iterator[None]:
+    """Puts `subject`, usually a path, before the message of a refusal or a system error."""
+    try:
+        yield
+    except OSError as error:
+        raise ArraycalError(f"{subject}: {error.strerror or error}") from error
+    except ArraycalError as error:
+        if str(error).startswith(str(subject)):
+            raise
+        joint = ", " if str(error).startswith("line ") else ": "
+        raise ArraycalError(f"{subject}{joint}{error}") from None
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    with about(path), path.open("rb") as file:
+        if os.fstat(file.fileno()).st_size <= limit and len(data := file.read(limit + 1)) <= limit:
+            return data
+        raise ArraycalError(f"the file is larger than the limit of {limit >> 20} MiB")
+
+
+def read_text(path: Path) -> str:
+    """Text in any encoding that editors and spreadsheets save, with "\\n" between lines.
+
+    Only comments and titles can hold anything but ASCII, so the code page need not be known.
+    """
+    data = read_bytes(path, limits.TEXT_FILE_BYTES)
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and data[:200].count(0) > len(data[:200]) / 4:
+        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", errors="replace")
+    if "\0" in text.rstrip("\0"):
+        raise ArraycalError(f"{path}: this is not a text file")
+    text = text.strip("\ufeff\0\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n")
+    return text.translate({0x0D: "\n", 0xA0: " ", 0x202F: " ", 0x200B: None, 0x2212: "-"})
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` only once it is whole."""
+    target = as_path(path)
+    with about(target):
+        if target.exists() and not target.is_file():
+            with target.open("wb") as stream:  # a pipe or device cannot be replaced
+                yield stream
+            return
+        target = target.resolve()
+        scratch = target.with_name(f".{secrets.token_hex(6)}.part")
+        try:
+            with scratch.open("xb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if target.exists():
+                shutil.copymode(target, scratch)
+            scratch.replace(target)
+        finally:
+            scratch.unlink(missing_ok=True)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with replacing(path) as file:
+        file.write(text.encode())
+
+
+def require_writable(path: PathLike, inputs: Iterable[Path] = ()) -> Path:
+    """Fails now if writing `path` later would, or would replace one of `inputs`."""
+    target = as_path(path)
+    if target.resolve() in [source.resolve() for source in inputs]:
+        raise ArraycalError(f"{target}: this is also an input, and would be lost")
+    if target.is_dir():
+        raise ArraycalError(f"{target}: this is a folder, and a file name is needed")
+    if not target.exists() and not os.access(target.parent, os.W_OK | os.X_OK):
+        raise ArraycalError(f"{target}: its folder does not exist or cannot be written")
+    return target

@@ -1,0 +1,109 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Following many slowly changing values when it is not known how they change.
+
+Each value has a bank of Kalman filters: one for a constant, some for random walks and some for
+ramps. Their answers are mixed by their likelihoods (interacting multiple models), so a constant
+is averaged, a ramp is followed without lag, and the variance allows for not knowing which it is.
+Chains in one rack behave alike, so how common each behaviour is gets learnt from all of them.
+"""
+
+import numpy as np
+
+# In units of the measurement's variance, and of one step in time.
+_WALK, _RAMP, _BEND, _PRIOR = np.array(
+    [
+        (0, 0, 0, 0.70),
+        (1e-2, 0, 0, 0.03),
+        (1e-1, 0, 0, 0.03),
+        (1e0, 0, 0, 0.02),
+        (1e1, 0, 0, 0.02),
+        (1e3, 0, 0, 0.01),
+        (1e5, 0, 0, 0.01),
+        (0, 1e-3, 0, 0.04),
+        (0, 3e-2, 0, 0.05),
+        (0, 1e0, 1e-5, 0.03),
+        (0, 1e2, 1e-3, 0.02),
+        (0, 1e4, 1e-1, 0.02),
+        (0, 1e8, 1e1, 0.02),
+    ]
+).T[..., None]
+_LEARNING_ROUNDS = 8
+_PRIOR_VOTES = 3
+_PLAUSIBLE = 1e-3
+_SWITCH = 1e-2
+"""The chance, at each step, that a value's behaviour is drawn anew from `_PRIOR`."""
+
+
+class KalmanBank:
+    """For N values: log-magnitudes, then as many phases. The state's arrays are (models, N)."""
+
+    def __init__(self, value: np.ndarray, variance: np.ndarray) -> None:
+        self._state = np.zeros((6, len(_PRIOR), len(value)))
+        self.reset(np.ones(len(value), bool), value, variance)
+
+    def reset(self, where: np.ndarray, value: np.ndarray, variance: np.ndarray) -> None:
+        """Forgets the past of some values."""
+        if where.any():
+            value, variance = value[where], variance[where]
+            fresh = np.broadcast_arrays(_PRIOR, value, 0.0, variance, 0.0, _RAMP * variance)
+            self._state[:, :, where] = fresh
+
+    def adopt(self, where: np.ndarray, other: "KalmanBank") -> None:
+        np.copyto(self._state, other._state, where=where)
+
+    @property
+    def estimate(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each value and its variance."""
+        chance, level, _, level_var, _, _ = self._state
+        evidence, common = (chance / _PRIOR).reshape(len(_PRIOR), 2, -1), _PRIOR[..., None]
+        for _ in range(_LEARNING_ROUNDS):
+            chance = evidence * common
+            chance /= chance.sum(axis=0)
+            votes = chance.sum(axis=2, keepdims=True) + _PRIOR_VOTES * _PRIOR[..., None]
+            common = votes / votes.sum(axis=0)
+        return _mixture(chance.reshape(level.shape), level, level_var)
+
+    def predict(self, steps: float, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Moves on in time. Returns each model's values and their variances: NaN if implausible."""
+        chance, level, rate, p00, p01, p11 = self._state
+        mean, spread = _mixture(chance, level, p00)
+        mean_rate = (chance * rate).sum(axis=0) * (_RAMP > 0)
+
+        mixed = (1 - _SWITCH) * chance + _SWITCH * _PRIOR
+        new = _SWITCH * _PRIOR / mixed
+        old = 1 - new
+        d_level, d_rate = mean - level, mean_rate - rate
+        # The gate must not be widened by the small chance of a switch.
+        expected = level + steps * rate
+        own = p00 + steps * (2 * p01 + steps * p11) + variance * (steps * _WALK + steps**3 * _BEND)
+        p00 = old * p00 + new * (spread + old * d_level**2)
+        p01 = old * p01 + new * old * d_level * d_rate
+        p11 = old * p11 + new * (np.minimum(_RAMP, 1e2) * variance + old * d_rate**2)
+        p11 = p11 + steps * _BEND * variance
+        level, rate = level + new * d_level, rate + new * d_rate
+
+        p00 = p00 + steps * (2 * p01 + steps * p11) + steps * _WALK * variance
+        self._state[:] = mixed, level + steps * rate, rate, p00, p01 + steps * p11, p11
+        return expected, np.where(chance > _PLAUSIBLE, own, np.nan)
+
+    def update(self, where: np.ndarray, value: np.ndarray, variance: np.ndarray) -> None:
+        chance, level, rate, p00, p01, p11 = self._state
+        surprise, total = value - level, p00 + variance
+        log_chance = np.log(chance + 1e-300) - (surprise**2 / total + np.log(total)) / 2
+        chance = np.exp(log_chance - log_chance.max(axis=0))
+        updated = (
+            chance / chance.sum(axis=0),
+            level + p00 / total * surprise,
+            rate + p01 / total * surprise,
+            p00 * variance / total,
+            p01 * variance / total,
+            np.maximum(p11 - p01**2 / total, 0),
+        )
+        np.copyto(self._state, updated, where=where)
+
+
+def _mixture(
+    chance: np.ndarray, level: np.ndarray, variance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    mean = (chance * level).sum(axis=0)
+    return mean, (chance * (variance + (level - mean) ** 2)).sum(axis=0)
