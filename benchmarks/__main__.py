@@ -2,7 +2,7 @@
 import subprocess
 import sys
 
-from benchmarks import footprint, solvers, streams
+from benchmarks import faults, footprint, racks, solvers, streams
 
 BENCHMARKS = {
     "apply": streams.apply_weights,
@@ -15,6 +15,8 @@ BENCHMARKS = {
     "scaling": solvers.scaling,
     "memory": footprint.long_run,
     "network": footprint.network_bytes,
+    "faults": faults.single_faults,
+    "racks": racks.random_racks,
 }
 
 chosen = sys.argv[1:] or list(BENCHMARKS)

@@ -13,7 +13,7 @@ namespace {
 using boost::property_tree::ptree;
 
 const char* const bare_rack = R"({
-    "antennas": [{"paths": [{"from": 0, "h": [0.03, 0]}]}, {"paths": [{"from": 1, "h": [0.03, 0]}]}],
+    "antennas": [{"paths": [{"from": 0, "taps": [[0.03, 0]]}]}, {"paths": [{"from": 1, "taps": [[0.03, 0]]}]}],
     "devices": [[{"tx": [0, 1], "rx": [0, 1]}]]})";
 
 //! `read` applied to each item of a list, which may be absent.
@@ -39,22 +39,55 @@ sample complex_value(const ptree& pair)
     return {parts.at(0), parts.at(1)};
 }
 
+sample complex_or_zero(const ptree& tree, const std::string& key)
+{
+    const auto pair = tree.get_child_optional(key);
+    return pair ? complex_value(*pair) : sample{};
+}
+
+std::vector<path_config> read_paths(const ptree& tree, const std::string& key, int antennas)
+{
+    return each(tree, key, [antennas](const ptree& path) {
+        const int from = path.get<int>("from");
+        const auto taps = each(path, "taps", complex_value);
+        if (from < 0 || from >= antennas || taps.empty())
+            throw std::out_of_range("a path has no taps, or starts at an unknown antenna");
+        return path_config{from,
+                           taps,
+                           path.get<tick_t>("delay", 0),
+                           complex_or_zero(path, "scatter"),
+                           path.get("doppler", 0.0),
+                           path.get("switched", false)};
+    });
+}
+
+chain_config read_chain(const ptree& tree, int antennas)
+{
+    chain_config chain{each(tree, "taps", complex_value),
+                       tree.get("drift", 0.0),
+                       tree.get("gain_db", 0.0),
+                       tree.get<tick_t>("late", 0),
+                       read_paths(tree, "crosstalk", antennas),
+                       {}};
+    if (chain.taps.empty())
+        chain.taps = {1.0f};
+    if (const auto given = tree.get_child_optional("flaws"))
+        chain.flaws = flaws_config{
+            complex_or_zero(*given, "image"),       complex_or_zero(*given, "carrier"),
+            complex_or_zero(*given, "compression"), complex_or_zero(*given, "transient"),
+            complex_or_zero(*given, "droop"),       given->get<double>("transient_s"),
+            given->get<double>("phase_noise"),      given->get<double>("clock_wander"),
+            given->get<uint64_t>("synthesiser"),    given->get<uint64_t>("clock")};
+    return chain;
+}
+
 antenna_config read_antenna(const ptree& tree, int antennas)
 {
     antenna_config antenna;
-    for (const auto side : {tx, rx}) {
-        const auto chain = tree.get_child(side == tx ? "tx" : "rx", {});
-        antenna.chain[side] = {each(chain, "taps", complex_value), chain.get("drift", 0.0),
-                               chain.get("gain_db", 0.0)};
-        if (antenna.chain[side].taps.empty())
-            antenna.chain[side].taps = {1.0f};
-    }
-    antenna.paths = each(tree, "paths", [antennas](const ptree& path) {
-        const int from = path.get<int>("from");
-        if (from < 0 || from >= antennas)
-            throw std::out_of_range("a path starts at an antenna that does not exist");
-        return path_config{from, complex_value(path.get_child("h")), path.get("switched", false)};
-    });
+    antenna.chain[tx] = read_chain(tree.get_child("tx", {}), antennas);
+    antenna.chain[rx] = read_chain(tree.get_child("rx", {}), antennas);
+    antenna.paths = read_paths(tree, "paths", antennas);
+    antenna.interference = complex_or_zero(tree, "interference");
     if (const auto given = tree.get_child_optional("switch")) {
         auto& rf_switch = antenna.rf_switch.emplace(switch_config{given->get<size_t>("device"),
                                                                   given->get<size_t>("mboard"),
@@ -78,6 +111,12 @@ config read_tree(const ptree& tree)
     c.offset_hz = tree.get("offset_hz", 0.0);
     c.notice_delay_s = tree.get("notice_delay_s", 0.0);
     c.restart_s = tree.get("restart_s", 0.05);
+    c.clock_knots_s = values<double>(tree, "clock_knots_s");
+    c.droop_time_s = tree.get("droop_time_s", 1.0);
+    c.interference_cycles = tree.get("interference_cycles", 0.0);
+    c.interference_cycle_s = tree.get("interference_cycle_s", 1.0);
+    c.interference_duty = tree.get("interference_duty", 0.0);
+    c.phase_noise_knots_s = values<double>(tree, "phase_noise_knots_s");
     c.seed = tree.get<size_t>("seed", 0);
     c.queue_depth = std::max(tree.get("queue_depth", 64), 1);
     c.tick_multiple = std::max(tree.get("tick_multiple", 1), 1);

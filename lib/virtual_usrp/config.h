@@ -22,11 +22,32 @@ enum direction
     rx = 1
 };
 
+//! As `Flaws` in arraycal/simulation/flaws.py, for one chain.
+struct flaws_config
+{
+    sample image, carrier, compression, transient, droop;
+    double transient_s, phase_noise, clock_wander;
+    uint64_t synthesiser, clock;
+};
+
+struct path_config
+{
+    int from;
+    std::vector<sample> taps;
+    tick_t delay;
+    sample scatter;
+    double doppler;
+    bool switched;
+};
+
 struct chain_config
 {
     std::vector<sample> taps; //!< with the chain's gain in them
     double drift;             //!< radians a second
     double gain_db;           //!< the gain setting at which the taps hold
+    tick_t late;
+    std::vector<path_config> crosstalk; //!< from the other ports of its side of the board
+    std::optional<flaws_config> flaws;
 };
 
 struct switch_config
@@ -36,18 +57,12 @@ struct switch_config
     std::map<uint32_t, int> peers; //!< by the value of the pins
 };
 
-struct path_config
-{
-    int from;
-    sample h;
-    bool switched;
-};
-
 struct antenna_config
 {
     chain_config chain[2];
     std::vector<path_config> paths; //!< that end at this antenna
     std::optional<switch_config> rf_switch;
+    sample interference;
 };
 
 struct board_config
@@ -68,6 +83,9 @@ struct config
 
     std::string model, rx_port, gpio_bank;
     double rate, tick_rate, noise_var, offset_hz, notice_delay_s, restart_s;
+    double droop_time_s;
+    double interference_cycles, interference_cycle_s, interference_duty;
+    std::vector<double> phase_noise_knots_s, clock_knots_s;
     size_t seed, queue_depth, tick_multiple, channels_per_lo;
     tick_t delay, fault_from, fault_to;
     double external_lo_hz; //!< at the LO inputs: twice the carrier

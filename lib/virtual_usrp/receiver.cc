@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-3.0-or-later
+#include "flaws.h"
+#include "propagation.h"
 #include "streamers.h"
-
-#include <volk/volk.h>
 
 #include <random>
 
@@ -16,18 +16,6 @@ constexpr size_t noise_samples = 1 << 19, most_packets = 16;
 constexpr float leakage = 0.003f;
 const sample dc_offset{0.002f, -0.001f};
 
-//! Of `in`, the first taps - 1 samples are history. Empty stands for all zero.
-std::vector<sample> filtered(const std::vector<sample>& in, const std::vector<sample>& taps)
-{
-    if (in.empty() || taps == std::vector<sample>{1.0f})
-        return in;
-    const std::vector<sample> reversed(taps.rbegin(), taps.rend());
-    std::vector<sample> out(in.size() + 1 - taps.size());
-    for (size_t k = 0; k < out.size(); k++)
-        volk_32fc_x2_dot_prod_32fc(&out[k], &in[k], reversed.data(), taps.size());
-    return out;
-}
-
 //! Taps that take a signal `fraction` of a sample after their middle: a sinc under a Hann window.
 std::vector<sample> interpolator(double fraction)
 {
@@ -40,13 +28,6 @@ std::vector<sample> interpolator(double fraction)
         taps.emplace_back(std::sin(x) / x * (1 + std::cos(x / (reach + 1))) / 2);
     }
     return taps;
-}
-
-void add(std::vector<sample>& sum, const std::vector<sample>& part, sample gain)
-{
-    sum.resize(std::max(sum.size(), part.size()));
-    for (size_t k = 0; k < part.size(); k++)
-        sum[k] += gain * part[k];
 }
 
 class receiver : public uhd::rx_streamer
@@ -118,8 +99,9 @@ public:
         }
         if (injected >= 0)
             count = std::min<size_t>(count, before_injected);
+        propagation air(d_rack);
         for (size_t k = 0; k < d_channels.size(); k++)
-            receive(d_channels[k], static_cast<sample*>(buffers[k]), count);
+            receive(air, d_channels[k], static_cast<sample*>(buffers[k]), count);
         metadata.has_time_spec = true;
         metadata.time_spec = uhd::time_spec_t::from_ticks(d_next, rate()) + d_fraction / rate();
         d_next += count;
@@ -155,35 +137,18 @@ private:
         d_rack.overflow_at = -1;
     }
 
-    //! What leaves an antenna's transmit chain.
-    std::vector<sample> radiated(int antenna, tick_t first, size_t count) const
-    {
-        const auto& taps = d_rack.setup.antennas[antenna].chain[tx].taps;
-        const size_t history = taps.size() - 1;
-        return filtered(d_rack.medium.sent(antenna, first - history, count + history), taps);
-    }
-
     //! What reaches the receive chain of a channel.
-    std::vector<sample> incident(const stream_channel& channel, tick_t first, size_t count) const
+    wave incident(propagation& air, const stream_channel& channel, tick_t first, size_t count) const
     {
-        const auto& antennas = d_rack.setup.antennas;
         const auto& end = channel.owner->frontends[rx][channel.index];
-        std::vector<sample> sum, leaked;
-        for (const auto& path : antennas[end.antenna].paths) {
-            auto wave = radiated(path.from, first, count);
-            if (path.switched && antennas[path.from].rf_switch)
-                d_rack.medium.gate(path.from, end.antenna, first, wave);
-            if (path.switched && antennas[end.antenna].rf_switch)
-                d_rack.medium.gate(end.antenna, path.from, first, wave);
-            add(sum, wave, path.h);
-        }
+        wave sum = air.incident(end.antenna, first, count), leaked;
         const int own = channel.owner->frontends[tx][channel.index].antenna;
         if (!end.on_shared_port || own < 0)
             return sum;
         // The transmitter takes the port for the whole burst, and leaves only leakage to hear.
         for (const auto& neighbour : channel.owner->frontends[tx])
             if (neighbour.antenna >= 0)
-                add(leaked, radiated(neighbour.antenna, first, count), leakage);
+                add(leaked, air.radiated(neighbour.antenna, first, count), leakage);
         sum.resize(count);
         leaked.resize(count);
         for (size_t k = 0; k < count; k++)
@@ -191,7 +156,7 @@ private:
         return sum;
     }
 
-    void receive(const stream_channel& channel, sample* out, size_t count)
+    void receive(propagation& air, const stream_channel& channel, sample* out, size_t count)
     {
         const auto& [owner, index] = channel;
         const auto& end = owner->frontends[rx][index];
@@ -203,11 +168,14 @@ private:
             const auto between = interpolator(d_fraction);
             const tick_t reach = between.size() / 2;
             const tick_t at = owner->to_true(d_next), history = chain.taps.size() - 1 + reach;
-            signal = incident(channel, at - d_rack.setup.delay - history, count + history + reach);
+            signal = incident(air, channel, at - chain.late - d_rack.setup.delay - history,
+                              count + history + reach);
             signal = filtered(filtered(signal, chain.taps), between);
             const double mixer = -2 * M_PI * end.dsp_hz * medium.seconds(owner->to_true(d_started));
             const double turning = chain.drift + 2 * M_PI * d_rack.setup.offset_hz;
             rotate(signal, response, mixer + turning * medium.seconds(at), turning / rate());
+            if (chain.flaws)
+                spoil_received(signal, d_rack.setup, *chain.flaws, medium.seconds(at));
         }
         signal.resize(count);
         const sample* noise = &d_noise[d_random() % noise_samples];

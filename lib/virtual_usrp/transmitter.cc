@@ -1,4 +1,5 @@
 // SPDX-License-Identifier: GPL-3.0-or-later
+#include "flaws.h"
 #include "streamers.h"
 
 #include <map>
@@ -22,7 +23,8 @@ class transmitter : public uhd::tx_streamer
 {
 public:
     explicit transmitter(std::vector<stream_channel> channels)
-        : d_channels(std::move(channels)), d_board(*d_channels[0].owner), d_rack(*d_board.shared)
+        : d_channels(std::move(channels)), d_board(*d_channels[0].owner), d_rack(*d_board.shared),
+          d_amplifiers(d_channels.size())
     {
     }
 
@@ -136,8 +138,13 @@ private:
             const float surge = is_faulty("clipped") && in_fault_span() ? 3000 : 1;
             // The digital mixer restarts at each burst while the LO runs on.
             const double mixer = -2 * M_PI * end.dsp_hz * medium.seconds(owner->to_true(d_started));
-            const double drift = d_rack.setup.antennas[end.antenna].chain[tx].drift;
+            const auto& chain = d_rack.setup.antennas[end.antenna].chain[tx];
+            const double drift = chain.drift,
+                         since_start_s = (time - d_started) / d_rack.setup.rate;
             const tick_t at = owner->to_true(time);
+            if (chain.flaws)
+                spoil_transmitted(samples, d_rack.setup, *chain.flaws, d_amplifiers[k],
+                                  medium.seconds(at), since_start_s);
             rotate(samples, surge * owner->response(tx, index), mixer + drift * medium.seconds(at),
                    drift / d_rack.setup.rate);
             medium.send(end.antenna, at, samples);
@@ -156,6 +163,7 @@ private:
     const std::vector<stream_channel> d_channels;
     board& d_board;
     rack& d_rack;
+    std::vector<amplifier> d_amplifiers;
     bool d_running = false;
     tick_t d_started = 0, d_next = 0, d_in_burst = 0;
     tick_t d_ended = 0; //!< the true time of the last end of burst

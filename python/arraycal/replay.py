@@ -3,11 +3,11 @@
 
 import math
 from collections import Counter, deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 from arraycal.capture.demultiplexer import Demultiplexer
-from arraycal.capture.events import Dropped, Sounding
+from arraycal.capture.events import Dropped, Event, Sounding
 from arraycal.core.calibration import Calibration
 from arraycal.core.findings import Finding
 from arraycal.core.measurement import Measurement
@@ -16,6 +16,7 @@ from arraycal.errors import ArraycalError
 from arraycal.files.recording import Recording
 from arraycal.files.samples import read_chunks
 from arraycal.tracking.calibrator import Calibrator
+from arraycal.tracking.status import Status
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Replay:
     measurement: Measurement
     measured: int
     dropped: Counter[str]
+    status: Status
 
 
 def replay(
@@ -47,26 +49,19 @@ def replay(
             f"{array.sounding.sample_rate:g}"
         )
     demultiplexer, calibrator = Demultiplexer(array), Calibrator(array, mode)
-    marks, total, done = deque(recording.marks), min(f.samples for f in recording.files), 0
     measurement: Measurement | None = None
     problems: tuple[Finding, ...] = ()
-    for chunk in read_chunks(recording.files):
-        done += chunk.shape[1]
-        due = []
-        while marks and marks[0].offset < done:
-            due.append(marks.popleft())
-        for event in demultiplexer.feed(chunk, due):
-            if isinstance(event, Sounding):
-                measurement = event.measurement
-                used = calibrator.update(measurement, event.start)
-                problems = () if used else calibrator.status.findings
-            elif isinstance(event, Dropped) and measurement is None:
-                problems = (event.finding,)
-        progress(done / total)
+    for event in _events(recording, demultiplexer, progress):
+        if isinstance(event, Sounding):
+            measurement = event.measurement
+            used = calibrator.update(measurement, event.start, event.findings)
+            problems = () if used else calibrator.status.findings
+        elif measurement is None and (isinstance(event, Dropped) or not problems):
+            problems = (event.finding if isinstance(event, Dropped) else event,)
 
     calibration = calibrator.calibration
     if calibration is None or measurement is None:
-        causes = [finding.message for finding in problems or demultiplexer.finish()]
+        causes = [f"{finding.kind}: {finding.message}" for finding in problems]
         raise ArraycalError(
             "the recording gave no calibration. "
             + (" ".join(causes) or "It holds no whole sounding.")
@@ -74,6 +69,22 @@ def replay(
     calibration = replace(
         calibration,
         time=recording.time or calibration.time,
-        findings=tuple(dict.fromkeys(calibration.findings + problems)),
+        findings=tuple(dict.fromkeys(calibration.findings + calibrator.status.findings + problems)),
     )
-    return Replay(calibration, measurement, demultiplexer.measured, demultiplexer.dropped)
+    return Replay(
+        calibration, measurement, demultiplexer.measured, demultiplexer.dropped, calibrator.status
+    )
+
+
+def _events(
+    recording: Recording, demultiplexer: Demultiplexer, progress: Callable[[float], None]
+) -> Iterator[Event]:
+    marks, total, done = deque(recording.marks), min(f.samples for f in recording.files), 0
+    for chunk in read_chunks(recording.files):
+        done += chunk.shape[1]
+        due = []
+        while marks and marks[0].offset < done:
+            due.append(marks.popleft())
+        yield from demultiplexer.feed(chunk, due)
+        progress(done / total)
+    yield from demultiplexer.finish()

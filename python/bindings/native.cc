@@ -6,6 +6,7 @@
 
 #include <gnuradio/block_detail.h>
 #include <gnuradio/buffer.h>
+#include <gnuradio/buffer_reader.h>
 #include <pybind11/complex.h>
 #include <pybind11/numpy.h>
 #include <pybind11/pybind11.h>
@@ -71,6 +72,19 @@ std::pair<uint64_t, bool> output_progress(const gr::block_sptr& block)
     return {detail->nitems_written(0), has_room};
 }
 
+//! Whether an input of a running block will never have more than the `read` items that it has.
+bool input_has_ended(const gr::block_sptr& block, int read)
+{
+    const auto detail = block->detail();
+    for (int port = 0; port < detail->ninputs(); port++) {
+        const auto reader = detail->input(port);
+        gr::thread::scoped_lock lock(*reader->mutex());
+        if (reader->done() && reader->items_available() <= read)
+            return true;
+    }
+    return false;
+}
+
 } // namespace
 
 PYBIND11_MODULE(_native, module)
@@ -92,5 +106,6 @@ PYBIND11_MODULE(_native, module)
     module.def("buffer_items", [](const gr::block_sptr& block, int port) {
         return block->detail()->output(port)->bufsize();
     });
+    module.def("input_has_ended", &input_has_ended);
     module.def("holders", [](const gr::basic_block_sptr& block) { return block.use_count(); });
 }

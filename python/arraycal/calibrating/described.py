@@ -3,12 +3,19 @@
 
 from dataclasses import replace
 
-from arraycal.calibrating.estimate import estimate
+import numpy as np
+
+from arraycal.calibrating.pipeline import LinkErrors, Solved, solve_sounding
 from arraycal.calibrating.skew import judge_skew
-from arraycal.core.calibration import Calibration
+from arraycal.core import budget, thresholds
+from arraycal.core.calibration import Calibration, with_parts
+from arraycal.core.gains import DB_PER_NEPER
 from arraycal.core.measurement import Measurement
 from arraycal.description.array import ArrayDescription
+from arraycal.description.devices import boards_of
 from arraycal.description.radio import traits_of
+from arraycal.diagnosis.crosstalk import Crosstalk
+from arraycal.diagnosis.screening import Background
 from arraycal.errors import ArraycalError
 from arraycal.estimation.modes import mode_named
 
@@ -31,28 +38,84 @@ def require_soundable(array: ArrayDescription, mode: str) -> None:
 
 
 def calibrate(
-    array: ArrayDescription, measurement: Measurement, mode: str = "relative", sounded: bool = False
+    array: ArrayDescription, measurement: Measurement, mode: str = "relative"
 ) -> Calibration:
-    """`estimate` with the description's lines, priors and radio settings.
+    """`estimate` with the description's lines, priors, boards and radio settings."""
+    solved = solve_described(array, measurement, mode, sounded=False)
+    floor = floor_parts(array, measurement, solved.calibration)
+    parts = {name: solved.parts.get(name, {}) | floor for name in solved.calibration.gains}
+    return with_parts(solved.calibration, parts) if solved.parts or floor else solved.calibration
 
-    `sounded` says that the measurement is the demultiplexer's, and not from a table. It is then
-    left bin by bin, for the Calibrator to smooth.
+
+def solve_described(
+    array: ArrayDescription,
+    measurement: Measurement,
+    mode: str,
+    sounded: bool,
+    background: Background | None = None,
+    errors: LinkErrors | None = None,
+) -> Solved:
+    """`sounded` says that the measurement is one of a series, and not a table.
+
+    It is then left bin by bin, for the Calibrator to smooth.
     """
     uses_h = mode_named(mode).uses_h
     unanchored = sounded and uses_h and not _reference_gains_repeat(array)
-    calibration = estimate(
+    background, errors, crosstalk = background or Background(), errors or LinkErrors({}), None
+    if is_on_radios(array, measurement) or array.boards or array.crosstalk_db is not None:
+        boards = boards_of(array)
+        crosstalk = Crosstalk(array.wiring, measurement, boards, _isolation_db(array))
+        errors = replace(
+            errors, parts={**errors.parts, budget.CROSSTALK: np.stack([crosstalk.variance / 2] * 2)}
+        )
+        background = replace(background, boards=boards if array.boards or array.radio else None)
+    solved = solve_sounding(
         array.wiring_at(measurement.freq_hz) if uses_h else array.wiring,
         measurement,
         mode,
         None if unanchored else array.reference_gains,
         array.gain_spread_db,
         smoothing=not sounded,
+        background=background,
+        errors=errors,
     )
+    calibration = solved.calibration
+    findings = calibration.findings
+    if crosstalk is not None and solved.parts:
+        least = np.radians(thresholds.FLOOR_DEG) ** 2
+        worst = np.max([parts[budget.CROSSTALK][1] for parts in solved.parts.values()], axis=0)
+        findings += tuple(crosstalk.findings(worst > least, calibration.link_used, least))
     settings = array.settings if sounded or array.radio else calibration.settings
     freq_hz, tuned = measurement.freq_hz, settings.frequency_hz
     if freq_hz is not None and tuned is not None and not freq_hz.min() <= tuned <= freq_hz.max():
         settings = replace(settings, frequency_hz=None)  # the file's axis is not the radio's
-    return judge_skew(array, measurement, replace(calibration, settings=settings))
+    calibration = replace(calibration, settings=settings, findings=findings)
+    return solved._replace(calibration=judge_skew(array, measurement, calibration))
+
+
+def is_on_radios(array: ArrayDescription, measurement: Measurement) -> bool:
+    return measurement.from_radios or traits_of(array.radio).is_live
+
+
+def floor_parts(
+    array: ArrayDescription, measurement: Measurement, calibration: Calibration
+) -> dict[str, np.ndarray]:
+    """The allowance for errors that no sounding can show, as the one part of a budget."""
+    usual = 0.0
+    if is_on_radios(array, measurement):
+        usual = 1.0 if array.schedule.mirrored else thresholds.UNMIRRORED_FLOOR
+    stated = array.tracking
+    db = usual * thresholds.FLOOR_DB if stated.floor_db is None else stated.floor_db
+    degrees = usual * thresholds.FLOOR_DEG if stated.floor_deg is None else stated.floor_deg
+    is_other = np.arange(calibration.antennas) != calibration.reference
+    variance = np.outer([(db / DB_PER_NEPER) ** 2, np.radians(degrees) ** 2], is_other)
+    return {budget.FLOOR: variance} if variance.any() else {}
+
+
+def _isolation_db(array: ArrayDescription) -> float:
+    if array.crosstalk_db is not None:
+        return array.crosstalk_db
+    return array.radio.facts.crosstalk_db if array.radio else thresholds.UNKNOWN_CROSSTALK_DB
 
 
 def _reference_gains_repeat(array: ArrayDescription) -> bool:

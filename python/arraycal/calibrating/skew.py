@@ -10,7 +10,7 @@ from arraycal.core.calibration import Calibration
 from arraycal.core.findings import found
 from arraycal.core.measurement import Measurement
 from arraycal.description.array import ArrayDescription
-from arraycal.estimation.chain_graph import ChainGraph, link_rows
+from arraycal.estimation.chain_graph import ChainGraph
 from arraycal.estimation.modes import MODES
 from arraycal.estimation.spanning_tree import tree_estimates
 
@@ -31,22 +31,32 @@ def judge_skew(
 def _with_one_bin(
     array: ArrayDescription, measurement: Measurement, calibration: Calibration
 ) -> Calibration:
-    """One coefficient is right only at the centre frequency."""
-    assert measurement.delay_s is not None
-    row = link_rows(array.wiring, measurement)
-    clear = (
-        (row >= 0).all(axis=1)
-        & calibration.link_used
-        & (calibration.link_snr_db > thresholds.CLEAR_DELAY_SNR_DB)
-    )
-    delay = measurement.delay_s[row[clear]] * array.sounding.sample_rate
-    skew = abs(delay[:, 0] - delay[:, 1])
-    skewed = skew > thresholds.NOTABLE_SKEW + 4 * 10 ** (-calibration.link_snr_db[clear] / 20)
-    if not skewed.any():
+    """One coefficient is right only at the centre frequency, and skew adds up along a path."""
+    assert measurement.delay_s is not None and measurement.noise_var is not None
+    if np.ptp(measurement.delay_s) == 0:
         return calibration
-    worst = array.wiring.ends[clear][skew.argmax()].tolist()
-    antennas = np.unique(array.wiring.ends[clear][skewed])
-    finding = found(catalogue.SKEW, antennas, samples=skew.max(), link=worst)
+    sounding, mode = array.sounding, MODES[calibration.mode]
+    clear = calibration.link_used & (calibration.link_snr_db > thresholds.CLEAR_DELAY_SNR_DB)
+    # y a little above the centre, where no delay has wrapped. A delay's variance in samples^2 is
+    # 6 / (SNR (2 pi bandwidth)^2).
+    cycles, delay = 1e-4, measurement.delay_s * sounding.sample_rate
+    inverse_snr = measurement.noise_var / (abs(measurement.y) ** 2 + 1e-100)
+    delay_var = 6 * inverse_snr / (2 * np.pi * sounding.bandwidth) ** 2
+    nearby = measurement.refilled(np.exp(-2j * np.pi * cycles * delay), delay_var)
+    links = ChainGraph.of(array.wiring.replace(h=1), nearby, least_variance=0).without(~clear)
+    skew, to_edge_deg = np.zeros(calibration.antennas), 360 * sounding.bandwidth / 2
+    for log, variance in tree_estimates(links, calibration.reference, mode).values():
+        samples = abs(log[:, 0].imag) / (2 * np.pi * cycles)
+        sure = samples - thresholds.SKEW_SIGMAS * np.sqrt(variance[:, 0])
+        is_notable = sure * to_edge_deg > max(
+            array.tracking.tolerance_deg, thresholds.LEAST_SKEW_DEG
+        )
+        skew = np.maximum(skew, samples * is_notable)
+    if not skew.any():
+        return calibration
+    finding = found(
+        catalogue.SKEW, np.flatnonzero(skew), samples=skew.max(), degrees=skew.max() * to_edge_deg
+    )
     return replace(calibration, findings=(*calibration.findings, finding))
 
 

@@ -1,11 +1,14 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """From the receptions of one sounding to its measurement, or to the reason for dropping it."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import special
 
 from arraycal.capture.carrier_offset import CarrierOffset
 from arraycal.capture.events import Dropped, Sounding
+from arraycal.capture.mirroring import align_mirrored
 from arraycal.capture.receive_plan import ReceivePlan
 from arraycal.capture.sums import median
 from arraycal.capture.windows import Analyser, Receptions
@@ -16,9 +19,22 @@ from arraycal.core.measurement import Measurement
 _TINY = 1e-300
 
 
+class Assembled(NamedTuple):
+    """Attributes:
+    outcome: what the sounding gives as it stands.
+    measured: what it gives if the lost rows are explained and left out.
+    lost: the wired rows without a steady signal, shape (R,).
+    """
+
+    outcome: Sounding | Dropped
+    measured: Sounding | None = None
+    lost: np.ndarray | None = None
+
+
 class Assembler:
     """Attributes:
     offset: the frequency offset of the links.
+    from_radios: whether the samples may be from hardware.
     """
 
     def __init__(self, plan: ReceivePlan, analyser: Analyser) -> None:
@@ -30,11 +46,23 @@ class Assembler:
         antennas = plan.schedule.wiring.antennas
         self._blank = Measurement(antennas, rx, tx, y, None, freq_hz if self._wideband else None)
         self.offset = CarrierOffset(plan)
+        self.from_radios = True
+        # Half a window lies between the halves of one, and a fitted slope is worth a little more.
+        first, last = plan.offset[plan.receptions[:, [0, -1]]].T
+        self._span = (
+            last - first
+            if plan.schedule.mirrored
+            else np.full(len(rx), plan.schedule.window / np.sqrt(3))
+        )
+        self._wired = plan.wired[plan.receptions[:, 0]]
 
-    def assemble(self, start: int, receptions: Receptions) -> Sounding | Dropped:
+    def assemble(self, start: int, receptions: Receptions) -> Assembled:
         seen = receptions.detected & self._plan.wired
-        if (finding := self._fault(receptions, seen)) is not None:
-            return Dropped(start, finding)
+        rows = self._plan.receptions
+        lost = self._wired & ~(receptions.detected & ~receptions.disturbed)[rows].any(axis=1)
+        fault = self._fault(receptions, seen)
+        if fault is not None and fault.kind != catalogue.DISTURBED.name:
+            return Assembled(Dropped(start, fault))
         y, noise_var = self.offset.remove(receptions)
 
         # Only the delay that all links share is taken out of a response across the band.
@@ -44,19 +72,36 @@ class Assembler:
             y = y * np.exp(-2j * np.pi * np.outer(own_delay, self._cycles))
 
         # A row of the measurement is the mean of its one or two receptions.
-        rows = self._plan.receptions
-        count = rows.shape[1]
+        count, rate = rows.shape[1], self._schedule.rate
         y, noise_var = y[rows], noise_var[rows]
-        if self._schedule.mirrored and (finding := self._align_mirrored(y, noise_var)) is not None:
-            return Dropped(start, finding)
+        removed = 2 * np.pi * self.offset.hertz / rate
+        in_window = (
+            receptions.gain_slope + 1j * (receptions.slope - removed)
+        ) * receptions.detected
+        slope, excess_var = in_window[rows].sum(axis=1) / count, np.zeros(len(rows))
+        if self._schedule.mirrored:
+            slope, excess_var = align_mirrored(
+                y, noise_var, slope.imag, self._span, self._schedule.window
+            )
+            unsteady = self._wired & (excess_var > 0)
+            if fault is None and 2 * unsteady.sum() > self._wired.sum():
+                fault, lost = (
+                    _on_edges(catalogue.DISTURBED, *self._plan.pairs[unsteady].T),
+                    lost | unsteady,
+                )
         bins = slice(None) if self._wideband else 0
         measurement = self._blank.refilled(
             y.sum(axis=1)[:, bins] / count,
             noise_var.sum(axis=1)[:, bins] / count**2,
-            delay_s=own_delay[rows].sum(axis=1) / (count * self._schedule.rate),
+            delay_s=own_delay[rows].sum(axis=1) / (count * rate),
             subbands=None if self._wideband else receptions.subbands[rows].sum(axis=1) / count,
+            slope=slope * rate,
+            span_s=self._span / rate,
+            excess_var=excess_var,
+            from_radios=self.from_radios,
         )
-        return Sounding(start, common_delay, measurement)
+        sounding = Sounding(start, common_delay, measurement)
+        return Assembled(sounding if fault is None else Dropped(start, fault), sounding, lost)
 
     def _fault(self, receptions: Receptions, seen: np.ndarray) -> Finding | None:
         """Why the sounding cannot be used. `seen` marks the wired receptions that were detected."""
@@ -84,26 +129,6 @@ class Assembler:
         snr = abs(receptions.y.sum(axis=1)) ** 2 / (receptions.noise_var.sum(axis=1) + _TINY)
         limit = special.gammainccinv(wired.sum(), thresholds.EMPTY_SOUNDING_FALSE_ALARM)
         return bool(snr[wired].sum() < thresholds.NOISE_MARGIN * limit)
-
-    def _align_mirrored(self, y: np.ndarray, noise_var: np.ndarray) -> Finding | None:
-        """Turns the two receptions of each row, shape (R, 2, F), to their mean phase, in place.
-
-        They lie equally far before and after the middle, so any steady offset cancels.
-        """
-        early, late = y[:, 0], y[:, 1]
-        power = (abs(y) ** 2).sum(axis=2)
-        snr = power / (noise_var.mean(axis=2) + _TINY)
-        has_phase = snr.min(axis=1) > thresholds.DETECTED_SNR * y.shape[2]
-        turn = np.angle((late * early.conj()).sum(axis=1)) * has_phase
-        y *= np.exp(0.5j * np.stack([turn, -turn], axis=1))[..., None]
-
-        step = np.ptp(np.sqrt(power), axis=1) ** 2  # (|late| - |early|)^2
-        is_large = step > thresholds.UNEVEN_POWER * power.max(axis=1)
-        is_significant = step > thresholds.UNEVEN_SNR * noise_var.sum(axis=(1, 2))
-        is_ambiguous = abs(turn) > np.pi / 2  # near half a turn, the mean phase could be either
-        wired = self._plan.wired[self._plan.receptions[:, 0]]
-        faulty = ((is_large & is_significant) | is_ambiguous) & wired
-        return _on_edges(catalogue.DISTURBED, *self._plan.pairs[faulty].T) if faulty.any() else None
 
 
 def _on_edges(kind: catalogue.Kind, rx: np.ndarray, tx: np.ndarray, **values: object) -> Finding:

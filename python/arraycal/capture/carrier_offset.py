@@ -6,6 +6,7 @@ noisy, so it is used only when it is significant, and then widens the errors.
 """
 
 import numpy as np
+from scipy import special
 
 from arraycal.capture.receive_plan import ReceivePlan
 from arraycal.capture.windows import Receptions
@@ -40,9 +41,12 @@ class CarrierOffset:
         weight = receptions.slope_weight * receptions.detected
         if weight.sum() == 0:
             return receptions.y, receptions.noise_var
-        self._average(
-            weight @ receptions.slope / weight.sum(), weight.sum(), receptions.detected.sum()
-        )
+        slope = weight @ receptions.slope / weight.sum()
+        # Phase noise scatters the slopes beyond their weights, and the mean is that much less sure.
+        windows = int(receptions.detected.sum())
+        chi2, dof = weight @ (receptions.slope - slope) ** 2, max(windows - 1, 1)
+        scatter = chi2 / dof if chi2 > special.chdtri(dof, thresholds.LEARNING_FALSE_ALARM) else 1.0
+        self._average(slope, weight.sum() / scatter, windows)
         significant = self._slope**2 * self._weight > thresholds.SIGNIFICANT_OFFSET
         removed = self._slope if significant else 0.0
         self.hertz = removed * self._schedule.rate / (2 * np.pi)
@@ -50,7 +54,7 @@ class CarrierOffset:
         # The variance of the slope that remains: the estimate's, and a link's own if it stands out.
         shared_variance = significant / self._weight + (self._relative_error * removed) ** 2
         own_square = (receptions.slope - removed) ** 2
-        stands_out = own_square * weight > 1.5 * thresholds.SIGNIFICANT_OFFSET
+        stands_out = own_square * weight / scatter > 1.5 * thresholds.SIGNIFICANT_OFFSET
         slope_variance = shared_variance + own_square * stands_out
         if not slope_variance.any():
             return receptions.y, receptions.noise_var

@@ -8,15 +8,16 @@ import numpy as np
 
 from arraycal.capture import events
 from arraycal.capture.ack_queue import AckQueue
-from arraycal.capture.assembly import Assembler
+from arraycal.capture.assembly import Assembled, Assembler
 from arraycal.capture.collector import Collector
 from arraycal.capture.events import Dropped, Event, Mark, Sounding
+from arraycal.capture.lost_links import LostLinkQueue, LostLinkSearch
 from arraycal.capture.receive_plan import ReceivePlan
 from arraycal.capture.sample_buffer import SampleBuffer
 from arraycal.capture.search import Search
 from arraycal.capture.sums import Kernel, window_sums
 from arraycal.capture.windows import Analyser
-from arraycal.core import catalogue
+from arraycal.core import catalogue, thresholds
 from arraycal.core.findings import Finding, found
 from arraycal.description.array import ArrayLike, load_array
 from arraycal.description.devices import transmits
@@ -45,13 +46,16 @@ class Demultiplexer:
     def __init__(self, array: ArrayLike, host: str = "", kernel: Kernel = window_sums) -> None:
         array = load_array(array)
         self._schedule = array.schedule
-        self._plan = ReceivePlan(array.schedule, array.host(host).antennas)
+        on_radios = array.schedule.mirrored or array.schedule.survey or array.radio or array.boards
+        self._plan = ReceivePlan(array.schedule, array.host(host).antennas, bool(on_radios))
+        self._lost = LostLinkQueue(self._plan)
         self._search = Search(self._plan)
         self._analyser = Analyser(array.schedule, traits_of(array.radio).full_scale, kernel)
         self._assembler = Assembler(self._plan, self._analyser)
         self._analyser.prepare(self._plan.batches)
         self._acks = AckQueue(array.schedule)
         self._periodic = not array.sounding.triggered
+        self._tuned_hz = 0
         self.consumed = 0
         self._has_device_time = self._has_seen_one = False
         self.measured = 0
@@ -95,9 +99,19 @@ class Demultiplexer:
             happened += self._silence()
         return happened
 
-    def finish(self) -> list[Finding]:
-        """At the end of the stream: why nothing was found, if nothing was."""
-        return [] if self._has_seen_one or not self.consumed else self._silence()
+    @property
+    def is_holding(self) -> bool:
+        """Whether a sounding waits for more samples, or for `flush`."""
+        return self._lost.is_waiting
+
+    def flush(self) -> list[Sounding | Dropped]:
+        """At the end of the stream: the soundings that were waiting for more of it."""
+        return self._release(at_end=True)
+
+    def finish(self) -> list[Event]:
+        """`flush`, and then why nothing was found, if nothing was."""
+        silent = not self._has_seen_one and self.consumed
+        return [*self.flush(), *(self._silence() if silent else ())]
 
     def _begin_at(self, position: int) -> None:
         self._samples = SampleBuffer(position)
@@ -112,6 +126,9 @@ class Demultiplexer:
     def _heard_at(self, position: int) -> None:
         self._quiet_since, self._patience = position, 12 * self._schedule.period
         self._search.heard[:] = self._search.spoiled[:] = False
+        self._wide_search: LostLinkSearch | None = None
+        self._wide_search_at = position + self._schedule.period + self._schedule.length
+        self._silence_cause: Finding | None = None
 
     def _note(self, mark: Mark) -> None:
         end, period = self._samples.end, self._schedule.period
@@ -124,6 +141,10 @@ class Demultiplexer:
                 if timed:
                     self._note(Mark(mark.offset, events.TIMED))
             self._has_device_time = True
+        elif mark.kind == events.TUNED:
+            self._tuned_hz = mark.tick
+        elif mark.kind == events.IDEAL:
+            self._assembler.from_radios = False
         elif mark.kind == events.TIMED:
             self._acks.enabled, self._due = True, -(-end // period) * period
         else:
@@ -135,11 +156,13 @@ class Demultiplexer:
         self._samples = SampleBuffer(position)
         touched = self._search.candidate if self._collector is None else self._collector.start
         if touched is not None:
-            self._conclude(Dropped(touched, found(catalogue.OVERFLOW)))
+            self._conclude(Assembled(Dropped(touched, found(catalogue.OVERFLOW))))
         if self._due is not None:
             lost = max(-((self._due + self._plan.first - position) // period), 0)
             for k in range(min(lost, 1000) if self._periodic and self._has_seen_one else 0):
-                self._acks.add(Dropped(self._due + k * period, found(catalogue.OVERFLOW)))
+                self._lost.add(
+                    Assembled(Dropped(self._due + k * period, found(catalogue.OVERFLOW)))
+                )
             self._due += lost * period
         self._search.restart(position - self._search.reach)
 
@@ -150,7 +173,23 @@ class Demultiplexer:
         self._samples.borrow(chunk)
         while self._collect() if self._collector else self._locate():
             pass
+        self._pass_on()
+        self._search_if_silent()
         self._samples.keep_from(self._needed_from())
+
+    def _pass_on(self, at_end: bool = False) -> None:
+        for outcome, only_if_explained in self._lost.release(self._samples, at_end):
+            self._acks.add(outcome, only_if_explained)
+
+    def _search_if_silent(self) -> None:
+        """No sounding is found at all if every link is between radios on different clocks."""
+        samples, plan = self._samples, self._plan
+        if self._periodic and self._collector is None and samples.end > self._wide_search_at:
+            first = max(self._wide_search_at, samples.first_held)
+            self._wide_search = LostLinkSearch(plan, plan.wired[plan.receptions[:, 0]], None, first)
+            self._wide_search_at = samples.end + self._patience
+        if self._wide_search is not None and self._wide_search.pull(samples):
+            self._silence_cause, self._wide_search = self._wide_search.verdict(), None
 
     def _range_due(self) -> tuple[int, int]:
         assert self._due is not None
@@ -198,8 +237,8 @@ class Demultiplexer:
         assert self._due is not None
         if self._acks.enabled:
             unremarkable = not (self._periodic and self._has_seen_one)
-            self._acks.add(
-                Dropped(self._due, found(catalogue.MISSING_SOUNDING)),
+            self._lost.add(
+                Assembled(Dropped(self._due, found(catalogue.MISSING_SOUNDING))),
                 only_if_explained=unremarkable,
             )
             self._due += self._schedule.period
@@ -212,17 +251,24 @@ class Demultiplexer:
         assert self._collector is not None
         receptions = self._collector.pull(self._samples)
         if receptions is not None:
-            outcome = self._assembler.assemble(self._collector.start, receptions)
-            # Leakage inside a radio cannot be told from coupling by its samples.
-            if shared := [k for k, port in enumerate(self.receive_ports()) if transmits(port)]:
-                finding = found(catalogue.WRONG_PORT, self._plan.antennas[shared])
-                outcome = Dropped(outcome.start, finding)
-            self._conclude(outcome)
+            assembled = self._assembler.assemble(self._collector.start, receptions)
+            if (finding := self._wrong_setting()) is not None:
+                assembled = Assembled(Dropped(assembled.outcome.start, finding))
+            self._conclude(assembled)
         return receptions is not None
 
-    def _conclude(self, outcome: Sounding | Dropped) -> None:
-        self._collector = None
-        self._acks.add(outcome)
+    def _wrong_setting(self) -> Finding | None:
+        """What the samples cannot show: leakage inside a radio looks like coupling, for one."""
+        if shared := [k for k, port in enumerate(self.receive_ports()) if transmits(port)]:
+            return found(catalogue.WRONG_PORT, self._plan.antennas[shared])
+        stated, actual = self._schedule.sounding.frequency, self._tuned_hz
+        if stated and actual and abs(actual - stated) > thresholds.TUNING_TOLERANCE * stated:
+            return found(catalogue.WRONG_FREQUENCY, actual=actual, stated=stated)
+        return None
+
+    def _conclude(self, assembled: Assembled) -> None:
+        self._collector, outcome = None, assembled.outcome
+        self._lost.add(assembled)
         delay = outcome.delay if isinstance(outcome, Sounding) else 0
         self._expect_after(outcome.start + (round(delay) if abs(delay) > 0.6 else 0))
         if isinstance(outcome, Sounding) or outcome.finding.kind != catalogue.MISSING_SOUNDING.name:
@@ -240,7 +286,8 @@ class Demultiplexer:
         elif self._periodic:
             self._due = start + schedule.period
 
-    def _release(self) -> list[Sounding | Dropped]:
+    def _release(self, at_end: bool = False) -> list[Sounding | Dropped]:
+        self._pass_on(at_end)
         released = self._acks.release()
         self.measured += sum(isinstance(outcome, Sounding) for outcome in released)
         self.dropped.update(o.finding.kind for o in released if isinstance(o, Dropped))
@@ -248,6 +295,8 @@ class Demultiplexer:
 
     def _silence(self) -> list[Finding]:
         samples = self._samples.end - self._quiet_since
+        if self._silence_cause is not None:
+            return [self._silence_cause]
         if self._search.spoiled.any():
             return [found(catalogue.NOT_FINITE, self._plan.antennas[self._search.spoiled])]
         if not self._search.heard.any():

@@ -13,9 +13,13 @@ TIMED = "timed"
 """From here on bursts start at multiples of the period, and the transmitter reports on each."""
 CLEAR = "tx_clear"
 """The transmitter has reported all that happened up to `tick`."""
+IDEAL = "ideal"
+"""The samples are from a simulated array without flaws, and need no floor under their errors."""
+TUNED = "rx_freq"
+"""From here on the receivers are at `tick` hertz."""
 TX_FAULTS = ("late_burst", "underflow")
 """What it may report, at `tick`."""
-MARK_KINDS = (TIME, TIMED, CLEAR, *TX_FAULTS)
+MARK_KINDS = (TIME, TIMED, CLEAR, IDEAL, TUNED, *TX_FAULTS)
 
 
 class Mark(NamedTuple):
@@ -33,11 +37,13 @@ class Sounding:
     Attributes:
         start: the sample at which its lead-in arrived: device time, or else counted from 0.
         delay: the common timing reference is `start + delay` samples.
+        findings: why some of its links are silent, if that is not for their cables.
     """
 
     start: int
     delay: float
     measurement: Measurement
+    findings: tuple[Finding, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -53,13 +53,17 @@ class Batch:
 class ReceivePlan:
     """The receptions of the receivers `antennas`, in order of time.
 
+    With `own_leakage`, each also listens to its own transmitter.
+
     Attributes:
         rx, tx, transmission, port, offset, wired: of each reception.
         pairs: (rx, tx) of the measurement's rows, sorted, shape (R, 2).
         receptions: the one or two receptions of each row, the earlier first, shape (R, 1 or 2).
     """
 
-    def __init__(self, schedule: Schedule, antennas: Sequence[int]) -> None:
+    def __init__(
+        self, schedule: Schedule, antennas: Sequence[int], own_leakage: bool = False
+    ) -> None:
         self.schedule, self.antennas = schedule, np.array(antennas)
         port_of = {antenna: port for port, antenna in enumerate(antennas)}
         receptions = []
@@ -68,6 +72,10 @@ class ReceivePlan:
             receptions += [
                 (transmission.slot, port_of[rx], k, transmission.tx, True) for rx in heard
             ]
+            if own_leakage and transmission.tx in port_of and transmission.tx not in heard:
+                receptions.append(
+                    (transmission.slot, port_of[transmission.tx], k, transmission.tx, False)
+                )
             if schedule.survey:
                 busy = {
                     schedule.transmissions[j].tx

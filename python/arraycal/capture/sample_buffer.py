@@ -16,6 +16,10 @@ class SampleBuffer:
         self._chunks: list[tuple[int, Sequence[np.ndarray] | np.ndarray]] = []
         self._borrowed = False
 
+    @property
+    def first_held(self) -> int:
+        return self._chunks[0][0] if self._chunks else self.end
+
     def borrow(self, chunk: Sequence[np.ndarray] | np.ndarray) -> None:
         """Appends one array for each stream. `keep_from` must follow before they change."""
         self._chunks.append((self.end, chunk))
@@ -51,8 +55,7 @@ class SampleBuffer:
                 out[low - start : low - start + len(piece)] = piece
                 if first <= start:
                     return out
-        held = self._chunks[0][0] if self._chunks else self.end
-        out[: max(held - start, 0)] = 0
+        out[: max(self.first_held - start, 0)] = 0
         return out
 
     def _append(self, start: int, samples: np.ndarray) -> None:

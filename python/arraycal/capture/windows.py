@@ -12,7 +12,7 @@ from arraycal.sounding.schedule import Schedule
 
 
 class Receptions(NamedTuple):
-    """One entry for each reception. The last five are those of its window."""
+    """One entry for each reception. The last six are those of its window."""
 
     y: np.ndarray
     """Shape (receptions, bins), with the reception's own delay taken out."""
@@ -23,8 +23,10 @@ class Receptions(NamedTuple):
     detected: np.ndarray
     slope: np.ndarray
     """The phase's slope in time, in radians a sample."""
+    gain_slope: np.ndarray
+    """The same of the log-magnitude."""
     slope_weight: np.ndarray
-    """Its inverse variance, shared among the window's receptions."""
+    """The inverse variance of each, shared among the window's receptions."""
     disturbed: np.ndarray
     clipped: np.ndarray
     not_finite: np.ndarray
@@ -73,7 +75,8 @@ class Analyser:
             subbands=shape * over_y[:, None],
             delay=sums.delay,
             detected=sums.detected,
-            slope=slope[window],
+            slope=slope.imag[window],
+            gain_slope=slope.real[window],
             slope_weight=(slope_weight / sharing)[window],
             disturbed=disturbed[window],
             clipped=self._clipped(x, sums)[window],
@@ -114,7 +117,7 @@ class Analyser:
         return np.add.reduceat(filled, self._first_tone, axis=1) / self._tone_count
 
     def _gain_over_time(self, sums: Sums, shown: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Each window's phase slope, its inverse variance, and whether the gain jumped in it.
+        """Each window's slope of log y, its inverse variance, and whether the gain jumped in it.
 
         `shown` is the share of a change that is left in the window's residual.
         """
@@ -133,20 +136,20 @@ class Analyser:
         fit_slope = time / (time @ time)
         weight = 2 * (total / noise) * np.mean(time**2)
         if (explained / energy).max() < (thresholds.STEP_SIZE / 4) ** 2:
-            return change.imag @ fit_slope, weight, np.zeros(len(total), bool)
+            return change @ fit_slope, weight, np.zeros(len(total), bool)
         has_angle = total > thresholds.MEASURABLE_PHASE_SNR * noise
         slope = np.where(has_angle[:, None], np.angle(1 + change), change.imag) @ fit_slope
 
         # Whatever the slope leaves of the gain's change is a step.
         without_slope = (1 + change) * np.exp(-1j * slope[:, None] * time)
         mean = (energy * without_slope).sum(axis=1) / total
-        step = abs(without_slope - mean[:, None])
-        chi2 = (energy * step**2).sum(axis=1) / noise
-        return (
-            slope,
-            weight,
-            (chi2 > thresholds.STEP_CHI2) & (step.max(axis=1) > thresholds.STEP_SIZE),
+        step = without_slope - mean[:, None]
+        chi2 = (energy * abs(step) ** 2).sum(axis=1) / noise
+        is_large = (abs(step.real) > thresholds.STEP_SIZE) | (
+            abs(step.imag) > thresholds.PHASE_STEP
         )
+        jumped = (chi2 > thresholds.STEP_CHI2) & is_large.any(axis=1)
+        return without_slope.real @ fit_slope + 1j * slope, weight, jumped
 
 
 def _is_flat_topped(size: np.ndarray) -> bool:

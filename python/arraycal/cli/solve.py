@@ -130,5 +130,7 @@ def _solve_recording(
     array = _with_options(array, given)
     with file_io.about(path), terminal.progress_bar("Replaying") as progress:
         result = replay(opened, array, given.mode, progress)
-    terminal.complain(terminal.tally(result.measured, result.dropped))
+    terminal.complain(
+        f"{terminal.tally(result.measured, result.dropped)} Status: {result.status.state}."
+    )
     return array, result.measurement, result.calibration

@@ -14,7 +14,7 @@ from rich.table import Table
 
 from arraycal.core.calibration import Calibration, main_gains
 from arraycal.core.findings import Finding
-from arraycal.core.summary import coefficient_rows, fit_in_words
+from arraycal.core.summary import advice_on, budget_rows, coefficient_rows, fit_in_words
 
 SUCCESS, REFUSED, FAULT = 0, 1, 3
 
@@ -68,8 +68,15 @@ def print_calibration(calibration: Calibration) -> None:
             )
         for name in calibration.gains:
             print_table(coefficient_rows(calibration, (name,)))
+    print_budget(calibration)
     say(fit_in_words(calibration.fit))
     print_findings(calibration.findings)
+
+
+def print_budget(calibration: Calibration) -> None:
+    if rows := budget_rows(calibration):
+        print_table(rows)
+        say(advice_on(calibration))
 
 
 def tally(measured: int, dropped: Counter[str]) -> str:

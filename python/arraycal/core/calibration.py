@@ -3,13 +3,14 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timezone
 from typing import Any
 
 import numpy as np
 
 from arraycal.core import response
+from arraycal.core.budget import LINES, NOISE, Parts
 from arraycal.core.findings import Finding
 from arraycal.core.gains import CHI2_95, DB_PER_NEPER, Gains
 from arraycal.core.settings import RadioSettings
@@ -65,6 +66,8 @@ class Calibration:
         settings: of the radios, for which it holds.
         time: when it was made.
         mode: the kind of calibration, such as "relative".
+        budget: for each quantity, the parts of its error bars by name, such as "noise" and "age":
+            variances of log-magnitude and of phase, shape (2, M). Empty if there is only noise.
         links: (p, q) of the wiring's links, shape (L, 2).
         link_snr_db: the SNR of each link's weaker direction; NaN if unknown.
         link_used: whether each link entered the solution.
@@ -83,6 +86,7 @@ class Calibration:
     link_snr_db: np.ndarray = field(default_factory=lambda: np.zeros(0))
     link_used: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
     mode: str = ""
+    budget: Mapping[str, Parts] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not self.mode:
@@ -304,3 +308,30 @@ def main_quantity(calibration: Calibration) -> str:
 
 def main_gains(calibration: Calibration) -> Gains:
     return calibration.gains[main_quantity(calibration)]
+
+
+def with_parts(calibration: Calibration, added: Mapping[str, Parts]) -> Calibration:
+    """With further parts in each quantity's error bars. No averaging reduces them any more."""
+    gains, budgets = {}, {}
+    for name, each in calibration.gains.items():
+        parts = dict(calibration.budget.get(name) or _own_parts(each))
+        new = {
+            part: np.where(calibration.valid, variance, 0)
+            for part, variance in added.get(name, {}).items()
+        }
+        for part, variance in new.items():
+            parts[part] = parts.get(part, 0) + variance
+        total = sum(new.values(), np.zeros(1))[..., None]
+        gains[name] = Gains(each.value, each.var + total, each.floor + total)
+        budgets[name] = {part: variance for part, variance in parts.items() if variance.any()}
+    return replace(calibration, gains=gains, budget=budgets)
+
+
+def _own_parts(gains: Gains) -> Parts:
+    """As means over the frequencies that have an error bar."""
+    known = np.isfinite(gains.var)
+    count = np.maximum(known.sum(axis=2), 1)
+    total, floor = (
+        np.where(known, each, 0).sum(axis=2) / count for each in (gains.var, gains.floor)
+    )
+    return {NOISE: np.maximum(total - floor, 0), LINES: floor}

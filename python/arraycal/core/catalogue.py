@@ -54,7 +54,7 @@ def _kind(
 
 WEAK_TX = _kind(
     "weak_tx",
-    "All links from one transmitter are low. From 20 dB, the antenna is muted.",
+    "All links from one transmitter are low. From 20 dB, or near the noise, the antenna is muted.",
     "The transmitter of {antennas} {state}.",
     "Check its gain setting, its port, and the cable from that port.{doubt}",
 )
@@ -70,7 +70,8 @@ ONLY_LINK_OF_CHAIN = (
 )
 BROKEN_LINK = _kind(
     "broken_link",
-    "A link is silent, or low both ways. It is left out if silent, or in full mode.",
+    "A link is silent, or low both ways against its h, its past, or lines that are alike. It is "
+    "left out if silent, or in full mode.",
     "Link {link} {state}.",
     "Check its cable, connectors and switches, and that the description has it right, with its h "
     "if it is meant to be lossy.{doubt}",
@@ -95,6 +96,39 @@ UNEXPECTED_LINK = _kind(
     "A pair that is not wired is about as strong as the lines.",
     "Antennas {pair} hear each other, but the description has no link between them.",
     "Check for a cable on the wrong port, or for a wrong channel map.",
+)
+SWAPPED_CABLES = _kind(
+    "swapped_cables",
+    "Own leakage or the lines arrive at the wrong receivers. Those antennas are muted.",
+    "The cables of {antennas} are swapped: {evidence}.",
+    "Check that each antenna's transmit and receive cables go to the same channel, and the "
+    "channel map.",
+)
+FREQUENCY_OFFSET = _kind(
+    "frequency_offset",
+    "Some radios run on another clock than the reference's. Their antennas are muted.",
+    "The radios of {antennas} are {hertz} from the reference's, so they do not share its clock.",
+    "Check the 10 MHz cables and `radio.clock_source`.",
+)
+TUNED_APART = FREQUENCY_OFFSET.worded(
+    "The signals of {antennas} arrive {hertz} off, too far to measure.",
+    "Tune transmitters and receivers to the same frequency, from one reference.",
+)
+CROSSTALK = _kind(
+    "crosstalk",
+    "A link is between channels of one board, whose own leakage crosses into it. Its bar holds "
+    "that.",
+    "Link {link} is between channels of one board. Their own leakage, {leakage:.0f} dB above the "
+    "link, can cross into it and turn it by {degrees:.1f} degrees rms, which the error bars "
+    "include.",
+    "Link each antenna to another board instead, or improve the isolation of its circulator.",
+    Severity.NOTE,
+)
+LEAKY_LOOPBACK = CROSSTALK.worded(
+    "Other antennas' own leakage is within {leakage:.0f} dB of loopback {link}, from which it "
+    "cannot "
+    "be told. That can turn it by {degrees:.1f} degrees rms, which the error bars include.",
+    "Anchor the calibration with an odd cycle instead.",
 )
 MISSING_LINK = _kind(
     "missing_link",
@@ -147,7 +181,7 @@ NOISE_UNKNOWN = _kind(
     "There is no `noise_var` and no loop, so error bars are NaN, and absent from messages.",
     "There are no error bars: the measurement states no noise_var, and the wiring has no loop to "
     "estimate the noise from. Without it, no prior or smoothing can be used.",
-    severity=Severity.NOTE,
+    severity=Severity.UNSURE,
 )
 IMPRECISE = _kind(
     "imprecise",
@@ -164,6 +198,14 @@ LOW_SNR = _kind(
     "Raise the level or `sounding.length`, or use fewer bins.",
     Severity.UNSURE,
 )
+LINES_UNCHECKED = _kind(
+    "lines_unchecked",
+    "In full mode, there is no `line_variance`, and no loop that checks h.",
+    "The error bars of alpha and beta leave out the error of h: no `line_variance` is stated, and "
+    "no loop checks h.",
+    "State `line_variance`, or add links that close loops.",
+    Severity.NOTE,
+)
 REFERENCE_MOVED = _kind(
     "reference_moved",
     "The reference is dead, deaf or cut off, so another antenna stands in.",
@@ -174,8 +216,10 @@ REFERENCE_MOVED = _kind(
 SKEW = _kind(
     "skew",
     "Chains differ in delay, so one coefficient cannot serve the band.",
-    "The chains differ in delay, by {samples:.1f} samples on link {link}, so these coefficients "
-    "hold at the centre frequency only.",
+    "The chains of {antennas} differ from the reference's in delay, by {samples:.1f} samples. That "
+    "turns "
+    "the band's edge by {degrees:.0f} degrees, so these coefficients hold at the centre frequency "
+    "only.",
     "Set `sounding.bins` and give apply_calibration `taps`. Whole samples point to radios whose "
     "clocks disagree.",
     Severity.LIMITED,
@@ -206,6 +250,27 @@ JUMP = _kind(
     "Look for a retune, a gain change or a loose connector, at the reference if all antennas "
     "jumped.",
 )
+DRIFT = _kind(
+    "drift",
+    "Coefficients move out of the tolerance before the next ones come.",
+    "The coefficients of {antennas} move by up to {degrees:.1f} degrees and {db:.2f} dB rms in the "
+    "{milliseconds:.3g} ms for which they are used, which the error bars include.",
+    "Shorten `sounding.period`, or give the radios one 10 MHz reference: separate GPSDOs are not "
+    "one.",
+)
+OUT_OF_TOLERANCE = _kind(
+    "out_of_tolerance",
+    "The error bars are wider than the tolerance. The message names their largest part.",
+    "The error bars, {degrees:.2f} degrees and {db:.2f} dB, are wider than the tolerance. {advice}",
+    severity=Severity.UNSURE,
+)
+SETTLING = _kind(
+    "settling",
+    "There has been no sounding yet, or on radios fewer than three, which cannot show drift.",
+    "It takes three soundings to show how fast the radios drift.",
+    severity=Severity.UNSURE,
+)
+NOTHING_YET = SETTLING.worded("No sounding has been solved yet.")
 MISSING_HOST = _kind(
     "missing_host",
     "A host's part of a sounding was late.",
@@ -247,16 +312,18 @@ LATE_BURST = _kind(
 )
 DISTURBED = _kind(
     "disturbed",
-    "A gain changed within the sounding.",
+    "A gain changed within a window, or on most links within the sounding.",
     "The signal of {names} changed during the sounding. The cause may be lost samples, a switch "
     "that moved, interference, or radios on different frequency references.",
 )
 MISALIGNED = _kind(
     "misaligned",
-    "Links differ in delay by more than `sounding.prefix`.",
+    "Links differ in delay by more than `sounding.prefix`. If others are in time, only these "
+    "antennas are muted.",
     "The delays of the links differ by {samples:.0f} samples ({names} against the rest), more "
     "than `sounding.prefix`, {prefix}.",
-    "Check that the radios share PPS and device time, or raise the prefix.",
+    "Check that the radios share PPS and device time, and that the streams start together, or "
+    "raise the prefix.",
 )
 MISSING_SOUNDING = _kind(
     "missing_sounding", "One that was due did not come.", "No sounding arrived when one was due."
@@ -272,6 +339,13 @@ BEYOND_MAX_DELAY = " A loop delay above `sounding.max_delay`, {max_delay}, has t
 ALL_ZERO = NO_SIGNAL.worded(
     "No sounding in {samples:,} samples: they are all zero.",
     "Check that the receivers are connected to this block and running.",
+)
+WRONG_FREQUENCY = _kind(
+    "wrong_frequency",
+    "The stream is tuned to another frequency than `sounding.frequency`.",
+    "The receivers are tuned to {actual:.10g} Hz, and the description says {stated:.10g} Hz. "
+    "Coefficients, and any h, hold for one frequency.",
+    "Tune the radios back, or change `sounding.frequency`.",
 )
 WRONG_PORT = _kind(
     "wrong_port",

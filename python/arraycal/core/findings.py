@@ -44,3 +44,13 @@ def found(kind: Kind, antennas: Iterable[int] = (), **values: object) -> Finding
 def edge_names(rx: Iterable[int], tx: Iterable[int], most: int = 8) -> str:
     """For a message: "y[0,1], y[2,1]"."""
     return checks.listed(dict.fromkeys(f"y[{p},{q}]" for p, q in zip(rx, tx, strict=True)), most)
+
+
+def hertz_in_words(offsets_hz: Iterable[float]) -> str:
+    """For a message: "+1010 Hz", or the range if they differ."""
+    ordered = sorted(offsets_hz)
+    low, high = ordered[0], ordered[-1]
+    digits = 0 if max(abs(low), abs(high)) >= 100 else 1
+    if high - low < 0.1 * max(abs(low), abs(high)):
+        return f"{(low + high) / 2:+.{digits}f} Hz"
+    return f"{low:+.{digits}f} to {high:+.{digits}f} Hz"

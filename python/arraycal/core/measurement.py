@@ -10,6 +10,8 @@ from arraycal.errors import ArraycalError
 from arraycal.support import checks, limits
 
 SUBBANDS = 16
+ROW_DETAILS = ("subbands", "slope", "span_s", "excess_var")
+"""The attributes, with an entry for each row, that only a demultiplexer knows."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +28,12 @@ class Measurement:
         clipped: for each row, whether its receiver clipped.
         subbands: of a sounding with one bin, the response in sixteen equal parts of the band,
             divided by y and without the row's delay, shape (R, 16).
+        slope: how fast log y changed during the sounding, per second, shape (R,). Its imaginary
+            part is 2 pi times the row's frequency offset.
+        span_s: the time over which each slope was taken. Noise gives a slope the variance
+            4 var(log y) / span_s^2.
+        excess_var: the variance of log y beyond noise, for a row that was unsteady.
+        from_radios: whether it was sounded on hardware, whose errors have a floor.
     """
 
     antennas: int
@@ -37,6 +45,10 @@ class Measurement:
     delay_s: np.ndarray | None = None
     clipped: np.ndarray | None = None
     subbands: np.ndarray | None = None
+    slope: np.ndarray | None = None
+    span_s: np.ndarray | None = None
+    excess_var: np.ndarray | None = None
+    from_radios: bool = False
 
     def __post_init__(self) -> None:
         antennas = checks.whole("the number of antennas", self.antennas, 2, limits.ANTENNAS)
@@ -60,6 +72,19 @@ class Measurement:
             if getattr(self, name) is not None:
                 given = np.asarray(getattr(self, name)) * 1
                 vars(self)[name] = checks.each(name, given, len(y), "row", float).astype(kind)
+        for name, dtype, least in (
+            ("slope", complex, -np.inf),
+            ("span_s", float, 1e-12),
+            ("excess_var", float, 0),
+        ):
+            if getattr(self, name) is not None:
+                values = vars(self)[name] = checks.each(
+                    name, getattr(self, name), len(y), "row", dtype
+                )
+                if not np.all((abs(values) < 1e15) & (values.real >= least)):
+                    raise ArraycalError(f"{name} holds a value that is impossible")
+        if (self.slope is None) != (self.span_s is None):
+            raise ArraycalError("slope and span_s go together")
         if self.subbands is not None:
             subbands = checks.array("subbands", self.subbands)
             if y.ndim > 1 or subbands.size != SUBBANDS * len(y) or not (abs(subbands) < 1e9).all():

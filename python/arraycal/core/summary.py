@@ -3,6 +3,7 @@
 
 import numpy as np
 
+from arraycal.core import budget
 from arraycal.core.calibration import Calibration, Fit
 from arraycal.core.gains import DB_PER_NEPER, Gains
 
@@ -54,3 +55,27 @@ def fit_in_words(fit: Fit) -> str:
     if fit.excess_line_variance:
         text += f" The stated h is off by {np.sqrt(fit.excess_line_variance):.1%} rms."
     return text
+
+
+def advice_on(calibration: Calibration, tolerance: tuple[float, float] = (1.0, 5.0)) -> str:
+    """Names the largest part of the widest error bar, and what would shrink it."""
+    budgets = [parts for parts in calibration.budget.values() if parts]
+    if not budgets:
+        return budget.ADVICE[budget.NOISE]
+    widest = max(budgets, key=lambda parts: np.nanmax(sum(parts.values(), np.zeros(1))))
+    return budget.ADVICE.get(budget.dominant(widest, calibration.valid, tolerance), "")
+
+
+def budget_rows(calibration: Calibration) -> list[list[str]]:
+    """A header and a row for each part of the error bars, at the antenna where it is largest."""
+    rows = []
+    for part in budget.ADVICE:
+        sizes = [
+            parts[part][:, calibration.valid]
+            for parts in calibration.budget.values()
+            if part in parts
+        ]
+        if sizes and calibration.valid.any():
+            gain, phase = np.sqrt(np.max(sizes, axis=(0, 2)))
+            rows.append([part, f"{gain * DB_PER_NEPER:.3f}", f"{np.degrees(phase):.2f}"])
+    return [["part of the error bars", "dB rms", "degrees rms"], *rows] if len(rows) > 1 else []

@@ -13,6 +13,14 @@ NOISE_MARGIN = 1.1
 """On that test's limit, for the error of the estimated noise."""
 LARGEST_SAMPLE = 1e12
 """Anything larger counts as infinite: its square would overflow in single precision."""
+WIDE_SEARCH_SNR = 50.0
+"""Of a sequence at any delay and frequency. Noise gets there once in 10^9 searches."""
+LOST_TO_OFFSET = 0.05
+"""Turns in one window. A smaller frequency offset cannot be why a link was lost."""
+TUNING_TOLERANCE = 1e-5
+"""Relative. A synthesiser's grid can miss by 5 ppm, and a metre of cable then turns by 0.02
+degrees.
+"""
 
 # Capture: judging a window
 
@@ -28,7 +36,9 @@ STEP_CHI2 = 60.0
 """Of a window's gain over time, with 15 complex degrees of freedom: noise exceeds it once in 10^12.
 """
 STEP_SIZE = 0.1
-"""A smaller relative step of gain is taken for phase noise, however significant."""
+"""A smaller relative step of the magnitude is taken for wander, however significant."""
+PHASE_STEP = 0.3
+"""The same for the phase, in radians. Synthesisers with 2 degrees rms each stay under it."""
 MEASURABLE_PHASE_SNR = 200.0
 """Of a window: a sixteenth of it then has 11 dB, and its phase can be taken as an angle."""
 
@@ -42,28 +52,45 @@ UNEVEN_SNR = 40.0
 """The same over the noise, which gets there less than once in 10^12."""
 
 # Diagnosis: levels
+# A fault must be both significant and large. The three rates add up to 1% for a healthy sounding.
 
-LEAST_FAULT_DB = 8.0
-"""About half way to 15 dB, the smallest fault that must be named."""
-UNUSABLE_DB = 20.0
-"""A chain this much weaker than the others is muted rather than given so large a weight."""
-HEALTHY_QUANTILE = 0.75
-"""This quantile is a healthy value, as long as faults lower fewer than three in four."""
+ONE_WAY_FALSE_ALARM = 0.006
+"""That some direction of some link is called low. Near the noise, this test needs the most."""
+LINE_FALSE_ALARM = 0.003
+"""That some link is called low both ways."""
+CHAIN_FALSE_ALARM = 0.001
+"""That some chain with several links is called weak."""
 NOISE_FALSE_ALARM = 1e-4
 """How often noise alone passes for a signal on a link."""
-ALIKE_DB = 3.0
-"""Levels can be compared with each other if the healthy ones spread less than this."""
-COMPARABLE_SNR = 50
-"""Below this, noise alone takes a healthy direction past the threshold."""
+LEAST_FAULT_DB = 8.0
+"""About half way to 15 dB, the smallest fault that must be named."""
+LEAST_LINE_FAULT_DB = 13.5
+"""Against other lines only: between 12 dB, by which healthy cables differ, and 15."""
+LOW_DB = 6.0
+"""Once a fault is sure, directions this low count towards where it lies."""
+USUAL_CHAIN_SPREAD_DB, USUAL_LINE_SPREAD_DB = 1.0, 1.0
+"""Believed until a sounding's own links outvote them."""
+UNUSABLE_DB = 20.0
+"""A chain this much weaker than the others is muted rather than given so large a weight."""
+FADING_SNR = 300.0
+"""If a healthy link is this weak, a silent one may just be a little further away."""
+HEALTHY_QUANTILE = 0.75
+"""This quantile is a healthy value, as long as faults lower fewer than three in four."""
 COUPLING_DB = 15.0
 """This far below the typical line, a signal is ordinary coupling and not a cable."""
+SPLITTER_DB = 5.0
+"""The same for two antennas with a common neighbour, whose splitter leaks between its outputs."""
+CLEAR_LEAKAGE_DB = 6.0
+"""Own leakage this far above all else shows which receiver is on a transmitter's antenna."""
 
 # Diagnosis: loops
 
 GROSS_ASYMMETRY = 0.7
-"""40 degrees or 6 dB. Healthy links between real radios were seen to wander by 30 degrees."""
+"""40 degrees. Healthy links between real radios were seen to wander by 30 degrees."""
 NOTICEABLE_ASYMMETRY = 0.05
 """3 degrees. From here on a link is rejected if noise explains all the others."""
+LOOP_FALSE_ALARM = 0.01
+"""How often the links of a large healthy array are examined one by one, which only takes time."""
 OUTLYING_LINK = 20.0
 """Squared residual over its variance. Noise gets there once in 500 million."""
 
@@ -71,15 +98,49 @@ OUTLYING_LINK = 20.0
 
 MOST_ASYMMETRY = 0.4
 """Variance of log(y[p, q] / y[q, p]) beyond the stated noise: 36 degrees rms if all is phase."""
+MISFIT_FALSE_ALARM = 1e-6
+"""How often the stated noise alone is taken for a model that does not fit."""
 MOST_LINE_ERROR = 0.15
 """Variance of log h beyond the stated: at 40% rms, h is wrong rather than imprecise."""
 LOW_SNR_DB = 6.0
 """Below it, noise biases the magnitudes and wraps the phases, and averaging removes neither."""
 IMPRECISE_DEG = 20.0
 """One standard deviation. A beam then loses half a dB, and its nulls."""
-NOTABLE_SKEW = 0.25
-"""In samples: 39 degrees at the edge of the default band."""
+SKEW_SIGMAS = 4.5
+"""Noise moves a delay this far once in 150,000 times."""
+LEAST_SKEW_DEG = 5.0
+"""At the band's edge. Skew is reported beyond this and the tolerance."""
 CLEAR_DELAY_SNR_DB = 17.0
 """A link this strong is always detected, and so has a delay of its own."""
 MOST_TURN_PER_BIN = 0.45
 """Of a chain's phase. At half a turn, a delay cannot be told from an advance."""
+
+# Over time
+
+LEARNING_FALSE_ALARM = 0.01
+"""How often noise alone is taken for wander, or for an error that repeats. It only widens bars."""
+OFFSET_FALSE_ALARM = 1e-6
+"""How often wander is taken for a frequency offset, for each antenna and sounding."""
+USUAL_WANDER = 0.035
+"""Radians rms in a window, 2 degrees: what real radios are allowed until they show otherwise."""
+USUAL_DROOP = 0.01
+"""Radians by which warming amplifiers turn a link in every sounding, as an offset would."""
+LEAST_OFFSET_HZ = 2.5
+"""Above the tuning steps of a B210. A smaller offset is reported as drift, if tracking can follow
+it.
+"""
+JUMP = 36.0
+"""Chi-square with two degrees of freedom: noise gets there once in 60 million."""
+MOST_USUAL_STEP = 0.17
+"""Radians rms between soundings, 10 degrees. Larger steps are jumps even if all antennas make them.
+"""
+FLOOR_DEG, FLOOR_DB = 0.4, 0.05
+"""Rms, for what no mirrored sounding on radios can show: compression, images, droop."""
+UNMIRRORED_FLOOR = 2.0
+"""Times that, where drift and transients within a sounding do not cancel."""
+UNKNOWN_CROSSTALK_DB = 50.0
+"""Between the channels of a board of an unknown model: that of a B210."""
+SETTLING_SOUNDINGS = 3
+"""Before radios lock. Two soundings can agree by chance while the clocks wander."""
+CLEAR_DRIFT = 100.0
+"""Drift is named once its variance times the soundings seen is this far above all else."""

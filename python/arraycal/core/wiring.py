@@ -236,3 +236,16 @@ def _line_gains(h: Any, ends: np.ndarray) -> np.ndarray | None:
     if len(bad):
         raise ArraycalError(f"h of link {ends[bad[0, 0]].tolist()} is zero or infinite")
     return None if np.isnan(gains).all() else gains
+
+
+def board_labels(boards: Iterable[Iterable[int]], antennas: int) -> np.ndarray:
+    """Each antenna's board, shape (M,). One that no board lists is on a board of its own."""
+    labels = np.full(_count(antennas), -1)
+    for board, members in enumerate(boards):
+        for m in members:
+            if labels[_index("a board's antenna", m, antennas)] >= 0:
+                raise ArraycalError(f"antenna {m} is on two boards")
+            labels[m] = board
+    alone = labels < 0
+    labels[alone] = labels.max() + 1 + np.arange(alone.sum())
+    return labels

@@ -13,7 +13,7 @@ import numpy as np
 
 from arraycal.core.gains import checked_reference_gains
 from arraycal.core.settings import RadioSettings
-from arraycal.core.wiring import Wiring
+from arraycal.core.wiring import Wiring, board_labels
 from arraycal.description.lines import LineResponse
 from arraycal.description.network import Host, hosts_of
 from arraycal.description.radio import traits_of
@@ -58,6 +58,9 @@ class ArrayDescription:
         self.radio, self.network = sections.radio, sections.network
         self.simulation, self.gain_spread_db = sections.simulation, sections.gain_spread_db
         self.reference_gains = sections.reference_gains
+        self.boards, self.crosstalk_db = sections.boards, sections.crosstalk_db
+        with self._at("boards"):
+            board_labels(self.boards or (), self.antennas)
         with self._at("reference_gains"):
             checked_reference_gains(self.reference_gains)
 

@@ -1,9 +1,13 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Which channel of which device serves each antenna, and whether that set-up can work."""
 
+import contextlib
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
+from arraycal.core.wiring import board_labels
 from arraycal.description.array import ArrayDescription
 from arraycal.description.radio import RadioSection
 from arraycal.errors import ArraycalError
@@ -71,6 +75,19 @@ def uhd_options(array: ArrayDescription, device: Device) -> dict[str, str]:
         if lo_hz != _N310_START_UP_HZ and "init_cals" not in given:
             options |= {"init_cals": "BASIC", "tracking_cals": "OFF"}
     return options
+
+
+def boards_of(array: ArrayDescription) -> np.ndarray:
+    """Each antenna's board, shape (M,): as `boards` or `radio` says, or else two to a board."""
+    if array.boards is not None:
+        return board_labels(array.boards, array.antennas)
+    if array.radio is not None:
+        with contextlib.suppress(ArraycalError):  # a capture needs no devices that can be opened
+            per_board = array.radio.facts.channels
+            devices = _all_devices(array.radio, array.antennas)
+            places = [(d.index, k // per_board) for d in devices for k in d.rx_channels]
+            return np.unique(places, axis=0, return_inverse=True)[1].ravel()
+    return np.arange(array.antennas) // 2
 
 
 def gain_db(gains: tuple[float, ...] | None, antenna: int) -> float | None:

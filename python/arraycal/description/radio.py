@@ -21,6 +21,8 @@ class UsrpModel:
     keeps_phase: bool
     queue_depth: int
     """Timed commands that it is safe to have outstanding."""
+    crosstalk_db: float = 60.0
+    """The isolation between the channels of a motherboard."""
     paced_depth: int = 16
     """The depth for which the default guard of switched access is set. Recordings depend on it."""
     free_clock_hz: float | None = None
@@ -35,6 +37,7 @@ MODELS = {
         timed_tuning=False,
         keeps_phase=False,
         queue_depth=2,
+        crosstalk_db=50.0,
         paced_depth=4,
         free_clock_hz=30.72e6,
     ),
@@ -120,6 +123,7 @@ def traits_of(radio: RadioSection | None) -> RadioTraits:
         hears_unwired_pairs=True,
         full_scale=1.0,
         most_backlog_s=1.0,
+        latency_s=0.1,  # gr-uhd polls for a burst's acknowledgement this often
         switch_queue_depth=radio.queue_depth or radio.facts.paced_depth,
         repeats_reference_gains=False,
     )

@@ -2,23 +2,23 @@
 """The schema of an array description. docs/file-formats.md gives the meaning of each key."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from arraycal.description.radio import RadioSection
+from arraycal.description.simulation import SimulationSection
 from arraycal.sounding.settings import SoundingSection
 from arraycal.text import schema
 from arraycal.text.schema import (
-    Amount,
     Complex,
     Decibels,
     Degrees,
     Flag,
     Hertz,
     Positive,
-    Real,
     Seconds,
     Section,
     Share,
+    Spread,
     Text,
     Whole,
     pydantic,
@@ -26,11 +26,6 @@ from arraycal.text.schema import (
 
 FORMAT_VERSION = 1
 NAMED_WIRINGS = ("star", "chain", "combined", "all_pairs")
-
-if TYPE_CHECKING:
-    Spread = float
-else:
-    Spread = schema.real("dB", 0, 40)
 
 
 class Response(Section):
@@ -63,37 +58,8 @@ class TrackingSection(Section):
     tolerance_deg: Degrees = 5.0
     tolerance_db: Spread = 1.0
     timeout: Seconds | None = None
-
-
-class VirtualUsrpSection(Section):
-    queue_depth: Positive | None = None
-    pps: Flag = True
-    quarter_turns: Flag = False
-    radio_offsets: tuple[Whole, ...] = ()
-    lost_bursts: tuple[Whole, ...] = ()
-    late_bursts: tuple[Whole, ...] = ()
-    underflow_bursts: tuple[Whole, ...] = ()
-    overflow_bursts: tuple[Whole, ...] = ()
-    stalled_bursts: tuple[Whole, ...] = ()
-    clipped_bursts: tuple[Whole, ...] = ()
-    notice_delay: Seconds = 0.0
-
-
-class SimulationSection(Section):
-    gain_spread_db: Spread = 1.0
-    phase_spread_deg: Degrees = 180.0
-    line_loss_db: Decibels = 20.0
-    line_spread_db: Spread = 1.0
-    delay: Amount = 100.25
-    skew: Amount = 0.0
-    ripple_db: Spread = 0.0
-    coupling_db: Decibels | None = None
-    frequency_offset: Hertz = 0.0
-    drift_deg_per_s: Real = 0.0
-    weak_tx_db: dict[Whole, Decibels] = {}  # noqa: RUF012 (pydantic copies defaults)
-    weak_rx_db: dict[Whole, Decibels] = {}  # noqa: RUF012
-    broken_links: tuple[tuple[Whole, Whole], ...] = ()
-    usrp: VirtualUsrpSection = VirtualUsrpSection()
+    floor_deg: Degrees | None = None
+    floor_db: Spread | None = None
 
 
 class HostSection(Section):
@@ -120,6 +86,8 @@ class ArraySections(Section):
     line_variance: Share = 0.0
     reference_gains: tuple[Complex, Complex] | None = None
     gain_spread_db: Spread | None = None
+    boards: tuple[tuple[Whole, ...], ...] | None = None
+    crosstalk_db: Decibels | None = None
     sounding: SoundingSection = SoundingSection()
     tracking: TrackingSection = TrackingSection()
     radio: RadioSection | None = None

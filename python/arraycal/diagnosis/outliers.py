@@ -7,32 +7,48 @@ import numpy as np
 
 from arraycal.core import thresholds
 
+_REACH = 3.3
+"""Standard deviations. One healthy value in a thousand lies further out."""
+_MOST_ROUNDS = 8
 _SPREAD_OUT = np.arange(400) * (np.sqrt(5) - 1) / 2 % 1
 
 
 @dataclass(frozen=True)
 class HealthyLevels:
-    """The centre and spread of the healthy values."""
+    """The centre and the variance of the healthy values, and how many of them there are."""
 
     centre_db: float
-    spread_db: float
+    variance: float
     count: int
 
     @classmethod
-    def of(cls, values_db: np.ndarray, share: float) -> "HealthyLevels":
-        """Grows from the quantile `share`, which must be one of the healthy values."""
-        total, values_db = len(values_db), _sample(values_db)
-        centre = quantile(values_db, share)
-        for _ in range(2):
-            healthy = values_db[abs(values_db - centre) < thresholds.LEAST_FAULT_DB]
-            centre = healthy.sum() / len(healthy)
-        spread = np.sqrt(np.square(healthy - centre).sum() / len(healthy))
-        return cls(float(centre), float(spread), len(healthy) * total // len(values_db))
+    def of(
+        cls,
+        values_db: np.ndarray,
+        centre_db: float | None,
+        least_db: float,
+        usual_variance: float,
+        votes: float,
+    ) -> "HealthyLevels":
+        """Grows from the values within `least_db` of the centre, until a gap stops it.
 
-    @property
-    def threshold_db(self) -> float:
-        """A value this far from the centre is a fault."""
-        return max(thresholds.LEAST_FAULT_DB, 3.7 * self.spread_db)
+        Without `centre_db`, the centre is found too. `usual_variance` counts as `votes` values.
+        """
+        total, values_db = len(values_db), _sample(values_db)
+        centre = (
+            quantile(values_db, thresholds.HEALTHY_QUANTILE) if centre_db is None else centre_db
+        )
+        reach, variance, count = least_db, usual_variance, 0
+        for _ in range(_MOST_ROUNDS):
+            healthy = values_db[abs(values_db - centre) < reach]
+            if len(healthy) == count:
+                break
+            count = len(healthy)
+            centre = float(healthy.mean()) if centre_db is None else centre
+            squares = float(np.square(healthy - centre).sum())
+            variance = (votes * usual_variance + squares) / (votes + count - (centre_db is None))
+            reach = max(least_db, _REACH * variance**0.5)
+        return cls(centre, variance, count * total // len(values_db))
 
 
 def _sample(values: np.ndarray) -> np.ndarray:
@@ -49,31 +65,3 @@ def quantile(values: np.ndarray, share: float) -> float:
     values = _sample(values)
     rank = int(share * (len(values) - 1) + 0.5)
     return float(np.partition(values, rank)[rank])
-
-
-def weak_chains(
-    antennas: int, ends: np.ndarray, deficit_db: np.ndarray, threshold_db: float
-) -> dict[int, float]:
-    """The fewest chains that explain the low directions, with how weak each is.
-
-    `ends`, shape (R, 2), holds the two chains of each measured direction. A chain is suspect if
-    all its directions are low, and cleared if the other suspects explain them all.
-    """
-    low = deficit_db > threshold_db
-    size = 2 * antennas
-    count = np.bincount(ends.ravel(), minlength=size)
-    low_count = np.bincount(ends[low].ravel(), minlength=size)
-    normal_count = np.bincount(ends[deficit_db < threshold_db / 2].ravel(), minlength=size)
-    suspect = (low_count > 0) & (2 * low_count >= count) & (normal_count == 0)
-    # A lone link that is low both ways points at its cable, not at two chains.
-    lone = suspect & (count == 1)
-    suspect &= ~np.tile(lone[:antennas] & lone[antennas:], 2)
-
-    found = {}
-    for chain in sorted(np.flatnonzero(suspect), key=lambda chain: count[chain]):
-        own = (ends == chain).any(axis=1) & (suspect[ends].sum(axis=1) == 1)
-        if (own & low).any():
-            found[int(chain)] = float(np.median(deficit_db[own]))
-        else:
-            suspect[chain] = False
-    return found

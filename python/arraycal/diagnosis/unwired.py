@@ -3,33 +3,49 @@
 
 import numpy as np
 
-from arraycal.core import catalogue, thresholds
+from arraycal.core import catalogue, graph, thresholds
 from arraycal.core.findings import Finding, found
 from arraycal.core.measurement import Measurement
 from arraycal.core.wiring import Wiring
 from arraycal.diagnosis.levels import Levels
+from arraycal.diagnosis.swaps import row_power
 from arraycal.estimation.chain_graph import link_rows
 from arraycal.support import checks
 
 
-def unwired_signal(wiring: Wiring, measurement: Measurement, levels: Levels) -> list[Finding]:
+def unwired_signal(
+    wiring: Wiring,
+    measurement: Measurement,
+    levels: Levels,
+    boards: np.ndarray | None,
+    muted: list[int],
+) -> list[Finding]:
+    """Splitters leak between outputs, and boards between channels: neither is a cable."""
     rx, tx = measurement.rx, measurement.tx
     if len(rx) == np.count_nonzero(levels.measured):
         return []
-    unwired = rx != tx
+    unwired = (rx != tx) & ~np.isin(rx, muted) & ~np.isin(tx, muted)
+    if boards is not None:
+        unwired &= boards[rx] != boards[tx]
     row = link_rows(wiring, measurement)
     unwired[row[row >= 0]] = False
     if not unwired.any():
         return []
-    squares = np.nan_to_num(abs(measurement.y[unwired]) ** 2).reshape(unwired.sum(), -1)
-    wired_power = levels.power[levels.measured & ~levels.silent]
-    least = np.median(wired_power) * 10 ** (-thresholds.COUPLING_DB / 10)
-    if measurement.noise_var is not None:
-        noise = np.nan_to_num(measurement.noise_var[unwired]).reshape(squares.shape)
-        least = np.maximum(least, thresholds.DETECTED_SNR * noise.mean(axis=1))
-    live = squares.mean(axis=1) > least
-    pairs = np.unique(np.sort(np.stack([rx, tx], axis=1)[unwired][live], axis=1), axis=0).tolist()
+    rx, tx, power = rx[unwired], tx[unwired], row_power(measurement)[unwired]
+    lines = np.median(levels.power[levels.measured & ~levels.silent])
+    joined = graph.adjacency(wiring.antennas, wiring.ends)
+    share_a_neighbour = np.asarray(joined[rx].multiply(joined[tx]).sum(axis=1)).ravel() > 0
+    live = power > lines * 10 ** (-thresholds.COUPLING_DB / 10)
+    is_cable = live & (~share_a_neighbour | (power > lines * 10 ** (-thresholds.SPLITTER_DB / 10)))
+    if not is_cable.any():
+        return []
+
+    def pairs(chosen: np.ndarray) -> list[list[int]]:
+        return np.unique(np.sort(np.stack([rx, tx], axis=1)[chosen], axis=1), axis=0).tolist()
+
     nearly_all_pairs = len(wiring.links) > 2 * wiring.antennas and live.all()
-    if pairs and (nearly_all_pairs or (len(pairs) > 2 and live.mean() > 0.5)):
-        return [found(catalogue.OVER_THE_AIR, np.unique(pairs), count=len(pairs))]
-    return [found(catalogue.UNEXPECTED_LINK, pair, pair=checks.listed(pair)) for pair in pairs]
+    if nearly_all_pairs or (len(pairs(live)) > 2 and live.mean() > 0.5):
+        return [found(catalogue.OVER_THE_AIR, np.unique(pairs(live)), count=len(pairs(live)))]
+    return [
+        found(catalogue.UNEXPECTED_LINK, pair, pair=checks.listed(pair)) for pair in pairs(is_cable)
+    ]

@@ -8,9 +8,20 @@ from arraycal.core.findings import Finding, found
 from arraycal.core.gains import Gains
 from arraycal.core.wiring import Wiring
 from arraycal.estimation.chain_graph import ChainGraph
+from arraycal.estimation.gauge import chain_ends
 from arraycal.estimation.solver import Solution
 
-_EXPLAINING = {kind.name for kind in (catalogue.WEAK_TX, catalogue.WEAK_RX, catalogue.MODEL_MISFIT)}
+_EXPLAINING = {
+    kind.name
+    for kind in (
+        catalogue.WEAK_TX,
+        catalogue.WEAK_RX,
+        catalogue.MODEL_MISFIT,
+        catalogue.SWAPPED_CABLES,
+        catalogue.FREQUENCY_OFFSET,
+        catalogue.MISALIGNED,
+    )
+}
 
 
 def misfit(links: ChainGraph, solution: Solution) -> list[Finding]:
@@ -22,7 +33,8 @@ def misfit(links: ChainGraph, solution: Solution) -> list[Finding]:
     excess = solution.asymmetry
     if links.noise_known:
         excess = excess - np.nan_to_num(links.log_variance.sum(axis=1))
-    if (strength * excess).sum() > thresholds.MOST_ASYMMETRY * strength.sum():
+    is_significant = (solution.fit.p_value or 0) < thresholds.MISFIT_FALSE_ALARM
+    if is_significant and (strength * excess).sum() > thresholds.MOST_ASYMMETRY * strength.sum():
         is_noisy = links.noise_known and np.nanmedian(links.log_variance) > 10 ** (
             -thresholds.LOW_SNR_DB / 10
         )
@@ -76,3 +88,17 @@ def low_snr(
     if len(beyond) == 0:
         return []
     return [found(catalogue.LOW_SNR, beyond, db=thresholds.LOW_SNR_DB)]
+
+
+def unchecked_lines(links: ChainGraph, solution: Solution) -> list[Finding]:
+    """For a mode that uses h. Only an even cycle, or a second odd one, checks its values."""
+    used = links.ends[solution.used]
+    if links.line_variance.any() or not len(used):
+        return []
+    if len(used) > links.antennas:
+        return []
+    antennas = len(np.unique(used))
+    doubled = chain_ends(links.antennas, used).reshape(-1, 2)
+    label = graph.components(2 * links.antennas, doubled)
+    has_odd_cycle = label[used[0, 0]] == label[links.antennas + used[0, 0]]
+    return [] if len(used) > antennas - 1 + has_odd_cycle else [found(catalogue.LINES_UNCHECKED)]

@@ -12,7 +12,7 @@ import numpy as np
 
 from arraycal.core.calibration import Calibration, main_quantity
 from arraycal.core.gains import CHI2_95, Gains
-from arraycal.core.summary import coefficient_rows, fit_in_words, gain_cells
+from arraycal.core.summary import advice_on, budget_rows, coefficient_rows, fit_in_words, gain_cells
 from arraycal.errors import ArraycalError
 from arraycal.figures.coefficients import change_figure, overview_figure, response_figure
 from arraycal.figures.drawing import rendered
@@ -54,6 +54,8 @@ def _section(title: str, calibration: Calibration) -> dict[str, Any]:
         "overview": _embedded(overview_figure(calibration)),
         "responses": _embedded(response_figure(calibration)) if is_wideband else None,
         "rows": coefficient_rows(calibration),
+        "budget": budget_rows(calibration),
+        "advice": advice_on(calibration),
     }
 
 

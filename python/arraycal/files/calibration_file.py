@@ -87,6 +87,7 @@ class _File(Section):
     fit: _Fit
     findings: tuple[_Finding, ...]
     links: _Links
+    budget: dict[Text, dict[Text, Any]] | None = None
 
 
 def calibration_data(calibration: Calibration) -> dict[str, Any]:
@@ -108,6 +109,16 @@ def calibration_data(calibration: Calibration) -> dict[str, Any]:
         data[name] = {
             key: _with_nulls(column if calibration.has_frequency_axis else column[:, 0])
             for key, column in zip(_Gains.__fields__, columns, strict=True)
+        }
+    if calibration.budget:
+        data["budget"] = {
+            name: {
+                part: np.nan_to_num(np.sqrt(variance) * _STD_UNITS[..., 0], posinf=0)
+                .round(6)
+                .tolist()
+                for part, variance in parts.items()
+            }
+            for name, parts in calibration.budget.items()
         }
     return data | {
         "fit": asdict(calibration.fit),
@@ -179,6 +190,13 @@ def _calibration(file: _File) -> Calibration:
         link_snr_db=_numbers("links.snr_db", file.links.snr_db, (len(ends),)),
         link_used=np.array(file.links.used, bool),
         mode=file.mode,
+        budget={
+            name: {
+                part: (np.nan_to_num(_numbers("budget", std, (2, M))) / _STD_UNITS[..., 0]) ** 2
+                for part, std in parts.items()
+            }
+            for name, parts in (file.budget or {}).items()
+        },
     )
 
 

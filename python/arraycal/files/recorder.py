@@ -86,6 +86,10 @@ class Recorder:
         self._is_current = False
         if mark.kind == events.TIME:
             self._captures.setdefault(mark.offset, {})["core:global_index"] = mark.tick
+        elif mark.kind == events.TUNED:
+            self._captures.setdefault(mark.offset, {})["core:frequency"] = mark.tick
+        elif mark.kind == events.IDEAL:
+            self._global["arraycal:ideal"] = True
         elif mark.kind == events.TIMED:
             self._global["arraycal:timed"] = True
         else:

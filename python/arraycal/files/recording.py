@@ -174,6 +174,8 @@ def _described(metadata: Any, samples: SampleFile) -> Recording:
         for capture in captures
         if "core:global_index" in capture
     ]
+    if info.get("arraycal:ideal") is True:
+        marks.append(Mark(0, events.IDEAL))
     if info.get("arraycal:timed") is True:
         # Without a closing record the recording was cut short, and all that it holds is used.
         cleared = count(info, "arraycal:cleared_tick", _FOR_EVER)

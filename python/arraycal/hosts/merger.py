@@ -3,13 +3,14 @@
 
 from collections import deque
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from arraycal.capture.events import Sounding
 from arraycal.core import catalogue
 from arraycal.core.findings import Finding, found
-from arraycal.core.measurement import Measurement
+from arraycal.core.measurement import ROW_DETAILS, Measurement
 from arraycal.description.array import ArrayDescription
 from arraycal.errors import ArraycalError
 
@@ -109,9 +110,15 @@ class Merger:
                 y = y * np.exp(-2j * np.pi * (freq_hz - (sounding.frequency or 0)) * later_s)
             columns.append((rows.rx, rows.tx, y, rows.noise_var, rows.delay_s + later_s))
         rx, tx, y, noise_var, delay_s = map(np.concatenate, zip(*columns, strict=True))
-        shapes = [p.measurement.subbands for p in parts if p.measurement.subbands is not None]
-        subbands = np.concatenate(shapes) if len(shapes) == len(parts) else None
+        each = {name: [getattr(part.measurement, name) for part in parts] for name in ROW_DETAILS}
+        details: dict[str, Any] = {
+            name: np.concatenate(rows)
+            for name, rows in each.items()
+            if all(row is not None for row in rows)
+        }
+        details["from_radios"] = any(part.measurement.from_radios for part in parts)
         measurement = Measurement(
-            self._array.antennas, rx, tx, y, noise_var, freq_hz, delay_s, subbands=subbands
+            self._array.antennas, rx, tx, y, noise_var, freq_hz, delay_s, **details
         )
-        return Sounding(first.start, first.delay, measurement)
+        findings = tuple(dict.fromkeys(finding for part in parts for finding in part.findings))
+        return Sounding(first.start, first.delay, measurement, findings)

@@ -1,18 +1,26 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """A simulated array: transmit chains, reciprocal paths, receive chains and noise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from arraycal.core.gains import DB_PER_NEPER
 from arraycal.description.array import ArrayDescription
+from arraycal.description.devices import boards_of
 from arraycal.errors import ArraycalError
+from arraycal.simulation.flaws import Flaws, amplitude_below
+from arraycal.simulation.paths import (
+    HALF_INTERPOLATOR,
+    Lines,
+    draw_coupling,
+    draw_crosstalk,
+    draw_lines,
+    interpolator,
+    random_gains,
+)
 from arraycal.support import checks
-
-_HALF_INTERPOLATOR = 24
-_MOST_COUPLED = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,16 +33,24 @@ class Chains:
             skew and ripple.
         latency: the delay, in whole samples, that all the filters have in common.
         drift: of each chain's phase, in radians a second.
+        late: whole samples by which each chain's board is late.
+        crosstalk: between the ports, shape (M, M); or None.
+        flaws: or None.
     """
 
     gain: np.ndarray
     filters: np.ndarray
     latency: int
     drift: np.ndarray
+    late: np.ndarray
+    crosstalk: np.ndarray | None = None
+    flaws: Flaws | None = None
 
     def at(self, time_s: float = 0.0, cycles: np.ndarray | None = None) -> np.ndarray:
         """The gains, shape (M,), or (M, F) at `cycles` a sample and without the latency."""
         gain = self.gain * np.exp(1j * self.drift * time_s)
+        if self.flaws is not None:
+            gain = gain * np.exp(1j * self.flaws.clock_phase(np.array([time_s]))[:, 0])
         if cycles is None:
             return gain
         lag = np.arange(self.filters.shape[1]) - self.latency
@@ -45,7 +61,10 @@ class Chains:
 class Channel:
     """Attributes:
     h: the true gain of each link of the wiring, shape (L,).
-    coupling: over the air, whatever the switches do, shape (M, M); or None.
+    coupling: what no switch cuts, shape (M, M); or None.
+    lines: None if they are flat and still.
+    interference: the amplitude of a pulsed tone at each receive port, shape (M,).
+    interference_cycles: its frequency, in cycles a sample.
     delay: whole samples of loop delay, beyond those in the filters.
     noise_var: of each received sample.
     """
@@ -58,17 +77,20 @@ class Channel:
     delay: int
     noise_var: float
     seed: int
+    lines: Lines | None
+    interference: np.ndarray
+    interference_cycles: float
 
     @classmethod
     def draw(cls, array: ArrayDescription, snr_db: float = 30.0, seed: int = 0) -> "Channel":
         """`snr_db` is for one sample on a typical link. The rest is the `simulation` section."""
         checks.real("snr_db", snr_db, -100, 400)
         # The gains have a stream of their own, so that they do not depend on the other settings.
-        chains, lines, air = (
-            np.random.default_rng([checks.whole("seed", seed), k]) for k in range(3)
+        chains, cables, air, boards = (
+            np.random.default_rng([checks.whole("seed", seed), k]) for k in (0, 1, 2, 4)
         )
         given = array.simulation
-        gains = _random_gains(chains, (2, array.antennas), given.gain_spread_db)
+        gains = random_gains(chains, (2, array.antennas), given.gain_spread_db)
         gains = abs(gains) * np.exp(1j * np.angle(gains) * given.phase_spread_deg / 180)
         if array.reference_gains is not None:
             gains[:, array.wiring.reference] = array.reference_gains
@@ -78,25 +100,60 @@ class Channel:
         tx = _chains(array, chains, gains[0], 0.0)
         rx = _chains(array, chains, gains[1], given.delay % 1)
 
-        h = _lines(array, lines)
-        typical = np.median(abs(h))
+        tx, rx = (
+            _on_boards(array, boards, seed, side, sends)
+            for side, sends in ((tx, True), (rx, False))
+        )
+        h, lines = draw_lines(array, cables)
+        typical = float(np.median(abs(h)))
         broken = {tuple(sorted(ends)) for ends in given.broken_links}
         cut = [tuple(sorted(ends)) in broken for ends in array.wiring.links]
         if sum(cut) != len(broken):
             raise ArraycalError("`simulation.broken_links` names a link that the wiring lacks")
-        coupling = None
-        if given.coupling_db is not None:
-            checks.whole("the number of coupled antennas", array.antennas, 2, _MOST_COUPLED)
-            upper = np.triu(_random_gains(air, (array.antennas,) * 2, 3.0), 1)
-            coupling = (upper + upper.T) * typical * 10 ** (-abs(given.coupling_db) / 20)
-        noise_var = (array.sounding.amplitude * typical) ** 2 * 10 ** (-snr_db / 10)
-        delay = max(int(given.delay) - tx.latency - rx.latency, 0)
-        return cls(array, tx, rx, np.where(cut, 0, h), coupling, delay, float(noise_var), seed)
+        level = array.sounding.amplitude * typical
+        latency = tx.latency + rx.latency + (lines.latency if lines else 0)
+        return cls(
+            array,
+            tx,
+            rx,
+            h=np.where(cut, 0, h),
+            coupling=draw_coupling(array, air, typical),
+            delay=max(int(given.delay) - latency, 0),
+            noise_var=float(level**2 * 10 ** (-snr_db / 10)),
+            seed=seed,
+            lines=lines,
+            interference=level
+            * amplitude_below(given.interference_db)
+            * random_gains(air, (array.antennas,), 3),
+            interference_cycles=air.uniform(-0.4, 0.4),
+        )
+
+    @property
+    def path_latency(self) -> int:
+        return self.lines.latency if self.lines else 0
+
+    @property
+    def is_ideal(self) -> bool:
+        """Whether nothing but noise stands between a sounding and the true gains."""
+        flaws = (
+            self.tx.flaws,
+            self.rx.flaws,
+            self.tx.crosstalk,
+            self.lines,
+            self.array.simulation.leakage_db,
+        )
+        return all(flaw is None for flaw in flaws) and not self.interference.any()
 
     @property
     def loop_delay(self) -> float:
         """In samples: `simulation.delay`, or the least that the filters allow."""
-        return self.delay + self.tx.latency + self.rx.latency + self.array.simulation.delay % 1
+        return (
+            self.delay
+            + self.tx.latency
+            + self.path_latency
+            + self.rx.latency
+            + self.array.simulation.delay % 1
+        )
 
     def paths(self, closed: np.ndarray | None = None) -> sparse.csr_matrix:
         """H[rx, tx] with the links that are `closed`, by default all, and with the coupling."""
@@ -111,21 +168,6 @@ class Channel:
         return sparse.csr_matrix(both if self.coupling is None else both + self.coupling)
 
 
-def _random_gains(rng: np.random.Generator, shape: tuple[int, ...], spread_db: float) -> np.ndarray:
-    magnitude = rng.standard_normal(shape) * spread_db / DB_PER_NEPER
-    return np.exp(magnitude + 2j * np.pi * rng.random(shape))
-
-
-def _lines(array: ArrayDescription, rng: np.random.Generator) -> np.ndarray:
-    wiring, given = array.wiring, array.simulation
-    shape = (len(wiring.links),)
-    h = _random_gains(rng, shape, given.line_spread_db) * 10 ** (-given.line_loss_db / 20)
-    if wiring.h is None:
-        return h
-    error = np.sqrt(wiring.line_variance / 2) * (rng.standard_normal((*shape, 2)) @ [1, 1j])
-    return np.where(np.isnan(wiring.h), h, wiring.h * (1 + error))
-
-
 def _chains(
     array: ArrayDescription, rng: np.random.Generator, gain: np.ndarray, fraction: float
 ) -> Chains:
@@ -136,14 +178,31 @@ def _chains(
     echo = np.tanh(given.ripple_db / DB_PER_NEPER / 2) * np.exp(2j * np.pi * rng.random(M))
     echo_delay = rng.uniform(2, 6, M)
     if not (fraction or given.skew or given.ripple_db):
-        return Chains(gain, np.ones((M, 1), complex), 0, drift)
-    latency = _HALF_INTERPOLATOR + int(np.ceil(given.skew / 2))
+        return Chains(gain, np.ones((M, 1), complex), 0, drift, np.zeros(M, int))
+    latency = HALF_INTERPOLATOR + int(np.ceil(given.skew / 2))
     lag = np.arange(2 * latency + 8) - (latency + fraction + skew)[:, None]
-    filters = _interpolator(lag) + echo[:, None] * _interpolator(lag - echo_delay[:, None])
-    return Chains(gain, filters / filters.sum(axis=1, keepdims=True), latency, drift)
+    filters = interpolator(lag) + echo[:, None] * interpolator(lag - echo_delay[:, None])
+    return Chains(
+        gain, filters / filters.sum(axis=1, keepdims=True), latency, drift, np.zeros(M, int)
+    )
 
 
-def _interpolator(lag: np.ndarray) -> np.ndarray:
-    """A sinc under a Kaiser window: flat within 0.001 dB over 87.5% of the band."""
-    inside = np.maximum(1 - (lag / _HALF_INTERPOLATOR) ** 2, 0)
-    return np.sinc(lag) * np.i0(8.5 * np.sqrt(inside)) / np.i0(8.5) * (inside > 0)
+def _on_boards(
+    array: ArrayDescription, rng: np.random.Generator, seed: int, chains: Chains, sends: bool
+) -> Chains:
+    """A board's clock acts on its transmitters and on its receivers with opposite signs."""
+    board, given = boards_of(array), array.simulation
+
+    def by_antenna(values: tuple[float, ...]) -> np.ndarray:
+        return np.pad(np.array(values, float), (0, array.antennas + board.max()))[board]
+
+    turning = 2 * np.pi * by_antenna(given.board_offsets)
+    late = by_antenna(given.board_delays).astype(int)
+    checks.whole("a board's delay", late.max(), 0, 1 << 20)
+    return replace(
+        chains,
+        drift=chains.drift + (turning if sends else -turning),
+        late=late if sends else late.max() - late,
+        crosstalk=draw_crosstalk(array, rng),
+        flaws=Flaws.draw(array, rng, seed, sends),
+    )

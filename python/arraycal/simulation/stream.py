@@ -8,33 +8,47 @@ import numpy as np
 from scipy import fft, sparse
 
 from arraycal.simulation.channel import Chains, Channel
+from arraycal.simulation.flaws import INTERFERENCE_CYCLE_S, INTERFERENCE_DUTY, FlawedChains
+
+
+class FirBank:
+    """One filter for each row, each followed by its own whole `delay` in samples."""
+
+    def __init__(self, taps: np.ndarray, delay: np.ndarray | int = 0) -> None:
+        self._taps = taps.astype(np.complex64)
+        self._skip = np.broadcast_to(np.max(delay) - delay, len(taps))
+        self._memory = np.zeros((len(taps), taps.shape[1] - 1 + np.max(delay)), np.complex64)
+        self._spectra = functools.lru_cache(4)(lambda size: fft.fft(self._taps, size))
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        count, length = x.shape[1], self._taps.shape[1]
+        x = np.hstack([self._memory, x])
+        self._memory = x[:, count:].copy()
+        needed = count + length - 1
+        if self._skip.any():
+            x = np.array(
+                [row[skip : skip + needed] for row, skip in zip(x, self._skip, strict=True)]
+            )
+        if length == 1:
+            return x[:, :count] * self._taps
+        size = fft.next_fast_len(-(-(count + length) // 256) * 256)
+        spectrum = fft.fft(x[:, :needed], size) * self._spectra(size)
+        return fft.ifft(spectrum, overwrite_x=True)[:, length - 1 : needed]
 
 
 class ChainFilter:
     """The chains' gains, drift and filters, plus `delay` samples and `offset_hz`."""
 
     def __init__(self, chains: Chains, rate: float, delay: int = 0, offset_hz: float = 0) -> None:
-        self._taps = (chains.filters * chains.gain[:, None]).astype(np.complex64)
+        self._filters = FirBank(chains.filters * chains.gain[:, None], delay + chains.late)
         self._turn = (chains.drift + 2 * np.pi * offset_hz) / rate
-        self._memory = np.zeros((len(self._taps), self._taps.shape[1] - 1 + delay), np.complex64)
-        self._spectra = functools.lru_cache(4)(lambda size: fft.fft(self._taps, size))
-        self._position = 0
+        self.position = 0
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        count, length = x.shape[1], self._taps.shape[1]
-        x = np.hstack([self._memory, x])
-        self._memory = x[:, count:].copy()
-        if length == 1:
-            y = x[:, :count] * self._taps
-        else:
-            size = fft.next_fast_len(-(-(count + length) // 256) * 256)
-            spectrum = fft.fft(x[:, : count + length - 1], size) * self._spectra(size)
-            y = fft.ifft(spectrum, overwrite_x=True)[:, length - 1 : length - 1 + count]
+        y = self._filters(x)
         if self._turn.any():
-            start = np.mod(self._turn * self._position, 2 * np.pi)[:, None]
-            phase = (start + np.outer(self._turn, np.arange(count))).astype(np.float32)
-            y = y * (np.cos(phase) + 1j * np.sin(phase))
-        self._position += count
+            y = y * _turning(self._turn, self.position, x.shape[1])
+        self.position += x.shape[1]
         return y
 
 
@@ -46,12 +60,18 @@ class ChannelStream:
         rate, offset_hz = self._schedule.rate, channel.array.simulation.frequency_offset
         self._transmit = ChainFilter(channel.tx, rate)
         self._receive = ChainFilter(channel.rx, rate, channel.delay, offset_hz)
+        self._tx_flaws = channel.tx.flaws and FlawedChains(channel.tx.flaws, rate)
+        self._rx_flaws = channel.rx.flaws and FlawedChains(channel.rx.flaws, rate)
         self._noise = np.random.default_rng([channel.seed, 3])
         self._all_paths = channel.paths().astype(np.complex64)
+        self._lines = channel.lines and _DispersiveLines(channel)
         switched = channel.array.sounding.access == "switched"
         self._moves = self._schedule.switch_times() if switched else []
         self._move_times = np.array([time for time, _ in self._moves])
-        self._paths_after = functools.lru_cache(1024)(self._switched_paths)
+        self._closed_after = functools.lru_cache(1024)(self._closed_links)
+        self._paths_after = functools.lru_cache(1024)(
+            lambda move: channel.paths(self._closed_after(move)).astype(np.complex64)
+        )
         self._position = self._sounding_start = 0
 
     def __call__(
@@ -59,32 +79,106 @@ class ChannelStream:
     ) -> np.ndarray:
         """The received samples, shape (M, n).
 
-        `starts` are the positions in the stream at which soundings begin. Switches follow the
-        latest, or else take soundings to be periodic from the start of the stream.
+        `starts` are the positions in the stream at which soundings begin. Switches and bursts
+        follow the latest, or else take soundings to be periodic from the start of the stream.
         """
-        x = np.asarray(x, np.complex64)
+        channel, x = self._channel, np.asarray(x, np.complex64)
         if not np.isfinite(x.sum()):
             x = np.nan_to_num(x, posinf=0, neginf=0)
-        sent = self._transmit(x)
-        y = self._receive(self._switched(sent, starts) if self._moves else self._all_paths @ sent)
-        noise = self._noise.standard_normal((y.shape[1], len(y), 2), np.float32)
+        position = self._position + np.arange(x.shape[1])
+        within = self._within_sounding(position, starts)
+        if self._tx_flaws:
+            x = self._tx_flaws.transmit(x, position, within)
+        sent = _crossed(channel.tx.crosstalk, self._transmit(x))
+        incident = self._propagated(sent, within)
+        if channel.interference.any():
+            incident = incident + self._interference(position)
+        y = self._receive(_crossed(channel.rx.crosstalk, incident))
+        if self._rx_flaws:
+            y = self._rx_flaws.receive(y, position)
+        noise = self._noise.standard_normal((y.shape[1], len(y), 2), np.float32).view(np.complex64)
         self._position += y.shape[1]
-        return (
-            y
-            + np.float32(np.sqrt(self._channel.noise_var / 2)) * noise.view(np.complex64)[..., 0].T
-        )
+        return y + np.float32(np.sqrt(channel.noise_var / 2)) * noise[..., 0].T
 
-    def _switched(self, sent: np.ndarray, starts: Sequence[int]) -> np.ndarray:
-        position = self._position + np.arange(sent.shape[1])
+    def skip(self, samples: int) -> None:
+        """Lets time pass in silence, without making its samples. The filters must be empty."""
+        self._position += samples
+        self._transmit.position = self._receive.position = self._position
+        if self._tx_flaws:
+            self._tx_flaws.rest(samples)
+
+    def _within_sounding(self, position: np.ndarray, starts: Sequence[int]) -> np.ndarray:
         begins = np.array([self._sounding_start, *starts])
         self._sounding_start = int(begins[-1])
-        within = position - begins[np.searchsorted(begins, position, "right") - 1]
-        move = np.searchsorted(self._move_times, within % self._schedule.period, "right") - 1
+        latest = begins[np.searchsorted(begins, position, "right") - 1]
+        return (position - latest) % self._schedule.period
+
+    def _propagated(self, sent: np.ndarray, within: np.ndarray) -> np.ndarray:
+        move = np.searchsorted(self._move_times, within, "right") - 1
+        if self._lines:
+            moves, index = np.unique(move, return_inverse=True)
+            closed = (
+                np.array([self._closed_after(k) for k in moves]).T[:, index]
+                if self._moves
+                else None
+            )
+            return self._lines(sent, self._position, closed)
+        if not self._moves:
+            return self._all_paths @ sent
         edges = np.flatnonzero(np.diff(move)) + 1
         pieces = zip(move[np.append(0, edges)].tolist(), np.split(sent, edges, axis=1), strict=True)
         return np.hstack([self._paths_after(k) @ piece for k, piece in pieces])
 
-    def _switched_paths(self, move: int) -> sparse.csr_matrix:
+    def _closed_links(self, move: int) -> np.ndarray:
         peer = self._moves[move][1]
-        closed = np.array([peer.get(p) == q for p, q in self._channel.array.wiring.links])
-        return self._channel.paths(closed).astype(np.complex64)
+        return np.array([peer.get(p) == q for p, q in self._channel.array.wiring.links])
+
+    def _interference(self, position: np.ndarray) -> np.ndarray:
+        channel = self._channel
+        is_on = position / (self._schedule.rate * INTERFERENCE_CYCLE_S) % 1 < INTERFERENCE_DUTY
+        turn = np.array([2 * np.pi * channel.interference_cycles])
+        return channel.interference[:, None].astype(np.complex64) * (
+            _turning(turn, position[0], len(position)) * is_on
+        )
+
+
+class _DispersiveLines:
+    """The paths of a channel whose links have filters, one row for each direction."""
+
+    def __init__(self, channel: Channel) -> None:
+        assert channel.lines is not None
+        ends, M, lines = channel.array.wiring.ends, channel.array.antennas, channel.lines
+        apart = np.flatnonzero(ends[:, 0] != ends[:, 1])
+        self._link = link = np.append(np.arange(len(ends)), apart)
+        rx, self._tx = np.concatenate([ends, ends[apart, ::-1]]).T
+        self._filters = FirBank(channel.h[link, None] * lines.filters[link])
+        self._scatter = lines.scatter[link, None].astype(np.complex64)
+        self._doppler = lines.doppler[link] / channel.array.schedule.rate
+        self._summing = sparse.csr_matrix(
+            (np.ones(len(rx), np.float32), (rx, np.arange(len(rx)))), (M, len(rx))
+        )
+        self._coupling, self._delayed = channel.coupling, FirBank(np.ones((M, 1)), lines.latency)
+
+    def __call__(self, sent: np.ndarray, position: int, closed: np.ndarray | None) -> np.ndarray:
+        """`closed`, shape (L, n), says when each link is switched through."""
+        waves = sent[self._tx] if closed is None else sent[self._tx] * closed[self._link]
+        waves = self._filters(waves)
+        if self._scatter.any():
+            waves *= 1 + self._scatter * _turning(self._doppler, position, sent.shape[1])
+        incident = self._summing @ waves
+        return (
+            incident
+            if self._coupling is None
+            else incident + _crossed(self._coupling, self._delayed(sent))
+        )
+
+
+def _crossed(matrix: np.ndarray | None, x: np.ndarray) -> np.ndarray:
+    return x if matrix is None else matrix.astype(np.complex64) @ x
+
+
+def _turning(turn: np.ndarray, position: int, count: int) -> np.ndarray:
+    """exp(j turn n) for `count` samples n from `position` on, with a row for each `turn`."""
+    coarse = np.exp(1j * np.outer(turn, position + np.arange(0, count, 128))).astype(np.complex64)
+    fine = np.exp(1j * np.outer(turn, np.arange(128))).astype(np.complex64)
+    return (coarse[:, :, None] * fine[:, None]).reshape(len(turn), -1)[:, :count]

@@ -183,6 +183,7 @@ if TYPE_CHECKING:
     Seconds = float
     Decibels = float
     Amount = float
+    Spread = float
     Degrees = float
     Complex = complex
     Flag = bool
@@ -192,4 +193,5 @@ else:
     Real, Share, Amount = real("", -1e200, 1e200), real("", 0, 1), real("", 0, 1_000_000)
     Hertz, Rate = real("Hz", -1e13, 1e13), real("Hz", 1, 100_000_000_000)
     Seconds, Decibels, Degrees = real("s", 0, 1_000_000), real("dB", -200, 200), real("deg", 0, 180)
+    Spread = real("dB", 0, 40)
     Complex, Flag, Text = parsed(complex_value), parsed(_flag), parsed(_text)

@@ -4,25 +4,22 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
-import numpy as np
-
-from arraycal.calibrating.described import calibrate, require_soundable
-from arraycal.core import catalogue
-from arraycal.core.calibration import Calibration, main_gains
+from arraycal.calibrating.described import is_on_radios, require_soundable, solve_described
+from arraycal.calibrating.pipeline import LinkErrors, Solved
+from arraycal.core import budget, catalogue
+from arraycal.core.calibration import Calibration
 from arraycal.core.findings import Finding, found
 from arraycal.core.measurement import Measurement
-from arraycal.core.response import with_gaps
 from arraycal.description.array import ArrayLike, load_array
-from arraycal.diagnosis.verdicts import imprecision
+from arraycal.diagnosis.screening import Background
 from arraycal.errors import ArraycalError
-from arraycal.estimation.smoothing import smooth
-from arraycal.support.threads import one_blas_thread
-from arraycal.tracking.hidden_ripple import HiddenRipple
-from arraycal.tracking.ripple import Ripple
+from arraycal.tracking.link_history import LinkHistory
+from arraycal.tracking.refiner import Refiner
+from arraycal.tracking.slopes import Slopes
 from arraycal.tracking.status import Status, judge
-from arraycal.tracking.tracker import Tracker, has_jumped
 
 _LOST_AFTER = 3
+_MUTING = (catalogue.FREQUENCY_OFFSET.name, catalogue.MISALIGNED.name)
 
 
 class Calibrator:
@@ -43,14 +40,16 @@ class Calibrator:
     def __init__(self, array: ArrayLike, mode: str = "relative") -> None:
         self._array, self._mode = load_array(array), mode
         require_soundable(self._array, mode)
-        self._tracker, self._hidden_ripple = Tracker(), HiddenRipple()
-        self._heard = np.zeros(0, int)
-        self._ripple = Ripple(self._array.wiring)
+        self._refiner = Refiner(self._array)
+        self._slopes, self._history = (
+            Slopes(self._array),
+            LinkHistory(len(self._array.wiring.links)),
+        )
         self._start: int | None = None
         self._bad_in_a_row = 0
         self._was_locked = self._loss_seen = False
         self.calibration: Calibration | None = None
-        self.status = Status("acquiring")
+        self.status = Status("acquiring", (found(catalogue.NOTHING_YET),))
 
     def update(
         self, measurement: Measurement, start: int | None = None, findings: Iterable[Finding] = ()
@@ -73,31 +72,33 @@ class Calibrator:
                 "update takes a Measurement (see Measurement.from_matrix), not "
                 f"{type(measurement).__name__}"
             )
+        findings = tuple(findings)
         try:
-            new = calibrate(self._array, measurement, self._mode, sounded=True)
+            solved, errors = self._solve(measurement, findings)
         except ArraycalError as error:
             self.reject(*findings, found(catalogue.UNUSABLE, cause=error))
             return None
+        new = solved.calibration
+        findings = tuple(finding for finding in findings if finding not in new.findings)
+
         # Antennas are given up only when a second sounding confirms that they are gone.
         loses = self.calibration is not None and (self.calibration.valid & ~new.valid).any()
         confirmed, self._loss_seen = self._loss_seen, bool(loses)
         if not new.valid.any() or (loses and not confirmed):
             self.reject(*findings, *new.findings)
             return None
+        wander = errors.parts.get(budget.WANDER)
+        self._history.add(solved, 0.0 if wander is None else wander.max(axis=0))
 
-        steps = 1.0
-        if start is not None and self._start is not None and start > self._start:
-            steps = (start - self._start) / self._array.schedule.period
-        heard = _heard_bins(new)
-        if not np.array_equal(heard, self._heard):
-            self._heard, self._tracker, self._hidden_ripple = heard, Tracker(), HiddenRipple()
-        refined = self._refined(_at_bins(new, heard), measurement, steps)
-        new = _on_all_bins(refined, heard, new)
+        elapsed = (
+            None
+            if start is None or self._start is None or start <= self._start
+            else start - self._start
+        )
+        new = self._refiner.refine(solved, measurement, elapsed)
         self._start, self._bad_in_a_row, self._loss_seen = start, 0, False
         self.calibration = new
-        self.status = judge(
-            refined, (*findings, *new.findings), self._array.tracking, self._was_locked
-        )
+        self.status = judge(new, (*findings, *new.findings), self._array.tracking, self._was_locked)
         self._was_locked |= self.status.state == "locked"
         return new
 
@@ -124,35 +125,18 @@ class Calibrator:
             self.status, state="degraded", findings=(*self.status.findings, fault)
         )
 
-    @one_blas_thread()
-    def _refined(self, raw: Calibration, measurement: Measurement, steps: float) -> Calibration:
-        """With what other frequencies and earlier soundings add."""
-        new = smoothed = replace(raw, gains=smooth(raw.gains, raw.freq_hz))
-        if self._array.tracking.enabled:
-            new = self._hidden_ripple.restore(self._tracker.update(smoothed, steps), raw, smoothed)
-        new = self._ripple.allow_for(new, measurement)
-        settled = raw.valid & ~has_jumped(new)
-        others = [finding for finding in new.findings if finding.kind != catalogue.IMPRECISE.name]
-        return replace(new, findings=(*others, *imprecision(main_gains(new), settled)))
-
-
-def _heard_bins(calibration: Calibration) -> np.ndarray:
-    """All but those that are empty on every link, such as guard subcarriers."""
-    return np.flatnonzero(~np.isinf(main_gains(calibration).var).all(axis=(0, 1)))
-
-
-def _at_bins(calibration: Calibration, bins: np.ndarray) -> Calibration:
-    if len(bins) == main_gains(calibration).value.shape[1]:
-        return calibration
-    gains = {name: g.at_bins(bins) for name, g in calibration.gains.items()}
-    freq_hz = None if calibration.freq_hz is None else calibration.freq_hz[bins]
-    return replace(calibration, gains=gains, freq_hz=freq_hz)
-
-
-def _on_all_bins(part: Calibration, bins: np.ndarray, whole: Calibration) -> Calibration:
-    """`part`, which is at those `bins` of `whole`, with the gaps between them filled."""
-    count = main_gains(whole).value.shape[1]
-    if len(bins) == count:
-        return part
-    gains = {name: with_gaps(g, bins, count, whole.freq_hz) for name, g in part.gains.items()}
-    return replace(part, gains=gains, freq_hz=whole.freq_hz)
+    def _solve(
+        self, measurement: Measurement, findings: tuple[Finding, ...]
+    ) -> tuple[Solved, LinkErrors]:
+        """With what this sounding's slopes, and all earlier soundings, show of the links."""
+        array, parts = self._array, self._history.errors()
+        explained = tuple(finding for finding in findings if finding.kind in _MUTING)
+        has_slopes = measurement.slope is not None and measurement.noise_var is not None
+        if has_slopes and measurement.antennas == array.antennas:
+            self._slopes.add(measurement)
+            explained = explained or self._slopes.frequency_offset()
+            for name, part in self._slopes.errors(is_on_radios(array, measurement)).items():
+                parts[name] = parts.get(name, 0) + part
+        background = Background(past=self._history.expected_levels, explained=explained)
+        errors = LinkErrors(parts, self._history.repeating)
+        return solve_described(array, measurement, self._mode, True, background, errors), errors

@@ -1,35 +1,43 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Following many slowly changing values when it is not known how they change.
 
-Each value has a bank of Kalman filters: one for a constant, some for random walks and some for
-ramps. Their answers are mixed by their likelihoods (interacting multiple models), so a constant
-is averaged, a ramp is followed without lag, and the variance allows for not knowing which it is.
-Chains in one rack behave alike, so how common each behaviour is gets learnt from all of them.
+Each value has a bank of Kalman filters: for a constant under more or less wander, for random walks
+and for ramps. Their answers are mixed by their likelihoods (interacting multiple models), so a
+constant is averaged, a ramp is followed without lag, and the variance allows for not knowing which
+it is. Chains in one rack behave alike, so how common each behaviour is gets learnt from all of
+them.
 """
 
 import numpy as np
 
 # In units of the measurement's variance, and of one step in time.
-_WALK, _RAMP, _BEND, _PRIOR = np.array(
+_WALK, _RAMP, _BEND, _WHITE, _PRIOR = np.array(
     [
-        (0, 0, 0, 0.70),
-        (1e-2, 0, 0, 0.03),
-        (1e-1, 0, 0, 0.03),
-        (1e0, 0, 0, 0.02),
-        (1e1, 0, 0, 0.02),
-        (1e3, 0, 0, 0.01),
-        (1e5, 0, 0, 0.01),
-        (0, 1e-3, 0, 0.04),
-        (0, 3e-2, 0, 0.05),
-        (0, 1e0, 1e-5, 0.03),
-        (0, 1e2, 1e-3, 0.02),
-        (0, 1e4, 1e-1, 0.02),
-        (0, 1e8, 1e1, 0.02),
+        (0, 0, 0, 1, 0.64),
+        (0, 0, 0, 4, 0.03),
+        (0, 0, 0, 25, 0.02),
+        (0, 0, 0, 400, 0.01),
+        (1e-2, 0, 0, 1, 0.03),
+        (1e-1, 0, 0, 1, 0.03),
+        (1e0, 0, 0, 1, 0.02),
+        (1e1, 0, 0, 1, 0.02),
+        (1e3, 0, 0, 1, 0.01),
+        (1e5, 0, 0, 1, 0.01),
+        (0, 1e-3, 0, 1, 0.04),
+        (0, 3e-2, 0, 1, 0.05),
+        (0, 1e0, 1e-5, 1, 0.03),
+        (0, 1e2, 1e-3, 1, 0.02),
+        (0, 1e4, 1e-1, 1, 0.02),
+        (0, 1e8, 1e1, 1, 0.02),
     ]
 ).T[..., None]
 _LEARNING_ROUNDS = 8
 _PRIOR_VOTES = 3
 _PLAUSIBLE = 1e-3
+_LIKELY = 0.02
+"""Less likely behaviours are left out of the age: the fastest would otherwise decide it."""
+_FAST_WANDER = 4
+_SURE_RATE, _NEAR_STEPS = 5.0**2, 2.0
 _SWITCH = 1e-2
 """The chance, at each step, that a value's behaviour is drawn anew from `_PRIOR`."""
 
@@ -45,23 +53,32 @@ class KalmanBank:
         """Forgets the past of some values."""
         if where.any():
             value, variance = value[where], variance[where]
-            fresh = np.broadcast_arrays(_PRIOR, value, 0.0, variance, 0.0, _RAMP * variance)
+            fresh = np.broadcast_arrays(
+                _PRIOR, value, 0.0, _WHITE * variance, 0.0, _RAMP * variance
+            )
             self._state[:, :, where] = fresh
 
     def adopt(self, where: np.ndarray, other: "KalmanBank") -> None:
         np.copyto(self._state, other._state, where=where)
 
-    @property
-    def estimate(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each value and its variance."""
-        chance, level, _, level_var, _, _ = self._state
+    def estimate(self, steps: float, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each value, its variance, and the mean square by which it will move in so many steps."""
+        chance, level, rate, level_var, _, rate_var = self._state
         evidence, common = (chance / _PRIOR).reshape(len(_PRIOR), 2, -1), _PRIOR[..., None]
         for _ in range(_LEARNING_ROUNDS):
             chance = evidence * common
             chance /= chance.sum(axis=0)
             votes = chance.sum(axis=2, keepdims=True) + _PRIOR_VOTES * _PRIOR[..., None]
             common = votes / votes.sum(axis=0)
-        return _mixture(chance.reshape(level.shape), level, level_var)
+        chance = chance.reshape(level.shape)
+        # A rate that could be noise is not carried far, and none is expected before one is seen.
+        reach = np.where(rate**2 > _SURE_RATE * rate_var, steps, min(steps, _NEAR_STEPS))
+        moves = reach**2 * (rate**2 + np.minimum(rate_var, rate**2)) + steps * _WALK * unit
+        # Wander far beyond what the soundings show is slow, and so lasts while a value is in use.
+        moves += np.maximum(_WHITE - _FAST_WANDER, 0) * unit
+        return *_mixture(chance, level, level_var), (chance * (chance > _LIKELY) * moves).sum(
+            axis=0
+        )
 
     def predict(self, steps: float, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Moves on in time. Returns each model's values and their variances: NaN if implausible."""
@@ -84,10 +101,13 @@ class KalmanBank:
 
         p00 = p00 + steps * (2 * p01 + steps * p11) + steps * _WALK * variance
         self._state[:] = mixed, level + steps * rate, rate, p00, p01 + steps * p11, p11
-        return expected, np.where(chance > _PLAUSIBLE, own, np.nan)
+        return expected, np.where(chance > _PLAUSIBLE, own + (_WHITE - 1) * variance, np.nan)
 
-    def update(self, where: np.ndarray, value: np.ndarray, variance: np.ndarray) -> None:
+    def update(
+        self, where: np.ndarray, value: np.ndarray, variance: np.ndarray, unit: np.ndarray
+    ) -> None:
         chance, level, rate, p00, p01, p11 = self._state
+        variance = variance + (_WHITE - 1) * unit
         surprise, total = value - level, p00 + variance
         log_chance = np.log(chance + 1e-300) - (surprise**2 / total + np.log(total)) / 2
         chance = np.exp(log_chance - log_chance.max(axis=0))

@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from arraycal.core import catalogue, response
-from arraycal.core.calibration import Calibration
+from arraycal.core import budget, catalogue, response
+from arraycal.core.calibration import Calibration, with_parts
 from arraycal.core.findings import Finding, found
 from arraycal.core.gains import DB_PER_NEPER, Gains, complex_log, parts
 from arraycal.core.measurement import SUBBANDS, Measurement
@@ -52,12 +52,9 @@ class Ripple:
             return calibration
         for variance in extra.values():
             variance[:, ~calibration.valid] = variance[:, calibration.reference] = 0
-        gains = {
-            name: Gains(g.value, g.var + extra[name][..., None], g.floor + extra[name][..., None])
-            for name, g in calibration.gains.items()
-        }
         findings = calibration.findings + _remark(calibration, extra)
-        return replace(calibration, gains=gains, findings=findings)
+        added = {name: {budget.RIPPLE: variance} for name, variance in extra.items()}
+        return replace(with_parts(calibration, added), findings=findings)
 
     def _across_the_band(
         self, calibration: Calibration, measurement: Measurement

@@ -135,7 +135,9 @@ class calibration_estimator(Block):
         if backlog * self._solve_s > most_s or backlog > _MOST_BACKLOG:
             self.skipped += 1
             return
-        calibration = self._calibrator.update(sounding.measurement, sounding.start, findings)
+        calibration = self._calibrator.update(
+            sounding.measurement, sounding.start, sounding.findings + findings
+        )
         self.soundings += 1
         if calibration is not None:
             self.calibrated_at = sounding.start + self._array.schedule.middle

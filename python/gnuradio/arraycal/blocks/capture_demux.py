@@ -2,6 +2,7 @@
 """The block that turns received streams into measurements."""
 
 import functools
+import time
 
 from gnuradio.arraycal import _native
 from gnuradio.arraycal.support import messages, tags
@@ -54,6 +55,7 @@ class capture_demux(Block):
             Passthrough(self, demultiplexer, array.schedule) if passthrough else None
         )
         self._finishing = False
+        self._fed_ahead = 0
         self._announce = functools.partial(self.publish, "status")
         self.offer("measurement", "status")
 
@@ -70,30 +72,45 @@ class capture_demux(Block):
 
     def general_work(self, inputs: Streams, outputs: Streams) -> int:
         if self._finishing:
+            self._flush()
             return WORK_DONE
-        count = 0 if self._passthrough and self._passthrough.is_backed_up else available(inputs)
-        chunk = [stream[:count] for stream in inputs]
+        skip, is_backed_up = self._fed_ahead, self._passthrough and self._passthrough.is_backed_up
+        end = skip if is_backed_up else available(inputs)
+        chunk = [stream[skip:end] for stream in inputs]
         # A restarted flowgraph counts from 0 again, while the demultiplexer counts on.
-        earlier = self.demultiplexer.consumed - self.nitems_read(0)
-        if count:
-            marks = self._marks(count, earlier)
+        earlier = self.demultiplexer.consumed - self.nitems_read(0) - skip
+        if end > skip:
+            marks = self._marks(skip, end, earlier)
             if self._recorder:
                 self._record(chunk, marks)
             for event in self.demultiplexer.feed(chunk, marks):
                 self._emit(event)
-        produced = self._passthrough.run(chunk, outputs, earlier) if self._passthrough else count
-        self.consume_each(count)
+        elif self.demultiplexer.is_holding and not is_backed_up:
+            self._flush() if _native.input_has_ended(self.gateway, skip) else time.sleep(0.001)
+        # A block with nothing left to read is ended unasked, so one sample stays while any waits.
+        self._fed_ahead = int(self.demultiplexer.is_holding and end > 0)
+        produced = end - self._fed_ahead
+        if self._passthrough:
+            produced = self._passthrough.run(chunk, outputs, earlier, skip)
+        self.consume_each(end - self._fed_ahead)
         return produced
 
+    def _flush(self) -> None:
+        for event in self.demultiplexer.flush():
+            self._emit(event)
+
+    def on_start(self) -> None:
+        self._fed_ahead = 0
+
     def on_stop(self) -> None:
-        for finding in self.demultiplexer.finish():
-            self._emit(finding)
+        for event in self.demultiplexer.finish():
+            self._emit(event)
         if self._recorder:
             self._recorder.close()
 
-    def _marks(self, count: int, earlier: int) -> list[Mark]:
+    def _marks(self, first: int, end: int, earlier: int) -> list[Mark]:
         """By their place among all samples fed."""
-        marks = tags.marks_of(self.get_tags_in_window(0, 0, count), self._array.schedule.rate)
+        marks = tags.marks_of(self.get_tags_in_window(0, first, end), self._array.schedule.rate)
         return [mark._replace(offset=mark.offset + earlier) for mark in marks]
 
     def _record(self, chunk: Streams, marks: list[Mark]) -> None:

@@ -6,6 +6,7 @@ import functools
 import itertools
 import json
 import tempfile
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ import numpy as np
 from arraycal.description.array import ArrayLike, load_array
 from arraycal.description.devices import Device, devices_of, gain_db, radio_of
 from arraycal.errors import ArraycalError
+from arraycal.simulation import flaws
 from arraycal.simulation.channel import Chains, Channel
 from arraycal.text import file_io
 
@@ -114,6 +116,12 @@ class VirtualRack:
             "delay": channel.delay,
             "offset_hz": array.simulation.frequency_offset,
             "notice_delay_s": usrp.notice_delay,
+            "phase_noise_knots_s": flaws.PHASE_NOISE_KNOTS_S,
+            "clock_knots_s": flaws.CLOCK_KNOTS_S,
+            "droop_time_s": flaws.DROOP_TIME_S,
+            "interference_cycles": channel.interference_cycles,
+            "interference_cycle_s": flaws.INTERFERENCE_CYCLE_S,
+            "interference_duty": flaws.INTERFERENCE_DUTY,
             "fault_from": fault_from,
             "fault_to": fault_from + schedule.slot_length,
             "antennas": [self._antenna(m) for m in range(array.antennas)],
@@ -135,20 +143,37 @@ class VirtualRack:
         channel, radio = self.channel, radio_of(self._array)
 
         def chain(chains: Chains, gains: tuple[float, ...] | None) -> dict[str, Any]:
-            taps = [_pair(tap) for tap in chains.gain[m] * chains.filters[m]]
-            return {"taps": taps, "drift": chains.drift[m], "gain_db": gain_db(gains, m) or 0}
+            crossing = () if chains.crosstalk is None else enumerate(chains.crosstalk[m])
+            return {
+                "taps": _pairs(chains.gain[m] * chains.filters[m]),
+                "drift": chains.drift[m],
+                "late": int(chains.late[m]),
+                "gain_db": gain_db(gains, m) or 0,
+                "crosstalk": [
+                    {"from": q, "taps": _pairs([h])} for q, h in crossing if h and q != m
+                ],
+                **_flaws(chains.flaws, m),
+            }
 
-        ends = self._array.wiring.ends
-        paths = [
-            {"from": int(ends[k].sum()) - m, "h": _pair(channel.h[k]), "switched": True}
-            for k in np.flatnonzero((ends == m).any(axis=1))
-        ]
-        if channel.coupling is not None:
-            paths += [{"from": q, "h": _pair(h)} for q, h in enumerate(channel.coupling[m]) if h]
+        ends, lines = self._array.wiring.ends, channel.lines
+        paths = []
+        for k in np.flatnonzero((ends == m).any(axis=1)):
+            path = {
+                "from": int(ends[k].sum()) - m,
+                "taps": _pairs([channel.h[k]]),
+                "switched": True,
+            }
+            if lines is not None:
+                path["taps"] = _pairs(channel.h[k] * lines.filters[k])
+                path |= {"scatter": _pair(lines.scatter[k]), "doppler": lines.doppler[k]}
+            paths.append(path)
+        for q, h in () if channel.coupling is None else enumerate(channel.coupling[m]):
+            paths += [{"from": q, "taps": _pairs([h]), "delay": channel.path_latency}] * bool(h)
         antenna = {
             "tx": chain(channel.tx, radio.tx_gain_db),
             "rx": chain(channel.rx, radio.rx_gain_db),
             "paths": paths,
+            "interference": _pair(channel.interference[m]),
         }
         switch = next((switch for switch in radio.switches if switch.antenna == m), None)
         switched = self._array.sounding.access == "switched"
@@ -157,3 +182,17 @@ class VirtualRack:
 
 def _pair(value: complex) -> list[float]:
     return [value.real, value.imag]
+
+
+def _pairs(values: Iterable[complex]) -> list[list[float]]:
+    return [_pair(value) for value in values]
+
+
+def _flaws(of_side: flaws.Flaws | None, antenna: int) -> dict[str, Any]:
+    if of_side is None:
+        return {}
+    own = {
+        name: value[antenna].item() if np.ndim(value) else value
+        for name, value in vars(of_side).items()
+    }
+    return {"flaws": {name: _pair(x) if isinstance(x, complex) else x for name, x in own.items()}}

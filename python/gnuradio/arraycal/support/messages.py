@@ -12,7 +12,7 @@ from arraycal.capture.events import Sounding
 from arraycal.core.calibration import CORRECTIONS, Calibration
 from arraycal.core.findings import Finding
 from arraycal.core.gains import DB_PER_NEPER
-from arraycal.core.measurement import Measurement
+from arraycal.core.measurement import ROW_DETAILS, Measurement
 from arraycal.description.array import ArrayDescription
 from arraycal.errors import ArraycalError
 from arraycal.support import checks
@@ -21,7 +21,7 @@ _LARGEST_WEIGHT = 1e6
 
 
 def measurement_message(array: ArrayDescription, host: str, sounding: Sounding) -> Any:
-    measurement, subbands = sounding.measurement, sounding.measurement.subbands
+    measurement = sounding.measurement
     metadata = {
         "array": array.fingerprint,
         "host": host or None,
@@ -32,7 +32,9 @@ def measurement_message(array: ArrayDescription, host: str, sounding: Sounding) 
         "noise_var": np.asarray(measurement.noise_var, np.float32),
         "delay_s": np.asarray(measurement.delay_s, np.float32),
         "freq_hz": measurement.freq_hz,
-        "subbands": None if subbands is None else subbands.astype(np.complex64),
+        **{name: _single(getattr(measurement, name)) for name in ROW_DETAILS},
+        "from_radios": measurement.from_radios,
+        "findings": tuple(map(asdict, sounding.findings)) or None,
     }
     return pdu.pack(metadata, measurement.y.astype(np.complex64))
 
@@ -63,11 +65,37 @@ def read_measurement(array: ArrayDescription, message: Any) -> tuple[str, Soundi
         noise_var,
         freq_hz,
         metadata.get("delay_s"),
-        subbands=metadata.get("subbands"),
+        **{name: metadata.get(name) for name in ROW_DETAILS},
+        from_radios=metadata.get("from_radios") is True,
     )
     start = checks.whole("`start`", metadata.get("start", 0), -(1 << 62), 1 << 62)
     delay = checks.real("`delay`", metadata.get("delay", 0.0), -1e6, 1_000_000)
-    return str(metadata.get("host") or ""), Sounding(start, delay, measurement)
+    return str(metadata.get("host") or ""), Sounding(
+        start, delay, measurement, _read_findings(array, metadata)
+    )
+
+
+def _read_findings(array: ArrayDescription, metadata: Mapping[str, Any]) -> tuple[Finding, ...]:
+    findings = []
+    given = metadata.get("findings", ())
+    for each in given if isinstance(given, tuple) else [None]:
+        match each:
+            case {"kind": str(kind), "antennas": tuple(antennas), "message": str(message)}:
+                antennas = tuple(
+                    checks.whole("an antenna", m, 0, array.antennas - 1) for m in antennas
+                )
+                findings.append(Finding(kind, antennas, message))
+            case _:
+                raise ArraycalError("each of its `findings` needs a kind, antennas and a message")
+    return tuple(findings)
+
+
+def _single(values: np.ndarray | None) -> np.ndarray | None:
+    return (
+        None
+        if values is None
+        else values.astype(np.complex64 if np.iscomplexobj(values) else np.float32)
+    )
 
 
 def require_same_array(array: ArrayDescription, metadata: Mapping[str, Any]) -> None:

@@ -41,10 +41,11 @@ class Passthrough:
         """Whether the outputs have yet to take samples that are free to go."""
         return self._written < self._settled
 
-    def run(self, chunk: Streams, outputs: Streams, earlier: int) -> int:
+    def run(self, chunk: Streams, outputs: Streams, earlier: int, skip: int) -> int:
         """Takes the block's new input, and returns how much output it made.
 
-        `earlier` is how many samples were fed before the flowgraph's last restart.
+        `earlier` is how many samples were fed before the flowgraph's last restart, and `skip` how
+        many of the block's input come before `chunk`.
         """
         block, count = self._block, len(chunk[0])
         if count:
@@ -52,7 +53,7 @@ class Passthrough:
             found = (
                 (tag.offset + earlier, port, tag.key, tag.value)
                 for port in range(len(chunk))
-                for tag in block.get_tags_in_window(port, 0, count)
+                for tag in block.get_tags_in_window(port, skip, skip + count)
                 if str(tag.key) != tags.SOUNDING
             )
             self._tags.extend(sorted(found, key=lambda tag: tag[0]))

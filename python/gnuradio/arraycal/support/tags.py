@@ -22,8 +22,9 @@ BURST = "arraycal_burst"
 """Beside SOUNDING, if payload follows it: the length of both together."""
 BURST_LENGTH = "packet_len"
 
-_MARK_KEYS = {"rx_time": events.TIME} | {
-    f"arraycal_{kind}": kind for kind in events.MARK_KINDS if kind != events.TIME
+_STOCK_KINDS = (events.TIME, events.TUNED)
+_MARK_KEYS = {
+    kind if kind in _STOCK_KINDS else f"arraycal_{kind}": kind for kind in events.MARK_KINDS
 }
 
 
@@ -61,6 +62,8 @@ def marks_of(tags: list[Any], rate: float) -> list[Mark]:
     for tag in tags:
         kind = _MARK_KEYS.get(str(tag.key))
         tick = read_time_tag(tag.value, rate) if kind == events.TIME else pdu.from_pmt(tag.value)
+        if kind == events.TUNED and isinstance(tick, float) and abs(tick) < 1e15:
+            tick = round(tick)
         if kind and isinstance(tick, int):
             marks.append(Mark(tag.offset, kind, tick))
     return sorted(marks, key=lambda mark: (mark.offset, mark.kind != events.TIME))

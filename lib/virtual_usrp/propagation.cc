@@ -1,0 +1,106 @@
+// SPDX-License-Identifier: GPL-3.0-or-later
+#include "propagation.h"
+#include <volk/volk.h>
+
+namespace arraycal::virtual_usrp {
+
+wave filtered(const wave& in, const std::vector<sample>& taps)
+{
+    wave out;
+    if (in.empty() || taps.size() == 1) {
+        add(out, in, taps[0]);
+        return out;
+    }
+    const std::vector<sample> reversed(taps.rbegin(), taps.rend());
+    out.resize(in.size() + 1 - taps.size());
+    for (size_t k = 0; k < out.size(); k++)
+        volk_32fc_x2_dot_prod_32fc(&out[k], &in[k], reversed.data(), taps.size());
+    return out;
+}
+
+void add(wave& sum, const wave& part, sample gain)
+{
+    sum.resize(std::max(sum.size(), part.size()));
+    for (size_t k = 0; k < part.size(); k++)
+        sum[k] += gain * part[k];
+}
+
+const wave& propagation::amplified(int antenna, tick_t first, size_t count)
+{
+    const auto [place, is_new] = d_amplified.try_emplace({antenna, first, count});
+    if (is_new) {
+        const auto& chain = d_rack.setup.antennas[antenna].chain[tx];
+        const size_t history = chain.taps.size() - 1;
+        const auto sent =
+            d_rack.medium.sent(antenna, first - chain.late - history, count + history);
+        place->second = filtered(sent, chain.taps);
+    }
+    return place->second;
+}
+
+const wave& propagation::radiated(int antenna, tick_t first, size_t count)
+{
+    const auto [place, is_new] = d_radiated.try_emplace({antenna, first, count});
+    if (is_new) {
+        place->second = amplified(antenna, first, count);
+        for (const auto& path : d_rack.setup.antennas[antenna].chain[tx].crosstalk)
+            add(place->second, amplified(path.from, first, count), path.taps[0]);
+    }
+    return place->second;
+}
+
+wave propagation::along(const path_config& path, int antenna, tick_t first, size_t count)
+{
+    const auto& antennas = d_rack.setup.antennas;
+    const size_t history = path.taps.size() - 1;
+    const tick_t left_at = first - path.delay - history;
+    wave sent = radiated(path.from, left_at, count + history);
+    if (path.switched && antennas[path.from].rf_switch)
+        d_rack.medium.gate(path.from, antenna, left_at, sent);
+    if (path.switched && antennas[antenna].rf_switch)
+        d_rack.medium.gate(antenna, path.from, left_at, sent);
+    wave arrived = filtered(sent, path.taps);
+    if (path.scatter != sample{}) {
+        wave scattered = arrived;
+        rotate(scattered, path.scatter, path.doppler * d_rack.medium.seconds(first),
+               path.doppler / d_rack.setup.rate);
+        add(arrived, scattered, 1);
+    }
+    return arrived;
+}
+
+wave propagation::interference(int antenna, tick_t first, size_t count) const
+{
+    const auto& setup = d_rack.setup;
+    if (setup.antennas[antenna].interference == sample{})
+        return {};
+    const double time_s = d_rack.medium.seconds(first), step = 2 * M_PI * setup.interference_cycles;
+    wave tone(count);
+    for (size_t k = 0; k < count; k++) {
+        const double cycles = (time_s + k / setup.rate) / setup.interference_cycle_s;
+        tone[k] = cycles - std::floor(cycles) < setup.interference_duty;
+    }
+    rotate(tone, setup.antennas[antenna].interference, step * time_s * setup.rate, step);
+    return tone;
+}
+
+const wave& propagation::at_port(int antenna, tick_t first, size_t count)
+{
+    const auto [place, is_new] = d_at_port.try_emplace({antenna, first, count});
+    if (is_new) {
+        place->second = interference(antenna, first, count);
+        for (const auto& path : d_rack.setup.antennas[antenna].paths)
+            add(place->second, along(path, antenna, first, count), 1);
+    }
+    return place->second;
+}
+
+wave propagation::incident(int antenna, tick_t first, size_t count)
+{
+    wave sum = at_port(antenna, first, count);
+    for (const auto& path : d_rack.setup.antennas[antenna].chain[rx].crosstalk)
+        add(sum, at_port(path.from, first, count), path.taps[0]);
+    return sum;
+}
+
+} // namespace arraycal::virtual_usrp

@@ -1,0 +1,189 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Looking further for links that are not where they should be, before their cables are blamed.
+
+A radio on another clock, or a stream that started at another time, leaves a link's windows as
+empty as a cut cable does. So a sounding that has lost an antenna is held for one more period, in
+which its links are searched for at any delay and frequency.
+"""
+
+from collections import deque
+
+import numpy as np
+
+from arraycal.capture.assembly import Assembled
+from arraycal.capture.events import Dropped, Sounding
+from arraycal.capture.receive_plan import ReceivePlan
+from arraycal.capture.sample_buffer import SampleBuffer
+from arraycal.capture.wide_search import Arrival, find_sequence
+from arraycal.core import catalogue, graph, thresholds
+from arraycal.core.findings import Finding, edge_names, found, hertz_in_words
+
+_MOST_SAMPLES = 1 << 24
+_MOST_LINKS = 32
+_TRUSTED_FOR = 100
+"""Soundings, after which the same loss is searched for again."""
+
+
+class LostLinkSearch:
+    """One period of the streams on which some lost links should arrive, and what it shows.
+
+    Args:
+        lost: the rows of the plan that were lost.
+        start: of any sounding, if that is known.
+        first: the position from which samples are taken.
+    """
+
+    def __init__(self, plan: ReceivePlan, lost: np.ndarray, start: int | None, first: int) -> None:
+        self._plan, self._start, schedule = plan, start, plan.schedule
+        self._group = groups_without(plan, lost)
+        span = min(schedule.period + schedule.window, _MOST_SAMPLES // 4)
+        self._rows = self._bridges(lost, min(_MOST_SAMPLES // (2 * span), _MOST_LINKS))
+        ports = set(plan.port[plan.receptions[self._rows, 0]].tolist())
+        self._streams = {port: np.zeros(span, np.complex64) for port in ports}
+        if start is not None and span < schedule.period:  # around the next sounding
+            first = max(first, start + schedule.period - span // 2)
+        self._first, self._next, self._end = first, first, first + span
+
+    def pull(self, samples: SampleBuffer) -> bool:
+        """Takes what has come. Returns whether that is all."""
+        begin, end = max(self._next, samples.first_held), min(samples.end, self._end)
+        for port, stream in self._streams.items() if begin < end else ():
+            samples.read(port, begin, stream[begin - self._first : end - self._first])
+        self._next = max(self._next, end)
+        return self._next >= self._end
+
+    def verdict(self) -> Finding | None:
+        arrivals = {row: arrival for row in self._rows if (arrival := self._find(row))}
+        return (
+            (self._frequency_offset(arrivals) or self._misalignment(arrivals)) if arrivals else None
+        )
+
+    def _bridges(self, lost: np.ndarray, most: int) -> list[int]:
+        """The lost rows of as few links as join the groups."""
+        group, pairs = self._group.copy(), self._plan.pairs
+        links: list[set[int]] = []
+        for p, q in pairs[lost].tolist():
+            if group[p] != group[q] and len(links) < most:
+                group[group == group[q]] = group[p]
+                links.append({p, q})
+        return [row for row in np.flatnonzero(lost).tolist() if set(pairs[row].tolist()) in links]
+
+    def _find(self, row: int) -> Arrival | None:
+        """With the start of the sounding that it implies as its position."""
+        plan, prefix = self._plan, self._plan.schedule.prefix
+        reception = plan.receptions[row, 0]
+        sequence = plan.schedule.waveform(plan.transmission[reception])[prefix:-prefix]
+        arrival = find_sequence(self._streams[plan.port[reception]], sequence)
+        return arrival and arrival._replace(
+            position=self._first + arrival.position - int(plan.offset[reception])
+        )
+
+    def _frequency_offset(self, arrivals: dict[int, Arrival]) -> Finding | None:
+        """y[p, q] turns at f[q] - f[p]. If both directions turn alike, it is the tuning."""
+        schedule = self._plan.schedule
+        least = thresholds.LOST_TO_OFFSET / schedule.window
+        cycles = {
+            tuple(self._plan.pairs[row].tolist()): each.cycles for row, each in arrivals.items()
+        }
+        if max(map(abs, cycles.values())) < least:
+            return None
+        steps = [
+            (self._group[p], self._group[q], (f - cycles.get((q, p), -f)) / 2)
+            for (p, q), f in cycles.items()
+        ]
+        clock = {self._group[schedule.wiring.reference]: 0.0}
+        for _ in steps:
+            for near, far, step in steps + [(q, p, -step) for p, q, step in steps]:
+                if near in clock and far not in clock:
+                    clock[far] = clock[near] + step
+        offset = np.array([clock.get(group, 0.0) for group in self._group])
+        if len(apart := np.flatnonzero(abs(offset) > least / 2)):
+            hertz = hertz_in_words(offset[apart] * schedule.rate)
+            return found(catalogue.FREQUENCY_OFFSET, apart, hertz=hertz)
+        hertz = hertz_in_words(np.array(list(cycles.values())) * schedule.rate)
+        return found(catalogue.TUNED_APART, self._cut_off(), hertz=hertz)
+
+    def _misalignment(self, arrivals: dict[int, Arrival]) -> Finding | None:
+        schedule, starts = (
+            self._plan.schedule,
+            np.array([each.position for each in arrivals.values()]),
+        )
+        common = starts[0] if self._start is None else self._start
+        late = (starts - common + schedule.period // 2) % schedule.period - schedule.period // 2
+        if not (apart := abs(late) > schedule.prefix).any():
+            return None
+        rx, tx = self._plan.pairs[np.array(list(arrivals))[apart]].T
+        names = edge_names(rx, tx, 4)
+        return found(
+            catalogue.MISALIGNED,
+            self._cut_off(),
+            samples=abs(late).max(),
+            names=names,
+            prefix=schedule.prefix,
+        )
+
+    def _cut_off(self) -> np.ndarray:
+        return np.flatnonzero(self._group != np.bincount(self._group).argmax())
+
+
+def groups_without(plan: ReceivePlan, lost: np.ndarray) -> np.ndarray:
+    """A label for each antenna, equal where links that are not lost join two."""
+    wiring = plan.schedule.wiring
+    key = np.array([wiring.antennas, 1])
+    is_lost = np.isin(np.sort(wiring.ends) @ key, np.sort(plan.pairs[lost]) @ key)
+    return graph.components(wiring.antennas, wiring.ends[~is_lost])
+
+
+class LostLinkQueue:
+    """Keeps soundings in order while one of them waits for its search."""
+
+    def __init__(self, plan: ReceivePlan) -> None:
+        self._plan, self._can_search = plan, not plan.schedule.sounding.triggered
+        self._waiting: deque[tuple[Assembled, bool]] = deque()
+        self._search: LostLinkSearch | None = None
+        self._verdict: Finding | None = None
+        self._searched, self._uses_left = b"", 0
+
+    @property
+    def is_waiting(self) -> bool:
+        return bool(self._waiting)
+
+    def add(self, assembled: Assembled, only_if_explained: bool = False) -> None:
+        self._waiting.append((assembled, only_if_explained))
+
+    def release(
+        self, samples: SampleBuffer, at_end: bool = False
+    ) -> list[tuple[Sounding | Dropped, bool]]:
+        """Call it before any of `samples` are forgotten."""
+        released = []
+        while self._waiting:
+            (outcome, measured, lost), only_if_explained = self._waiting[0]
+            if self._can_search and measured is not None and lost is not None and lost.any():
+                groups = groups_without(self._plan, lost)
+                if groups.any() and not self._has_searched(
+                    groups, lost, measured.start, samples, at_end
+                ):
+                    break
+                if groups.any() and self._verdict is not None:
+                    outcome = Sounding(
+                        measured.start, measured.delay, measured.measurement, (self._verdict,)
+                    )
+            self._waiting.popleft()
+            released.append((outcome, only_if_explained))
+        return released
+
+    def _has_searched(
+        self, groups: np.ndarray, lost: np.ndarray, start: int, samples: SampleBuffer, at_end: bool
+    ) -> bool:
+        if self._search is None and (groups.tobytes() != self._searched or self._uses_left <= 0):
+            first = max(start + self._plan.end, samples.first_held)
+            self._search = LostLinkSearch(self._plan, lost, start, first)
+        if self._search is not None:
+            if not self._search.pull(samples) and not at_end:
+                return False
+            verdict, self._search = self._search.verdict(), None
+            is_same_loss = groups.tobytes() == self._searched
+            self._verdict = verdict or (self._verdict if at_end and is_same_loss else None)
+            self._searched, self._uses_left = groups.tobytes(), _TRUSTED_FOR
+        self._uses_left -= 1
+        return True

@@ -1,0 +1,111 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The `simulation` section of an array description, and its presets."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from arraycal.text import schema
+from arraycal.text.schema import (
+    Amount,
+    Decibels,
+    Degrees,
+    Flag,
+    Hertz,
+    Positive,
+    Real,
+    Seconds,
+    Section,
+    Spread,
+    Whole,
+    pydantic,
+)
+
+_B210 = {
+    "line_loss_db": 40,
+    "leakage_db": 20,
+    "crosstalk_db": 50,
+    "image_db": 35,
+    "lo_leakage_db": 45,
+    "phase_noise_deg": 0.8,
+    "compression_db": 0.05,
+    "transient_db": 1,
+    "droop_db": 0.03,
+    "isolation_db": 15,
+    "cable_m": 3,
+    "return_loss_db": 15,
+}
+_AIR = {
+    "isolation_db": None,
+    "cable_m": 0,
+    "line_spread_db": 3,
+    "multipath_db": 10,
+    "scatterer_db": 20,
+    "interference_db": 30,
+}
+PRESETS: dict[str, dict[str, Any]] = {
+    "ideal": {},
+    "b210": _B210,
+    "x310": _B210 | {"crosstalk_db": 60, "image_db": 30, "phase_noise_deg": 0.4},
+    "air": _B210 | _AIR,
+}
+"""Images, LO leakage and phase noise are from data sheets. The other figures are guesses."""
+
+if TYPE_CHECKING:
+    Preset = str
+else:
+    Preset = schema.choice_among(PRESETS)
+
+
+class VirtualUsrpSection(Section):
+    queue_depth: Positive | None = None
+    pps: Flag = True
+    quarter_turns: Flag = False
+    radio_offsets: tuple[Whole, ...] = ()
+    lost_bursts: tuple[Whole, ...] = ()
+    late_bursts: tuple[Whole, ...] = ()
+    underflow_bursts: tuple[Whole, ...] = ()
+    overflow_bursts: tuple[Whole, ...] = ()
+    stalled_bursts: tuple[Whole, ...] = ()
+    clipped_bursts: tuple[Whole, ...] = ()
+    notice_delay: Seconds = 0.0
+
+
+class SimulationSection(Section):
+    gain_spread_db: Spread = 1.0
+    phase_spread_deg: Degrees = 180.0
+    line_loss_db: Decibels = 20.0
+    line_spread_db: Spread = 1.0
+    delay: Amount = 100.25
+    skew: Amount = 0.0
+    ripple_db: Spread = 0.0
+    coupling_db: Decibels | None = None
+    frequency_offset: Hertz = 0.0
+    drift_deg_per_s: Real = 0.0
+    weak_tx_db: dict[Whole, Decibels] = {}  # noqa: RUF012 (pydantic copies defaults)
+    weak_rx_db: dict[Whole, Decibels] = {}  # noqa: RUF012
+    broken_links: tuple[tuple[Whole, Whole], ...] = ()
+    preset: Preset = "ideal"
+    leakage_db: Decibels | None = None
+    crosstalk_db: Decibels | None = None
+    image_db: Decibels | None = None
+    lo_leakage_db: Decibels | None = None
+    phase_noise_deg: Degrees = 0.0
+    compression_db: Spread = 0.0
+    transient_db: Spread = 0.0
+    transient_time: Seconds = 1e-4
+    droop_db: Spread = 0.0
+    isolation_db: Decibels | None = None
+    cable_m: Amount = 0.0
+    return_loss_db: Decibels | None = None
+    multipath_db: Decibels | None = None
+    scatterer_db: Decibels | None = None
+    doppler: Hertz = 8.0
+    interference_db: Decibels | None = None
+    board_offsets: tuple[Hertz, ...] = ()
+    board_delays: tuple[Whole, ...] = ()
+    clock_wander_deg: Amount = 0.0
+    usrp: VirtualUsrpSection = VirtualUsrpSection()
+
+    @pydantic.root_validator(pre=True)
+    def _with_preset(cls, values: Mapping[str, Any]) -> dict[str, Any]:
+        return PRESETS.get(schema.plain_key(values.get("preset")), {}) | dict(values)

@@ -1,0 +1,68 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""What a board's channels leak into each other, as an error of the links.
+
+y[p, q] gains a share of y[p', q] for each receiver p' on p's board, and of y[p, q'] for each
+transmitter q' on q's. If p and q are on one board, those include the two own leakages, which are
+far stronger than any line, and the two directions gain different shares.
+"""
+
+import numpy as np
+
+from arraycal.core import catalogue
+from arraycal.core.findings import Finding, found
+from arraycal.core.measurement import Measurement
+from arraycal.core.wiring import Wiring
+from arraycal.diagnosis.levels import to_db
+from arraycal.diagnosis.swaps import row_power
+from arraycal.estimation.chain_graph import link_rows
+
+
+class Crosstalk:
+    """Attributes:
+    variance: of log y, for each direction of each link, shape (L, 2).
+    """
+
+    def __init__(
+        self, wiring: Wiring, measurement: Measurement, boards: np.ndarray, isolation_db: float
+    ) -> None:
+        self._ends, self._boards = wiring.ends, boards
+        rx, tx, power = measurement.rx, measurement.tx, row_power(measurement)
+        row = link_rows(wiring, measurement)
+
+        def of_the_others(group: np.ndarray) -> np.ndarray:
+            group = np.unique(group, return_inverse=True)[1]
+            return np.maximum(np.bincount(group, power)[group] - power, 0)
+
+        beside = of_the_others(boards[rx] * wiring.antennas + tx)
+        beside += of_the_others(boards[tx] * wiring.antennas + rx)
+        crossing = beside * 10 ** (-abs(isolation_db) / 10)
+        # A loopback holds its antenna's own leakage, which is taken to be like the others'.
+        is_loopback = np.isin(np.arange(len(rx)), row) & (rx == tx)
+        if is_loopback.any() and (others := (rx == tx) & ~is_loopback).any():
+            crossing[is_loopback] += np.median(power[others])
+            beside[is_loopback] = np.median(power[others])
+        is_heard = (row >= 0) & (power[row] > 0)
+        own = np.where(is_heard, power[row], np.inf)
+        self.variance = np.minimum(crossing[row] / own, 1)
+        self._leakage_db = to_db((beside[row] / own).max(axis=1) / 2)
+
+    def findings(self, matters: np.ndarray, used: np.ndarray, least: float) -> list[Finding]:
+        """For links within a board of over `least` variance, at antennas where that `matters`."""
+        p, q = self._ends.T
+        phase_var = self.variance.sum(axis=1) / 2
+        named = (
+            used
+            & (self._boards[p] == self._boards[q])
+            & (phase_var > least)
+            & (matters[p] | matters[q])
+        )
+        return [
+            found(
+                catalogue.LEAKY_LOOPBACK if p[k] == q[k] else catalogue.CROSSTALK,
+                np.unique(self._ends[k]),
+                link=self._ends[k].tolist(),
+                leakage=abs(self._leakage_db[k] + 3) if p[k] == q[k] else self._leakage_db[k],
+                degrees=np.degrees(np.sqrt(phase_var[k])),
+            )
+            for k in np.flatnonzero(named)
+        ]

@@ -1,0 +1,83 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Cables that are on another antenna's port."""
+
+import itertools
+
+import numpy as np
+
+from arraycal.core import catalogue, thresholds
+from arraycal.core.findings import Finding, found
+from arraycal.core.measurement import Measurement
+from arraycal.core.wiring import Wiring
+
+_MOST_ANTENNAS = 512
+_MOST_SUSPECTS = 24
+
+
+def swapped_cables(wiring: Wiring, measurement: Measurement, wired_rows: int) -> list[Finding]:
+    """From the pairs that the wiring leaves out, if the measurement has any."""
+    M = wiring.antennas
+    if len(measurement.rx) == wired_rows or M > _MOST_ANTENNAS:
+        return []
+    power = np.full((M, M), np.nan)
+    power[measurement.rx, measurement.tx] = row_power(measurement)
+    wired = np.zeros((M, M), bool)
+    wired[tuple(wiring.directed.T)] = True
+    return _by_own_leakage(power, wired) or _by_lines(power, wired)
+
+
+def row_power(measurement: Measurement) -> np.ndarray:
+    """|y|^2, as a mean over frequency; 0 where noise could be all of it."""
+    rows = len(measurement.y)
+    power = np.nan_to_num(abs(measurement.y) ** 2).reshape(rows, -1)
+    if measurement.noise_var is None:
+        return power.mean(axis=1)
+    noise = np.nan_to_num(measurement.noise_var).reshape(rows, -1).mean(axis=1)
+    least = noise * (1 + (thresholds.DETECTED_SNR - 1) / np.sqrt(power.shape[1]))
+    return power.mean(axis=1) * (power.mean(axis=1) > least)
+
+
+def _by_own_leakage(power: np.ndarray, wired: np.ndarray) -> list[Finding]:
+    """A transmitter is loudest in the receiver on its own antenna, if leakage is loud at all."""
+    M = len(power)
+    ordered = np.sort(np.nan_to_num(power), axis=0)
+    is_clear = ordered[-1] > ordered[-2] * 10 ** (thresholds.CLEAR_LEAKAGE_DB / 10)
+    loudest = np.nan_to_num(power).argmax(axis=0)
+    is_own = is_clear & (loudest == np.arange(M))
+    is_elsewhere = is_clear & ~is_own & ~np.isnan(np.diag(power))
+    # A strong line is loudest too. Leakage stands where no line is, or where the others' does.
+    lines = np.nanmedian(power[wired]) * 10 ** (thresholds.CLEAR_LEAKAGE_DB / 10)
+    is_leakage = ordered[-1] > lines
+    if (is_own & is_leakage).sum() < (is_elsewhere.sum() + 1) // 2 or not is_own.any():
+        is_leakage &= ~wired[loudest, np.arange(M)]
+    moved = np.flatnonzero(is_elsewhere & is_leakage)
+    moved = moved[np.isin(loudest[moved], moved)]
+    if len(moved) < 2:
+        return []
+    evidence = f"the leakage of transmitter {moved[0]} arrives in receiver {loudest[moved[0]]}"
+    return [found(catalogue.SWAPPED_CABLES, moved, evidence=evidence)]
+
+
+def _by_lines(power: np.ndarray, wired: np.ndarray) -> list[Finding]:
+    """Whether exchanging two receivers, transmitters or both puts every line in its place."""
+    apart = ~np.eye(len(power), dtype=bool)
+    heard = np.sort(np.nan_to_num(power[apart]))[::-1]
+    typical = heard[(wired & apart).sum() // 2]
+    is_line = np.nan_to_num(power) > typical * 10 ** (-thresholds.SPLITTER_DB / 10)
+    is_absent = power < typical * 10 ** (-thresholds.LEAST_FAULT_DB / 10)
+    missing, stray = wired & apart & is_absent, ~wired & apart & is_line
+    if missing.sum() < 2 or not stray.any():
+        return []
+    suspects = np.flatnonzero((missing | stray).any(axis=0) | (missing | stray).any(axis=1))
+    for a, b in itertools.combinations(suspects[:_MOST_SUSPECTS].tolist(), 2):
+        same = np.arange(len(power))
+        other = np.where(same == a, b, np.where(same == b, a, same))
+        for rx, tx, part in (
+            (other, same, "receive cable"),
+            (same, other, "transmit cable"),
+            (other, other, "cables"),
+        ):
+            if not (wired & apart & is_absent[np.ix_(rx, tx)]).any():
+                evidence = f"every line would be in its place if each had the other's {part}"
+                return [found(catalogue.SWAPPED_CABLES, (a, b), evidence=evidence)]
+    return []

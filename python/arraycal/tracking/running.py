@@ -1,0 +1,49 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The mean and the scatter of successive values, with a limited memory."""
+
+import numpy as np
+from scipy import special
+
+from arraycal.core import thresholds
+
+MEMORY = 100
+
+
+class Running:
+    """For each element of an array.
+
+    Attributes:
+        count: how many values have gone in, up to `MEMORY`.
+    """
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.count, self.mean, self._square = np.zeros((3, *shape))
+
+    def add(self, values: np.ndarray, where: np.ndarray) -> None:
+        self.count = np.minimum(self.count + where, MEMORY)
+        share = where / np.maximum(self.count, 1)
+        change = np.where(where, values - self.mean, 0)
+        self.mean = self.mean + share * change
+        self._square = (1 - share) * (self._square + share * change**2)
+
+    @property
+    def dof(self) -> np.ndarray:
+        return np.maximum(self.count - 1, 0)
+
+    @property
+    def variance(self) -> np.ndarray:
+        """Of one value; 0 until there are two."""
+        return self._square * self.count / np.maximum(self.dof, 1)
+
+
+def exceeds(ratio: np.ndarray | float, dof: np.ndarray | float) -> np.ndarray:
+    """Whether a variance estimated from `dof` values is significantly above what was expected."""
+    dof = np.maximum(dof, 1e-3)
+    return special.chdtrc(dof, ratio * dof) < thresholds.LEARNING_FALSE_ALARM
+
+
+def falls_short(ratio: np.ndarray | float, dof: np.ndarray | float) -> np.ndarray:
+    """The same for below."""
+    return (special.chdtr(np.maximum(dof, 1), ratio * dof) < thresholds.LEARNING_FALSE_ALARM) & (
+        np.asarray(dof) >= 1
+    )
