@@ -7,7 +7,7 @@ import statistics
 import time
 import tracemalloc
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import linsolve
 import numpy as np
@@ -37,7 +37,7 @@ def _tree(antennas: int) -> ac.Wiring:
     return ac.Wiring(antennas, [((m - 1) // 2, m) for m in range(1, antennas)], h=1)
 
 
-def _measure(wiring: ac.Wiring, bins: int = 0) -> ac.Measurement:
+def _measure(wiring: ac.Wiring, bins: int = 0, wander_deg: float = 0.0) -> ac.Measurement:
     """Unit gains with random phases and delays, and the reference's at 1."""
     rng = np.random.default_rng(0)
     rx, tx = wiring.directed.T
@@ -48,6 +48,7 @@ def _measure(wiring: ac.Wiring, bins: int = 0) -> ac.Measurement:
     alpha, beta = np.exp(2j * np.pi * (phase + 3 * delay * cycles))
     y = beta[rx] * alpha[tx]
     y = y + np.sqrt(NOISE_VAR / 2) * (rng.standard_normal((*y.shape, 2)) @ [1, 1j])
+    y = y * np.exp(1j * np.radians(wander_deg) * rng.standard_normal(y.shape))
     return ac.Measurement(
         wiring.antennas, rx, tx, y.squeeze(), NOISE_VAR, cycles * 1e6 if bins else None
     )
@@ -77,23 +78,57 @@ def _scipy_full(measurement: ac.Measurement) -> np.ndarray:
     )
 
 
+def _alternating_full(measurement: ac.Measurement) -> np.ndarray:
+    """alpha and beta by alternating least squares. It gives no error bars and no diagnosis."""
+    Y = np.nan_to_num(measurement.to_matrix())
+    measured = (Y != 0).astype(float)
+    alpha = np.append(1, Y[0, 1:])
+    for _ in range(1000):
+        beta = np.append(1, (Y @ alpha.conj() / (measured @ abs(alpha) ** 2))[1:])
+        previous = alpha
+        alpha = np.append(1, (beta.conj() @ Y / (abs(beta) ** 2 @ measured))[1:])
+        if abs(alpha - previous).max() < 1e-7:
+            break
+    return np.array([alpha, beta])
+
+
 def joint_solve() -> Iterator[Result]:
     wiring = ac.Wiring.all_pairs(48, h=1)
-    measurement = _measure(wiring)
-    found = ac.estimate(wiring, measurement, "full", (1, 1))
-    assert np.allclose(_scipy_full(measurement), [found.alpha, found.beta], atol=1e-5)
-    ours, theirs = in_turns(
-        lambda: seconds(lambda: ac.estimate(wiring, measurement, "full", (1, 1)), 201),
-        lambda: seconds(lambda: _scipy_full(measurement), 3),
-    )
-    baseline = f"SciPy `least_squares`, {1e3 * theirs:.0f} ms"
-    yield Result(
-        "full solve with error bars, all pairs of 48",
-        f"{1e3 * ours:.2f} ms",
-        baseline,
-        theirs / ours,
-        "100x",
-    )
+    uncertain = wiring.replace(line_variance=1e-3)
+    thermal, wandering = _measure(wiring), _measure(wiring, wander_deg=7)
+    found = ac.estimate(wiring, thermal, "full", (1, 1))
+    for peer in (_scipy_full, _alternating_full):
+        assert np.allclose(peer(thermal), [found.alpha, found.beta], atol=1e-5)
+
+    def ours(
+        wiring: ac.Wiring, measurement: ac.Measurement, cold: bool = False
+    ) -> Callable[[], float]:
+        def solve() -> None:
+            if cold:
+                memo.forget_all()
+            ac.estimate(wiring, measurement, "full", (1, 1))
+
+        return lambda: seconds(solve, 51)
+
+    def by_scipy(measurement: ac.Measurement) -> Callable[[], float]:
+        return lambda: seconds(lambda: _scipy_full(measurement), 3)
+
+    def by_alternation() -> float:
+        return seconds(lambda: _alternating_full(thermal), 51)
+
+    scipy, wander = "SciPy `least_squares`", "the same with 7 degrees rms of wander"
+    first = "full solve with error bars, all pairs of 48, thermal noise"
+    for work, own, name, baseline, target in (
+        (first, ours(wiring, thermal), scipy, by_scipy(thermal), "100x"),
+        ("the same", ours(wiring, thermal), "alternating least squares", by_alternation, ""),
+        ("the same, cold", ours(wiring, thermal, cold=True), scipy, by_scipy(thermal), ""),
+        ("the same with `line_variance`", ours(uncertain, thermal), scipy, by_scipy(thermal), ""),
+        (wander, ours(wiring, wandering), scipy, by_scipy(wandering), "20x"),
+        (wander, ours(wiring, wandering), "thermal noise", ours(wiring, thermal), "0.1x"),
+    ):
+        own_s, baseline_s = in_turns(own, baseline)
+        compared = f"{name}, {1e3 * baseline_s:.3g} ms"
+        yield Result(work, f"{1e3 * own_s:.2f} ms", compared, baseline_s / own_s, target)
 
 
 def _linsolve_full(measurement: ac.Measurement, start: ac.Calibration) -> dict[str, np.ndarray]:

@@ -1,7 +1,7 @@
 # Two B210s on one 10 MHz reference and PPS. UHD opens each as a device of its own.
 name: b210_pair
 antennas: 4
-wiring: star
+wiring: [[0, 2], [0, 3], [1, 2], [1, 3]]   # no line within a board: crosstalk would spoil it
 sounding:
   frequency: 2.45 GHz
   sample_rate: 1 MS/s

@@ -1,7 +1,7 @@
 # Two X310s with two UBX boards each, on one 10 MHz reference and PPS, opened as one device.
 name: x310_pair
 antennas: 4
-wiring: [[0, 1], [0, 2], [0, 3], [1, 2]]   # a star, and one more line so that a loop checks it
+wiring: [[0, 2], [0, 3], [1, 2], [1, 3]]   # no line within a board: crosstalk would spoil it
 sounding:
   frequency: 2.45 GHz
   sample_rate: 1 MS/s

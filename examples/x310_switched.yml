@@ -1,7 +1,7 @@
-# The same pair, with a three-way RF switch at antenna 0 on two pins of the first X310's GPIO.
+# The same pair, with two-way RF switches at antennas 0 and 2, on two pins of the first X310's GPIO.
 name: x310_switched
 antennas: 4
-wiring: star
+wiring: [[0, 2], [0, 3], [1, 2]]
 sounding:
   frequency: 2.45 GHz
   access: switched
@@ -13,4 +13,5 @@ radio:
   clock_source: external
   time_source: external
   switches:
-    - {antenna: 0, mboard: 0, mask: 0b11, select: {1: 0b01, 2: 0b10, 3: 0b11}}
+    - {antenna: 0, mboard: 0, mask: 0b01, select: {2: 0b00, 3: 0b01}}
+    - {antenna: 2, mboard: 0, mask: 0b10, select: {0: 0b00, 1: 0b10}}

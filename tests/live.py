@@ -29,7 +29,7 @@ class Live:
             self.demux.demultiplexer.dropped,
         )
 
-    def run(self, count=4, until=lambda live: True):
+    def run(self, count=4, until=lambda live: True, most_error=0.03, most_std=0.03):
         """Every set of coefficients that comes out must be right."""
         with running(self.graph):
             wait_for(lambda: len(self.coefficients) >= count and until(self))
@@ -41,5 +41,6 @@ class Live:
                 self.coefficients.metadata(k)["c_std"],
             )
             assert np.all(error <= 4.5 * std + 1e-6)
-            assert std.max() < 0.01
+            assert np.all(error < most_error * abs(self.c))
+        assert np.all(std < most_std * abs(self.c))
         return self

@@ -61,7 +61,7 @@ def test_a_recording_of_format_version_1_replays(tmp_path):
     assert main(["solve", str(SAMPLE), "-o", str(tmp_path / "cal.json")]) == 0
     found = ac.load_calibration(tmp_path / "cal.json")
     np.testing.assert_allclose(found.c, [0.5043 - 0.6456j, 1, -0.619 - 0.7901j], atol=0.01)
-    assert found.c_std.max() < 0.01
+    assert np.sqrt(found.budget["c"]["noise"].sum(axis=0)).max() < 0.01
 
 
 @pytest.mark.parametrize("datatype", FORMATS)

@@ -53,8 +53,10 @@ def named(found):
 def assert_rest_is_calibrated(found, truth, faulty=()):
     well = [m for m in range(found.antennas) if m not in faulty]
     assert found.valid[well].all()
-    ratio = (found.c / truth.c)[well]
-    assert abs(ratio / ratio[0] - 1).max() < 0.5
+    true_c = truth.c / truth.c[found.reference]
+    if found.reference in faulty:  # its loss is in every coefficient
+        true_c = true_c * np.median(abs(found.c / true_c)[well])
+    assert found.gains["c"].distance(true_c[:, None])[well].max() < 20
     assert abs(found.weights()).max() < 14 * np.median(abs(found.weights()[well])) < 100
 
 

@@ -108,7 +108,7 @@ def test_full_calibration_without_the_references_gains(wiring):
     np.testing.assert_array_equal(found.valid, own)
     np.testing.assert_allclose(found.alpha[own], (truth.alpha / truth.alpha[f])[own], rtol=1e-3)
     np.testing.assert_allclose(found.beta[own], (truth.beta / truth.beta[f])[own], rtol=1e-3)
-    assert not found.findings
+    assert [finding.kind for finding in found.findings] == ["lines_unchecked"]
 
 
 @pytest.mark.parametrize("links", [ac.Wiring.star(4).links, ac.Wiring.chain(4).links, ring(4)])

@@ -44,13 +44,13 @@ def test_a_ramp_is_followed_through_the_wrap(rate):
     assert {s.state for s in status} == {"locked"}
 
 
-@pytest.mark.parametrize("step", [0.3, 3, 100])
+@pytest.mark.parametrize("step", [0.3, 3, 25])
 def test_a_random_walk_is_followed_with_honest_bars(step):
     walk = np.cumsum(step * SIGMA * np.random.default_rng(25).standard_normal((60, M)), axis=0)
-    error, covered, _ = follow(walk * (np.arange(M) > 0) / (1 + (step > 50) * 3))
+    error, covered, _ = follow(walk * (np.arange(M) > 0))
     print(covered.mean())
     assert covered.mean() > 0.92
-    assert np.sqrt(np.mean(error.imag**2)) < 1.2 * SIGMA or step > 50
+    assert np.sqrt(np.mean(error.imag**2)) < 1.2 * SIGMA
 
 
 def test_a_jump_is_flagged_and_recovered_within_two_soundings():

@@ -124,7 +124,9 @@ def test_x310_dacs_stay_synchronised_so_that_phases_repeat(tmp_path):
 
 def test_a_b210_is_never_given_a_third_timed_write():
     switches = [{"antenna": 0, "mask": 3, "select": {1: 1, 2: 2, 3: 3}}]
-    array = described("b210_pair", sounding={"access": "switched"}, radio={"switches": switches})
+    array = described(
+        "b210_pair", wiring="star", sounding={"access": "switched"}, radio={"switches": switches}
+    )
     live = Live(array).run(3)
     assert live.radios.radios[0].sink.get_mboard_sensor("most_queued", 0).to_int() <= 2
 

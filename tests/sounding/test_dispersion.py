@@ -6,6 +6,7 @@ import pytest
 
 import arraycal as ac
 from arraycal.capture.demultiplexer import Demultiplexer
+from arraycal.capture.events import IDEAL, Mark
 from synthetic import Chains, gaussian, kinds, matrix
 
 M = 6
@@ -21,7 +22,7 @@ def sound(chains, lines=lambda cycles: 1.0, snr_db=40, mode="relative", **descri
     heard = 0.3 * (
         heard + 0.4 * 10 ** (-snr_db / 20) * gaussian(np.random.default_rng(1), *heard.shape)
     )
-    sounding = Demultiplexer(array).feed(heard.astype(np.complex64), [])[0]
+    sounding = Demultiplexer(array).feed(heard.astype(np.complex64), [Mark(0, IDEAL)])[0]
     calibrator = ac.Calibrator(array, mode)
     calibrator.update(sounding.measurement)
     return calibrator

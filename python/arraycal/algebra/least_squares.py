@@ -4,7 +4,7 @@
 import numpy as np
 from scipy import sparse
 
-from arraycal.algebra.dense import DenseSystem
+from arraycal.algebra.dense import DenseSystem, Solver
 from arraycal.algebra.elimination import SparseSystem, elimination_fronts
 from arraycal.support.memo import remembered
 
@@ -18,44 +18,58 @@ class Design:
 
     Every array has a last axis of B problems, or of 1 if they share it. The unknowns marked in
     `held`, shape (size,), stay at zero. `queries` are the columns of further combinations of
-    unknowns whose variance will be asked for.
+    unknowns whose variance will be asked for. Make one with `design`.
     """
 
     def __init__(self, size: int, columns: np.ndarray, queries: np.ndarray, batch: int) -> None:
         self.columns = columns
-        self._system = system_for(size, np.concatenate([columns, queries]), batch)
-        self._slots = self._system.slots(columns[:, :, None], columns[:, None, :])
-        self._diagonal = self._system.slots(np.arange(size), np.arange(size))
-        self._into_slots = summing(self._slots, self._system.slot_count)
+        self._system = system = system_for(size, np.concatenate([columns, queries]), batch)
+        self._slots = system.slots(columns[:, :, None], columns[:, None, :])
+        self._query_slots = system.slots(queries[:, :, None], queries[:, None, :])
+        self._diagonal = system.slots(np.arange(size), np.arange(size))
+        self._slot_sums = summing(self._slots, system.slot_count)
         self._into_unknowns = summing(columns, size)
 
     def solve(
         self, coef: np.ndarray, weight: np.ndarray, z: np.ndarray, held: np.ndarray
     ) -> np.ndarray:
         """The x, shape (size, B), with the least weighted squared residual."""
-        coef = self._free(coef, held)
-        rhs = self._into_unknowns @ (coef.conj() * (weight * z)[:, None]).reshape(-1, z.shape[-1])
-        return self._system.solve(self._normal(coef, weight, held), rhs)
-
-    def covariance(self, coef: np.ndarray, weight: np.ndarray, held: np.ndarray) -> np.ndarray:
-        """The covariance of x, packed for `variance`, if the weights are inverse variances."""
-        packed = self._system.invert(self._normal(self._free(coef, held), weight, held))[0]
-        packed[self._diagonal[held]] = 0
-        return packed
-
-    def variance(self, covariance: np.ndarray, columns: np.ndarray, coef: np.ndarray) -> np.ndarray:
-        """The variance of sum over k of coef[r, k] * x[columns[r, k]], for rows or queries."""
-        block = covariance[self._system.slots(columns[:, :, None], columns[:, None, :])]
-        return np.maximum(np.einsum("rjb,rjkb,rkb->rb", coef, block, coef), 0)
-
-    def _free(self, coef: np.ndarray, held: np.ndarray) -> np.ndarray:
-        return coef * ~held[self.columns, None]
-
-    def _normal(self, coef: np.ndarray, weight: np.ndarray, held: np.ndarray) -> np.ndarray:
+        coef = coef * ~held[self.columns, None]
         products = (coef.conj() * weight[:, None])[:, :, None] * coef[:, None]
-        entries = self._into_slots @ products.reshape(self._slots.size, -1)
+        entries = self._slot_sums @ products.reshape(self._slots.size, -1)
         entries[self._diagonal[held]] = 1
-        return entries
+        return self._system.solve(entries, self.pull(coef.conj(), weight * z))
+
+    def pull(self, coef: np.ndarray, weighted_z: np.ndarray) -> np.ndarray:
+        """The right-hand side of the normal equations."""
+        return self._into_unknowns @ (coef * weighted_z[:, None]).reshape(-1, weighted_z.shape[-1])
+
+    def invert(
+        self, products: np.ndarray, weight: np.ndarray, held: np.ndarray
+    ) -> tuple[np.ndarray, Solver]:
+        """The packed covariance of x, if the weights are inverse variances, and its solver.
+
+        `products` are coef[r, j] * coef[r, k], with the coefficients of held unknowns at zero.
+        """
+        weighted = products * weight[:, None, None]
+        entries = self._slot_sums @ weighted.reshape(self._slots.size, -1)
+        entries[self._diagonal[held]] = 1
+        packed, solver = self._system.invert(entries)
+        packed = packed.copy()
+        packed[self._diagonal[held]] = 0
+        return packed, solver
+
+    def row_variance(self, covariance: np.ndarray, products: np.ndarray) -> np.ndarray:
+        """Of each of the first rows' fitted values."""
+        block = covariance.take(self._slots[: len(products)], axis=0)
+        return np.einsum("rjkb,rjkb->rb", block, products)
+
+    def query_variance(self, covariance: np.ndarray, coef: np.ndarray) -> np.ndarray:
+        """Of sum over k of coef[k] * x[queries[m, k]]."""
+        return np.maximum(np.einsum("j,mjkb,k->mb", coef, covariance[self._query_slots], coef), 0)
+
+
+design = remembered(Design)
 
 
 def summing(targets: np.ndarray, size: int) -> sparse.csc_matrix:

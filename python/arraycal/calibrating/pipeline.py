@@ -11,7 +11,7 @@ from arraycal.core import budget
 from arraycal.core.calibration import Calibration
 from arraycal.core.gains import DB_PER_NEPER, Gains, checked_reference_gains
 from arraycal.core.measurement import Measurement
-from arraycal.core.response import with_gaps
+from arraycal.core.response import with_gaps, with_own_gaps_filled
 from arraycal.core.wiring import Wiring
 from arraycal.diagnosis import verdicts
 from arraycal.diagnosis.loops import outlying_links
@@ -94,9 +94,10 @@ def solve_sounding(
     gains, parts, repeating = _split_errors(
         solution.gains, screening.links, weighted, solved, errors, valid
     )
-    gains = {name: each.only(valid) for name, each in gains.items()}
-    if smoothing and measurement.freq_hz is not None:
-        gains = smooth(gains, measurement.freq_hz[heard])
+    freq_hz = None if measurement.freq_hz is None else measurement.freq_hz[heard]
+    gains = {name: with_own_gaps_filled(each.only(valid), freq_hz) for name, each in gains.items()}
+    if smoothing and freq_hz is not None:
+        gains = smooth(gains, freq_hz)
     snr_db, used = screening.levels.link_snr_db, solution.used
     findings += verdicts.remarks(
         wiring, solved.reference, gains[chosen.quantities[0]], valid, findings

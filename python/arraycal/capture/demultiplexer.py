@@ -3,6 +3,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -252,19 +253,21 @@ class Demultiplexer:
         receptions = self._collector.pull(self._samples)
         if receptions is not None:
             assembled = self._assembler.assemble(self._collector.start, receptions)
-            if (finding := self._wrong_setting()) is not None:
+            if shared := [k for k, port in enumerate(self.receive_ports()) if transmits(port)]:
+                # The samples cannot show it: leakage inside a radio looks like coupling.
+                finding = found(catalogue.WRONG_PORT, self._plan.antennas[shared])
                 assembled = Assembled(Dropped(assembled.outcome.start, finding))
-            self._conclude(assembled)
+            self._conclude(self._with_tuning_checked(assembled))
         return receptions is not None
 
-    def _wrong_setting(self) -> Finding | None:
-        """What the samples cannot show: leakage inside a radio looks like coupling, for one."""
-        if shared := [k for k, port in enumerate(self.receive_ports()) if transmits(port)]:
-            return found(catalogue.WRONG_PORT, self._plan.antennas[shared])
+    def _with_tuning_checked(self, assembled: Assembled) -> Assembled:
         stated, actual = self._schedule.sounding.frequency, self._tuned_hz
-        if stated and actual and abs(actual - stated) > thresholds.TUNING_TOLERANCE * stated:
-            return found(catalogue.WRONG_FREQUENCY, actual=actual, stated=stated)
-        return None
+        if not (stated and actual and isinstance(assembled.outcome, Sounding)):
+            return assembled
+        if abs(actual - stated) <= thresholds.TUNING_TOLERANCE * stated:
+            return assembled
+        finding = found(catalogue.WRONG_FREQUENCY, actual=actual, stated=stated)
+        return Assembled(replace(assembled.outcome, findings=(finding,)))
 
     def _conclude(self, assembled: Assembled) -> None:
         self._collector, outcome = None, assembled.outcome

@@ -38,7 +38,9 @@ class LostLinkSearch:
         self._group = groups_without(plan, lost)
         span = min(schedule.period + schedule.window, _MOST_SAMPLES // 4)
         self._rows = self._bridges(lost, min(_MOST_SAMPLES // (2 * span), _MOST_LINKS))
-        ports = set(plan.port[plan.receptions[self._rows, 0]].tolist())
+        # A link that was not lost shows whether all streams have moved together since.
+        self._witness = np.flatnonzero(plan.wired[plan.receptions[:, 0]] & ~lost)[:1].tolist()
+        ports = set(plan.port[plan.receptions[self._rows + self._witness, 0]].tolist())
         self._streams = {port: np.zeros(span, np.complex64) for port in ports}
         if start is not None and span < schedule.period:  # around the next sounding
             first = max(first, start + schedule.period - span // 2)
@@ -109,6 +111,8 @@ class LostLinkSearch:
             np.array([each.position for each in arrivals.values()]),
         )
         common = starts[0] if self._start is None else self._start
+        if self._witness and (witness := self._find(self._witness[0])):
+            common = witness.position
         late = (starts - common + schedule.period // 2) % schedule.period - schedule.period // 2
         if not (apart := abs(late) > schedule.prefix).any():
             return None

@@ -67,12 +67,18 @@ class ReceivePlan:
         self.schedule, self.antennas = schedule, np.array(antennas)
         port_of = {antenna: port for port, antenna in enumerate(antennas)}
         receptions = []
+        # Behind a switch, a transmitter has several slots. Its first and its last are listened to.
+        slots_of: dict[int, list[int]] = {}
+        for k, transmission in enumerate(schedule.transmissions):
+            slots_of.setdefault(transmission.tx, []).append(k)
+        own = {k for each in slots_of.values() for k in (each[0], each[-1 * schedule.mirrored])}
+        own -= {k for t in schedule.transmissions if t.tx in t.receivers for k in slots_of[t.tx]}
         for k, transmission in enumerate(schedule.transmissions):
             heard = [rx for rx in transmission.receivers if rx in port_of]
             receptions += [
                 (transmission.slot, port_of[rx], k, transmission.tx, True) for rx in heard
             ]
-            if own_leakage and transmission.tx in port_of and transmission.tx not in heard:
+            if own_leakage and k in own and transmission.tx in port_of:
                 receptions.append(
                     (transmission.slot, port_of[transmission.tx], k, transmission.tx, False)
                 )

@@ -10,7 +10,8 @@ from arraycal.cli import options, terminal
 from arraycal.core.calibration import Calibration
 from arraycal.core.gains import Gains
 from arraycal.core.summary import gain_cells
-from arraycal.description.array import load_array
+from arraycal.description.array import ArrayDescription, load_array
+from arraycal.description.simulation import PRESETS
 
 _IMPOSSIBLE = 30.0
 """Chi-square with two degrees of freedom: honest error bars get there once in three million."""
@@ -30,6 +31,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(given: argparse.Namespace) -> int:
     example = "x310_pair" if given.usrp else "drifting" if given.gui else "demo"
     array = load_array(given.array or f"example:{example}")
+    if given.usrp and not array.simulation.__fields_set__ - {"usrp"}:
+        array = array.replace(simulation={"preset": _typical_preset(array)})
     flowgraphs = options.needing_gnuradio("arraycal.cli.flowgraphs")
     endless = given.usrp or given.gui
     run = flowgraphs.SingleHost(
@@ -62,6 +65,11 @@ def execute(given: argparse.Namespace) -> int:
         return terminal.FAULT
     terminal.say("PASSED: the calibration is locked, and the truth is within its error bars.")
     return terminal.SUCCESS
+
+
+def _typical_preset(array: ArrayDescription) -> str:
+    """For a description that says nothing of the simulation: the flaws of an ordinary rack."""
+    return "b210" if array.radio is None or array.radio.model not in PRESETS else array.radio.model
 
 
 def _truth(radios: Any, calibration: Calibration, time_s: float) -> dict[str, np.ndarray]:

@@ -2,6 +2,7 @@
 """Find the best wiring for a budget of lines."""
 
 import argparse
+import re
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +33,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE.csv",
         help="columns x,y in metres; z, ports optional",
     )
+    add(
+        "--boards",
+        nargs="+",
+        default=[],
+        metavar="A,B",
+        help="the antennas of each board, as in 0,1 2,3; or one number, of channels on each",
+    )
     add("--spacing", type=quantity("m", 0), help="of antennas in a row, instead of --positions")
     add("--loss-db-per-m", type=quantity("", 0), default=0.0, help="of the cable")
     add("--access", choices=ACCESS_KINDS, default="sequential", help="(default: sequential)")
@@ -55,6 +63,7 @@ def execute(given: argparse.Namespace) -> int:
         ports = np.squeeze(given.max_degree)
     if not (given.reference == "any" or given.reference.isdecimal()):
         raise ArraycalError(f"--reference must be an antenna or `any`, not {given.reference!r}")
+    boards = _boards(given.boards, M)
     described = file_io.require_writable(given.output)
     cables, drawing = (
         described.with_name(described.stem + end) for end in ("-cables.csv", "-drawing.svg")
@@ -72,9 +81,10 @@ def execute(given: argparse.Namespace) -> int:
             max_slots=_slots_in_time(given, M),
             mode=given.mode,
             progress=progress,
+            boards=boards,
         )
     h, length_m = line_gains(M, positions, given.loss_db_per_m), distances_m(M, positions)
-    _described(wiring, given).save(described)
+    _described(wiring, given).replace(boards=boards or None).save(described)
     _write_cables(cables, wiring, None if positions is None else length_m, h)
     _draw(drawing, wiring, positions)
 
@@ -103,6 +113,16 @@ def execute(given: argparse.Namespace) -> int:
     )
     terminal.say(f"Wrote {described}, {cables} and {drawing}.")
     return terminal.SUCCESS
+
+
+def _boards(words: list[str], antennas: int) -> list[list[int]]:
+    if not all(re.fullmatch(r"[0-9]{1,6}(,[0-9]{1,6})*", word) for word in words):
+        raise ArraycalError(f"--boards takes lists such as 0,1 2,3, not {' '.join(words)!r}")
+    boards = [[int(number) for number in word.split(",")] for word in words]
+    if len(boards) == len(boards[0] if boards else ()) == 1:
+        size = max(boards[0][0], 1)
+        return [list(range(antennas)[first : first + size]) for first in range(0, antennas, size)]
+    return boards
 
 
 def _described(wiring: Wiring, given: argparse.Namespace) -> ArrayDescription:

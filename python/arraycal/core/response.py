@@ -98,3 +98,19 @@ def with_gaps(gains: Gains, known: np.ndarray, bins: int, freq_hz: np.ndarray | 
     var, floor = np.full((2, 2, *value.shape), np.inf)
     value[:, known], var[..., known], floor[..., known] = gains.value, gains.var, gains.floor
     return Gains(value, var, floor)
+
+
+def with_own_gaps_filled(gains: Gains, freq_hz: np.ndarray | None) -> Gains:
+    """Interpolates each antenna at the bins where it alone has no error bar."""
+    is_gap = np.isinf(gains.var[1])
+    antennas = np.flatnonzero(is_gap.any(axis=1) & ~is_gap.all(axis=1))
+    if len(antennas) == 0:
+        return gains
+    value = gains.value.copy()
+    for m in antennas.tolist():
+        own, known = (
+            Gains(value[[m]], gains.var[:, [m]], gains.floor[:, [m]]),
+            np.flatnonzero(~is_gap[m]),
+        )
+        value[m] = with_gaps(own.at_bins(known), known, is_gap.shape[1], freq_hz).value[0]
+    return Gains(value, gains.var, gains.floor)

@@ -72,6 +72,8 @@ USUAL_CHAIN_SPREAD_DB, USUAL_LINE_SPREAD_DB = 1.0, 1.0
 """Believed until a sounding's own links outvote them."""
 UNUSABLE_DB = 20.0
 """A chain this much weaker than the others is muted rather than given so large a weight."""
+FAR_OUT = 5.0
+"""Times the median asymmetry of the other links, or 3.4 standard deviations: needed for muting."""
 FADING_SNR = 300.0
 """If a healthy link is this weak, a silent one may just be a little further away."""
 HEALTHY_QUANTILE = 0.75
@@ -87,6 +89,8 @@ CLEAR_LEAKAGE_DB = 6.0
 
 GROSS_ASYMMETRY = 0.7
 """40 degrees. Healthy links between real radios were seen to wander by 30 degrees."""
+GROSS_STEP_DB = 11.0
+"""The same for the magnitude. Healthy links between Wi-Fi cards were seen to step by 8 dB."""
 NOTICEABLE_ASYMMETRY = 0.05
 """3 degrees. From here on a link is rejected if noise explains all the others."""
 LOOP_FALSE_ALARM = 0.01

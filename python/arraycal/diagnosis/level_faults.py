@@ -42,11 +42,16 @@ class Expectation:
 
 @dataclass
 class LevelFaults:
-    """Each with its deficit in dB. Chains are nodes of the chain graph."""
+    """Each with its deficit in dB. Chains are nodes of the chain graph.
+
+    `unremarkable` are the chains and directions that are named, but not far out among links
+    as unequal as these. They may be healthy, and so stay in use.
+    """
 
     chains: dict[int, float] = field(default_factory=dict)
     lines: dict[int, float] = field(default_factory=dict)
     directions: dict[tuple[int, int], float] = field(default_factory=dict)
+    unremarkable: set[int | tuple[int, int]] = field(default_factory=set)
 
 
 def find_level_faults(
@@ -59,14 +64,14 @@ def find_level_faults(
 ) -> None:
     """Adds to `faults`, from the links `judged`, shape (L,). `nodes` are the chain graph's."""
     excess_db = levels.level_db - expected.level_db
+    if np.ptp(excess_db) < thresholds.LEAST_FAULT_DB:  # the usual case, decided at least cost
+        return
     links = np.flatnonzero(judged & levels.measured.any(axis=1) & ~np.isnan(excess_db[:, 0]))
     present = levels.measured[links]
     if present.sum() < 2:
         return
     excess_db = excess_db[links]
     excess_db = np.where(present, excess_db, excess_db[:, ::-1])  # a lone direction stands for both
-    if np.ptp(excess_db) < thresholds.LEAST_FAULT_DB:
-        return
     test = _Comparison(levels, links, excess_db, expected, chain_spread_db)
     broken = test.broken_lines()
     chains = test.weak_chains(nodes[links], broken)
@@ -74,13 +79,19 @@ def find_level_faults(
     on_weak_chain = np.isin(nodes[links], list(chains)).any(axis=(1, 2))
     for k in np.flatnonzero(broken & ~on_weak_chain).tolist():
         faults.lines[int(links[k])] = float(test.line_deficit_db[k])
+    for chain, deficit_db in chains.items():
+        if not test.stands_out(deficit_db, (nodes[links] == chain).any(axis=(1, 2))):
+            faults.unremarkable.add(chain)
     degree = np.bincount(nodes[levels.measured].ravel())
-    for k, way in np.argwhere(test.low_directions(nodes[links]) & ~(broken | on_weak_chain)[:, None]).tolist():
-        deficit_db = float(test.deficit_db[k, way])
+    is_low = test.low_directions(nodes[links]) & ~(broken | on_weak_chain)[:, None]
+    for k, way in np.argwhere(is_low).tolist():
+        deficit_db, direction = float(test.one_way_db[k, way]), (int(links[k]), way)
         if lone := [node for node in nodes[links[k], way].tolist() if degree[node] == 1]:
             faults.chains[lone[0]] = deficit_db
         else:
-            faults.directions[int(links[k]), way] = deficit_db
+            faults.directions[direction] = deficit_db
+        if not test.stands_out(deficit_db, links == links[k]):
+            faults.unremarkable.add(lone[0] if lone else direction)
 
 
 class _Comparison:
@@ -107,8 +118,9 @@ class _Comparison:
         usual = (
             4 * max(chain_spread_db, thresholds.USUAL_CHAIN_SPREAD_DB) ** 2 + 2 * typical_noise_var
         )
+        is_clear = paired & (self._amplitude.min(axis=1) > _TELLING_AMPLITUDE)
         apart = HealthyLevels.of(
-            self._asymmetry_db[paired, 0] if paired.any() else np.zeros(1),
+            self._asymmetry_db[is_clear, 0] if is_clear.any() else np.zeros(1),
             0.0,
             thresholds.LEAST_FAULT_DB,
             usual,
@@ -131,11 +143,17 @@ class _Comparison:
         self._below_db = self._lines.centre_db - excess_db
         share = paired[:, None] * line_var / (line_var + chain_var + noise_var[:, ::-1])
         self.deficit_db = self._below_db - share * self._below_db[:, ::-1]
+        self.one_way_db = np.minimum(self.deficit_db, self._asymmetry_db)
         self._deficit_var = chain_var + line_var * (1 - share)
         self._own_var, self._noise_var = chain_var / 2, typical_noise_var
         self._dof = apart.count + _CHAIN_VOTES
         power = 10 ** (-self._below_db / 10)
         self.line_deficit_db = -10 * np.log10(power.mean(axis=1))
+
+    def stands_out(self, deficit_db: float, own: np.ndarray) -> bool:
+        """Against the asymmetry of all links but `own`, with nothing assumed of usual arrays."""
+        others_db = abs(self._asymmetry_db[self._paired & ~own, 0])
+        return len(others_db) == 0 or deficit_db > thresholds.FAR_OUT * np.median(others_db)
 
     def low_directions(self, nodes: np.ndarray) -> np.ndarray:
         """Those that are low while their partners are not."""
@@ -150,7 +168,7 @@ class _Comparison:
             deficit_db = deficit_db - (total - self.deficit_db * usual) / (others + rest_over_own)
             variance = variance - self._own_var * others / (others + rest_over_own)
         score = _shortfall(self._amplitude, deficit_db, margin**2 * variance)
-        is_large = np.minimum(self.deficit_db, self._asymmetry_db) > thresholds.LEAST_FAULT_DB
+        is_large = self.one_way_db > thresholds.LEAST_FAULT_DB
         return (score > limit) & is_large & self._paired[:, None]
 
     def broken_lines(self) -> np.ndarray:
@@ -184,6 +202,7 @@ class _Comparison:
         is_one_way = np.minimum(self.deficit_db, self._asymmetry_db + 1) > thresholds.LOW_DB
         low = (is_one_way | broken[:, None])[telling]
         deficit_db = np.where(broken[:, None], self._below_db, self.deficit_db)[telling]
+        sizes_db = np.where(broken[:, None], self._below_db, self.one_way_db)[telling]
         ends, size = nodes[telling], int(nodes.max()) + 1
 
         def count(where: np.ndarray) -> np.ndarray:
@@ -202,9 +221,11 @@ class _Comparison:
             # Its own deviation is in all n directions, and the rest of their variance averages.
             rest_var = self._deficit_var[telling][own].mean() - self._own_var
             variance = margin**2 * (self._own_var + rest_var / own.sum())
-            together_db = 10 * np.log10((power * 10 ** (deficit_db / 10))[own].sum() / power[own].sum())
+            together_db = 10 * np.log10(
+                (power * 10 ** (deficit_db / 10))[own].sum() / power[own].sum()
+            )
             score = _shortfall(np.sqrt(power[own].sum()), together_db, variance)
-            size_db = float(np.median(deficit_db[own]))
+            size_db = float(np.median(sizes_db[own]))
             is_significant = score > limit or low_alone[own].any()
             if is_significant and size_db > thresholds.LEAST_FAULT_DB:
                 weak[chain] = size_db

@@ -18,7 +18,6 @@ class Levels:
         measured: the directions that have a value.
         power, snr: of y, with its noise. The SNR is very large where the noise is not known.
         level_db: of the signal alone.
-        uncertainty: the standard deviation that noise gives the amplitude.
         silent: the directions that hold noise alone, or nothing.
         link_snr_db: of each link's weaker direction, shape (L,); NaN if unknown.
     """
@@ -50,7 +49,12 @@ class Levels:
         # Over many bins, the mean power of the noise is known well enough to be taken off.
         signal = self.power - noise * (1 - 1 / self.bins) if links.bins > 1 else self.power
         self.level_db = to_db(np.maximum(signal, noise / (100 * self.bins)))
-        self.uncertainty = np.sqrt(noise / (2 * np.sqrt(self.bins)))
+        self._noise = noise
+
+    @property
+    def uncertainty(self) -> np.ndarray:
+        """The standard deviation that noise gives the amplitude."""
+        return np.sqrt(self._noise / (2 * np.sqrt(self.bins)))
 
     def is_noise(self, directions: np.ndarray) -> bool:
         """Whether noise alone could give these, taken together."""
@@ -65,14 +69,14 @@ class Levels:
 
     def _below_the_noise(self) -> np.ndarray:
         snr, bins = self.snr, self.bins
-        if (
-            special.gammaincc((bins * self.measured).sum(), (snr * bins).sum())
-            > thresholds.NOISE_FALSE_ALARM
-        ):
+        chance = special.gammaincc((bins * self.measured).sum(), (snr * bins).sum())
+        if chance > thresholds.NOISE_FALSE_ALARM:
             raise ArraycalError(
                 "no link carries a signal above the stated noise. Check the transmit gain, the "
                 "lines, and that noise_var is the variance of y"
             )
+        if snr.min() > thresholds.DETECTED_SNR:
+            return np.zeros(snr.shape, bool)
         # Where all links are noisy, one that noise has pulled down is no reason to give up.
         # Over many bins, noise alone stays close to 1 and is plain even beside weak links.
         typical_snr = quantile(snr[self.measured], thresholds.HEALTHY_QUANTILE)

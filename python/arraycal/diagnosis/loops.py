@@ -2,6 +2,7 @@
 """Links whose two directions contradict the loops that they lie on."""
 
 import numpy as np
+from scipy import special
 
 from arraycal.core import catalogue, thresholds
 from arraycal.core.findings import Finding, found
@@ -14,6 +15,8 @@ from arraycal.support import checks
 
 _MOST_REJECTED = 64
 _BINS_EXAMINED = 9
+_MANY_LOOPS = 60
+"""With fewer, one bad link spreads its error over most of the others."""
 
 
 def outlying_links(
@@ -43,22 +46,15 @@ def outlying_links(
         after = _LoopCheck(links.without(dropped), variance, reference)
         # Links that no loop checks any more were in series with it, and are as suspect.
         steps.append((np.flatnonzero(before.checked & ~after.checked), before.error(worst)))
-        size = abs(steps[-1][1])
+        size, gross = abs(steps[-1][1]), _is_gross(steps[-1][1])
         stated = before.stated_score[worst]
         score = min(before.score[worst] / after.scatter, stated)
         if after.dof < 3:
-            outlying = (
-                links.noise_known
-                and size > thresholds.GROSS_ASYMMETRY
-                and score > thresholds.OUTLYING_LINK
-            )
-        else:
-            least = (
-                thresholds.NOTICEABLE_ASYMMETRY if after.is_clean else thresholds.GROSS_ASYMMETRY
-            )
-            outlying = size > least and score > thresholds.OUTLYING_LINK * (
-                1 + 5 / after.dof * (not after.is_clean)
-            )
+            outlying = links.noise_known and gross and score > thresholds.OUTLYING_LINK
+        elif after.is_clean:
+            outlying = size > thresholds.NOTICEABLE_ASYMMETRY and score > thresholds.OUTLYING_LINK
+        else:  # the scatter of few loops is itself uncertain
+            outlying = gross and score > thresholds.OUTLYING_LINK * (1 + 5 / after.dof)
         rejected = len(steps) if outlying else rejected
         before = after
         if after.is_clean or not after.could_hold_outlier:
@@ -68,6 +64,11 @@ def outlying_links(
     for group, _ in steps[:rejected]:
         dropped[group] = True
     return dropped, [_open_loop(links.ends[group], z) for group, z in steps[:rejected]]
+
+
+def _is_gross(log_error: complex) -> bool:
+    db = abs(log_error.real) * DB_PER_NEPER
+    return abs(log_error.imag) > thresholds.GROSS_ASYMMETRY or db > thresholds.GROSS_STEP_DB
 
 
 def _open_loop(links: np.ndarray, log_error: complex) -> Finding:
@@ -81,12 +82,31 @@ def _open_loop(links: np.ndarray, log_error: complex) -> Finding:
 def _worth_a_look(links: ChainGraph, solution: Solution) -> bool:
     if not solution.suspicion.any():
         return False
-    suspicion = np.median(solution.suspicion, axis=1)
+    suspicion, variance = (_middle(a) for a in (solution.suspicion, solution.asymmetry))
     if not links.noise_known:
         return bool(suspicion.max() > thresholds.GROSS_ASYMMETRY)
+    looped = variance > 0
+    if _only_wander(suspicion[looped], suspicion[looped] ** 2 / variance[looped], solution.fit.dof):
+        return False
     excess = solution.fit.excess_phase_deg + solution.fit.excess_gain_db > 0
-    stands_out = suspicion**2 > thresholds.OUTLYING_LINK * np.median(solution.asymmetry, axis=1)
+    stands_out = suspicion**2 > thresholds.OUTLYING_LINK * variance
     return bool(((suspicion > thresholds.NOTICEABLE_ASYMMETRY) & (stands_out | excess)).any())
+
+
+def _only_wander(size: np.ndarray, score: np.ndarray, dof: int) -> bool:
+    """Whether the worst of many links is no worse than the median one makes likely.
+
+    The scores are squared residuals over their variances. If all wander is in the phase they are
+    chi-square with one degree of freedom, which has the longest tail.
+    """
+    if dof < _MANY_LOOPS or len(size) == 0 or size.max() > thresholds.GROSS_ASYMMETRY:
+        return False
+    most = special.chdtri(1, thresholds.LOOP_FALSE_ALARM / len(score)) / special.chdtri(1, 0.5)
+    return bool(score.max() < most * np.median(score))
+
+
+def _middle(by_bin: np.ndarray) -> np.ndarray:
+    return by_bin[:, 0] if by_bin.shape[1] == 1 else np.median(by_bin, axis=1)
 
 
 class _LoopCheck:
@@ -108,7 +128,7 @@ class _LoopCheck:
         total[total == 0] = 1  # such a link is on no loop, so its weight does not matter
         variance = np.stack([total / 2] * 2)
         rows = model.rows(x + iteration.step(x, rows, variance), None)
-        share = iteration.redundancy(rows, variance, iteration.covariances(rows, variance))[0]
+        share = iteration.linearised(rows, variance).redundancy[0]
         looped = (share > 0).all(axis=1)
         link, z, share = model.link[looped], rows.z[looped], share[looped]
         if len(link) == 0:
@@ -118,8 +138,9 @@ class _LoopCheck:
         self._errors = dict(zip(link.tolist(), z / share, strict=True))
         self.score[link] = np.median(abs(z) ** 2 / (share * total[looped]), axis=1)
         self.scatter = max(float(np.median(self.score[link])) / np.log(2), 1e-9)
-        self.could_hold_outlier = bool(
-            np.median(abs(z) / share, axis=1).max() > thresholds.NOTICEABLE_ASYMMETRY
+        size = np.median(abs(z) / share, axis=1)
+        self.could_hold_outlier = size.max() > thresholds.NOTICEABLE_ASYMMETRY and not _only_wander(
+            size, self.score[link], self.dof
         )
         self.is_clean = False
         if links.noise_known:

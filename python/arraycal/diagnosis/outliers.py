@@ -9,7 +9,9 @@ from arraycal.core import thresholds
 
 _REACH = 3.3
 """Standard deviations. One healthy value in a thousand lies further out."""
-_MOST_ROUNDS = 8
+_MOST_ROUNDS, _MANY = 8, 12
+_MEDIAN_DEVIATION = 0.674
+"""Of a standard normal variable."""
 _SPREAD_OUT = np.arange(400) * (np.sqrt(5) - 1) / 2 % 1
 
 
@@ -39,6 +41,10 @@ class HealthyLevels:
             quantile(values_db, thresholds.HEALTHY_QUANTILE) if centre_db is None else centre_db
         )
         reach, variance, count = least_db, usual_variance, 0
+        if centre_db is None and len(values_db) >= _MANY:  # no chance cluster may pass for all
+            centre = quantile(values_db, 0.5)
+            deviation = quantile(abs(values_db - centre), 0.5)
+            reach = max(least_db, _REACH * deviation / _MEDIAN_DEVIATION)
         for _ in range(_MOST_ROUNDS):
             healthy = values_db[abs(values_db - centre) < reach]
             if len(healthy) == count:

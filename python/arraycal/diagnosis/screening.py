@@ -51,11 +51,8 @@ class Screening:
         self.levels = levels = Levels(links)
         self._faults = LevelFaults()
         self._findings = [*background.explained]
-        self._findings += (
-            []
-            if self._findings
-            else swapped_cables(wiring, measurement, np.count_nonzero(levels.measured))
-        )
+        if not self._findings:
+            self._findings += swapped_cables(wiring, measurement, np.count_nonzero(levels.measured))
         muted = [m for finding in self._findings for m in finding.antennas]
         self._findings += unwired_signal(wiring, measurement, levels, background.boards, muted)
         self._judged = ~self._touching(muted)
@@ -78,15 +75,8 @@ class Screening:
             self._name_silent_links()
             self._set_aside(levels.silent)
         self._set_aside_low_links(uses_h)
-        self._set_aside(
-            self._touching(
-                [
-                    chain % wiring.antennas
-                    for chain in self._faults.chains
-                    if self._is_unusable(chain)
-                ]
-            )
-        )
+        unusable = [chain for chain in self._faults.chains if self._is_unusable(chain)]
+        self._set_aside(self._touching([chain % wiring.antennas for chain in unusable]))
 
     @property
     def healthy_links(self) -> np.ndarray:
@@ -149,7 +139,8 @@ class Screening:
         is_lost_in_noise = snr_db < thresholds.LOW_SNR_DB or self.levels.is_noise(
             self._directions_of(chain)
         )
-        return bool(self._faults.chains[chain] >= thresholds.UNUSABLE_DB or is_lost_in_noise)
+        is_far_down = self._faults.chains[chain] >= thresholds.UNUSABLE_DB
+        return bool(is_lost_in_noise or (is_far_down and chain not in self._faults.unremarkable))
 
     def _weak_chain(self, chain: int, deficit_db: float) -> Finding:
         receives, antenna = divmod(chain, self.wiring.antennas)
@@ -194,7 +185,7 @@ class Screening:
             for link in self._faults.lines
         }
         low = [link for link in self._faults.lines if uses_h or is_weak[link]]
-        low += [link for link, _ in self._faults.directions]
+        low += [link for link, _ in self._faults.directions.keys() - self._faults.unremarkable]
         if low:
             self._set_aside(np.isin(np.arange(len(self.wiring.ends)), low))
 

@@ -1,9 +1,13 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Gauss-Newton on a model, with an optional prior on the magnitudes."""
 
+import functools
+from typing import NamedTuple
+
 import numpy as np
 
-from arraycal.algebra.least_squares import Design
+from arraycal.algebra.dense import Solver
+from arraycal.algebra.least_squares import Design, design
 from arraycal.core.gains import wrap
 from arraycal.estimation.models import Model, Noise, Rows
 
@@ -30,7 +34,7 @@ class GaussNewton:
             [np.zeros(0)]
             + [np.full(len(nodes), spread**-2 / n) for nodes, n in model.alike if spread]
         )
-        self._design = Design(
+        self._design = design(
             model.size + len(prior),
             np.concatenate([model.columns, *prior]),
             model.queries,
@@ -48,9 +52,9 @@ class GaussNewton:
         anchor = model.held[:, None] * (1.0 + 0j)
         turn = ratio / abs(ratio)
         coef = np.stack([np.ones_like(turn), -turn], axis=1)
-        design = Design(model.size, ends, ends[:0], model.bins)
+        edges = design(model.size, ends, ends[:0], model.bins)
         misfit = turn * anchor[ends[:, 1]] - anchor[ends[:, 0]]
-        phasors = anchor + design.solve(coef, 1 / (variance + 1e-3), misfit, model.held)
+        phasors = anchor + edges.solve(coef, 1 / (variance + 1e-3), misfit, model.held)
         x = 1j * np.angle(phasors)
         return x + self.log_linear_step(x)
 
@@ -78,27 +82,8 @@ class GaussNewton:
         ]
         return steps[0].real + 1j * steps[-1].imag
 
-    def covariances(self, rows: Rows, variance: np.ndarray) -> list[np.ndarray]:
-        """Packed, for magnitude and for phase; just one if they are the same."""
-        return [self._design.covariance(*system) for system in self._systems(rows, variance)]
-
-    def redundancy(
-        self, rows: Rows, variance: np.ndarray, covariances: list[np.ndarray]
-    ) -> np.ndarray:
-        """The share of each row's error that shows in its residual: 0 outside any loop."""
-        fitted = [self._design.variance(c, self.model.columns, rows.coef) for c in covariances]
-        share = 1 - np.array(fitted) / variance
-        return np.where(share > 1e-7, share, 0)
-
-    def variances(self, covariances: list[np.ndarray]) -> dict[str, np.ndarray]:
-        """Of log-magnitude and phase, shape (2, M, F), for each of the model's outputs."""
-        queries = self.model.queries
-        result = {}
-        for name, coef in self.model.outputs.items():
-            coef = np.broadcast_to(coef[:, None], (*queries.shape, 1))
-            each = [self._design.variance(c, queries, coef) for c in covariances]
-            result[name] = np.stack([each[0], each[-1]])
-        return result
+    def linearised(self, rows: Rows, variance: np.ndarray) -> "Linearised":
+        return Linearised(self.model, self._design, rows, variance, self._systems(rows, variance))
 
     def _systems(
         self, rows: Rows, variance: np.ndarray
@@ -120,3 +105,62 @@ class GaussNewton:
             )
             for part, is_phase in enumerate((False, True))
         ]
+
+
+class Linearised:
+    """The least-squares problem of some rows, factorised once for all that is asked of it.
+
+    Attributes:
+        variance: of the rows' log-magnitudes and phases, shape (2, R, F).
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        design: Design,
+        rows: Rows,
+        variance: np.ndarray,
+        systems: list[tuple[np.ndarray, np.ndarray, np.ndarray]],
+    ) -> None:
+        self._model, self._design, self._rows, self.variance = model, design, rows, variance
+        self._parts = []
+        for coef, weight, held in systems:
+            coef = coef * ~held[design.columns, None]
+            products = coef[:, :, None] * coef[:, None]
+            self._parts.append(
+                _Part(coef, weight, products, *design.invert(products, weight, held))
+            )
+
+    def solved(self) -> tuple[np.ndarray, Rows]:
+        """The change of x, and the rows with what it leaves of their z. Not with a prior."""
+        rows = self._rows
+        steps = [p.solver(self._design.pull(p.coef, p.weight * rows.z)) for p in self._parts]
+        step = steps[0].real + 1j * steps[-1].imag
+        fitted = (rows.coef * step.take(self._model.columns, axis=0)).sum(axis=1)
+        return step, rows._replace(z=rows.z - fitted)
+
+    @functools.cached_property
+    def redundancy(self) -> np.ndarray:
+        """The share of each row's error that shows in its residual: 0 outside any loop."""
+        count = len(self._rows.z)
+        fitted = [self._design.row_variance(p.covariance, p.products[:count]) for p in self._parts]
+        share = 1 - np.array(fitted) / self.variance
+        return np.where(share > 1e-7, share, 0)
+
+    def variances(self) -> dict[str, np.ndarray]:
+        """Of log-magnitude and phase, shape (2, M, F), for each of the model's outputs."""
+        result = {}
+        for name, coef in self._model.outputs.items():
+            each = [self._design.query_variance(p.covariance, coef) for p in self._parts]
+            result[name] = np.stack([each[0], each[-1]])
+        return result
+
+
+class _Part(NamedTuple):
+    """The problem of the magnitudes, of the phases, or of both if it is the same."""
+
+    coef: np.ndarray
+    weight: np.ndarray
+    products: np.ndarray
+    covariance: np.ndarray
+    solver: Solver

@@ -16,6 +16,7 @@ from arraycal.estimation.models import Noise, Rows
 
 _SURPRISE = 1e-3
 """An excess enters the weights when noise alone gives such residuals less often than this."""
+_SCORING_STEPS = 30
 _WORTH_A_PARAMETER = 6.6
 """The 99% point of the likelihood ratio statistic for one more parameter."""
 
@@ -68,8 +69,15 @@ def _scale(
     square: np.ndarray, redundancy: np.ndarray, thermal: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The factor on `thermal`, and whether a constant variance beside it fits clearly better."""
-    square, redundancy = square.sum(axis=0), redundancy.sum(axis=0)
-    dof = redundancy.sum(axis=0)
+    # Noise is alike in magnitude and phase. If one is far larger, only the other is noise.
+    by_part, dof = (square / thermal).sum(axis=1) + 1e-300, redundancy.sum(axis=(0, 1))
+    chance = 2 * special.fdtrc(dof / 2, dof / 2, by_part.max(axis=0) / by_part.min(axis=0))
+    is_lopsided = chance < 10 * _SURPRISE
+    quieter = np.where(by_part[0] < by_part[1], square[0], square[1])
+    square, redundancy = (
+        np.where(is_lopsided, 2 * quieter, square.sum(axis=0)),
+        redundancy.sum(axis=0),
+    )
 
     def scale(ratio: np.ndarray | float) -> np.ndarray:
         fitted = 2 * (square / (thermal + ratio)).sum(axis=0) / dof
@@ -80,7 +88,7 @@ def _scale(
 
     ratio, least = _minimise(cost, thermal.min(axis=0) / 100, thermal.max(axis=0) * 100)
     wanders = cost(0.0) - least > _WORTH_A_PARAMETER
-    return scale(ratio * wanders), wanders
+    return scale(ratio * wanders), wanders | is_lopsided
 
 
 def _excess(
@@ -96,15 +104,27 @@ def _excess(
     square, redundancy, base = square[..., bins], redundancy[..., bins], base[..., bins]
 
     def cost(added: np.ndarray) -> np.ndarray:
-        variance = base + added[..., None, :]
-        return (redundancy * np.log(variance) + square / variance).sum(axis=1)
+        variance = base + added[:, None]
+        return (redundancy * np.log(variance) + square / variance).sum(axis=(0, 1))
 
-    low = base.min(axis=(0, 1)) / 100
-    high = np.maximum((square / np.maximum(redundancy, 1e-7)).max(axis=(0, 1)), 10 * low)
-    alike, alike_cost = _minimise(lambda added: cost(added).sum(axis=0), low, high)
-    apart, apart_cost = _minimise(cost, np.stack([low, low]), np.stack([high, high]))
-    differ = (alike_cost - apart_cost.sum(axis=0) > _WORTH_A_PARAMETER) & (dof[bins] >= 10)
+    apart = _likeliest_excess(square, redundancy, base)
+    pooled = (a.reshape(1, -1, len(bins)) for a in (square, redundancy, base))
+    alike = _likeliest_excess(*pooled)
+    differ = (cost(alike) - cost(apart) > _WORTH_A_PARAMETER) & (dof[bins] >= 10)
     excess[:, bins] = np.where(differ, apart, alike)
+    return excess
+
+
+def _likeliest_excess(square: np.ndarray, redundancy: np.ndarray, base: np.ndarray) -> np.ndarray:
+    """By Fisher scoring: excess = sum w (square - r base) / sum w r, with w = 1 / variance^2."""
+    beyond = square - redundancy * base
+    excess = square.sum(axis=1) / np.maximum(redundancy.sum(axis=1), 1e-7)  # from above
+    for _ in range(_SCORING_STEPS):
+        weight = 1 / (base + excess[:, None]) ** 2
+        better = (weight * beyond).sum(axis=1) / ((weight * redundancy).sum(axis=1) + 1e-300)
+        previous, excess = excess, np.maximum(better, excess / 10)
+        if (abs(excess - previous) <= 0.01 * (excess + base.min(axis=1))).all():
+            break
     return excess
 
 

@@ -18,6 +18,7 @@ from arraycal.support.memo import remembered
 
 FEWEST_BINS = 8
 _FEW_TERMS, _MOST_TERMS = 24, 160
+_GAP_VARIANCE = 100.0
 _TEMPERATURE = 5.0
 """Akaike's weights have 2. Flatter ones are what it takes for 95% regions to cover weak ripple."""
 
@@ -56,12 +57,14 @@ def smooth_curves(
 
 
 def _smooth(gains: Gains, freq_hz: np.ndarray) -> Gains:
-    noise = gains.var - gains.floor
-    usable = np.isfinite(gains.var).all(axis=(0, 2)) & (noise[1] > 0).all(axis=1)
+    # A bin without a bar was interpolated. It keeps the curve whole, and counts for nothing.
+    is_gap = np.isinf(gains.var)
+    noise = np.where(is_gap, _GAP_VARIANCE, gains.var - gains.floor)
+    usable = ~is_gap.all(axis=(0, 2)) & (noise[1] > 0).all(axis=1)
     if not usable.any():
         return gains
     order, delay = np.argsort(freq_hz), response.fitted_delay(gains, freq_hz)[usable]
-    flat, weight = gains.value[usable] / delay, 1 / gains.var[1, usable]
+    flat, weight = gains.value[usable] / delay, 1 / np.fmin(gains.var[1, usable], _GAP_VARIANCE)
     curves = _unwrapped_log(flat[:, order], weight[:, order])[..., np.argsort(order)]
     curves, remaining = smooth_curves(curves, noise[:, usable], freq_hz)
     value, var = gains.value.copy(), gains.var.copy()

@@ -12,7 +12,7 @@ from arraycal.core.calibration import Fit
 from arraycal.core.gains import DB_PER_NEPER, Gains
 from arraycal.estimation import noise_fit
 from arraycal.estimation.chain_graph import ChainGraph
-from arraycal.estimation.gauss_newton import GaussNewton
+from arraycal.estimation.gauss_newton import GaussNewton, Linearised
 from arraycal.estimation.models import (
     Model,
     Noise,
@@ -24,6 +24,7 @@ from arraycal.estimation.recursion import bounded_exp, solve_tree
 from arraycal.estimation.thermal import fit_thermal
 
 _NOISE_ROUNDS = 6
+_SAME_NOISE, _SHORT_STEP = 0.05, 0.03
 _VALUES_AT_ONCE = 30_000_000
 
 
@@ -45,7 +46,8 @@ class Task:
 class Solution:
     """Attributes:
     gains: with the reference's at 1.
-    determined: the antennas that the links determine, shape (M,).
+    determined: the antennas that the links determine at most frequencies, shape (M,). At the
+        others their variances are infinite.
     used: the links that entered, shape (L,).
     asymmetry: for each link, the fitted variance of log(y[p, q] / y[q, p]), shape (L, F).
     suspicion: for each link, how far that ratio is from what all other links predict, (L, F).
@@ -76,17 +78,18 @@ def solve(links: ChainGraph, task: Task) -> Solution:
     def joined(arrays: Iterator[np.ndarray]) -> np.ndarray:
         return np.concatenate(list(arrays), axis=-1)[..., back]
 
-    gains = {
-        name: Gains(
-            *(joined(getattr(p.gains[name], a) for p in pieces) for a in ("value", "var", "floor"))
+    gains = {}
+    for name in pieces[0].gains:
+        each = [piece.gains[name].only(piece.determined) for piece in pieces]
+        gains[name] = Gains(
+            *(joined(getattr(g, a) for g in each) for a in ("value", "var", "floor"))
         )
-        for name in pieces[0].gains
-    }
+    counts = [len(bins) for bins in groups]
     return Solution(
         gains,
-        np.all([piece.determined for piece in pieces], axis=0),
+        np.average([piece.determined for piece in pieces], axis=0, weights=counts) > 0.5,
         np.any([piece.used for piece in pieces], axis=0),
-        _pooled([piece.fit for piece in pieces], [len(bins) for bins in groups]),
+        _pooled([piece.fit for piece in pieces], counts),
         joined(piece.asymmetry for piece in pieces),
         joined(piece.suspicion for piece in pieces),
     )
@@ -137,12 +140,10 @@ def _solve_alike(links: ChainGraph, task: Task) -> Iterator[tuple[np.ndarray, So
         gains = dict.fromkeys(model.outputs, unknown)
         yield bins, unremarkable(gains, np.zeros(links.antennas, bool), used, Fit())
         return
-    if (
-        links.noise_known
-        and not task.spread
-        and not (task.mode.uses_h and links.line_variance.any())
-    ):
-        explained, gains, chi2 = fit_thermal(model)
+    start = None
+    has_uncertain_lines = task.mode.uses_h and links.line_variance.any()
+    if links.noise_known and not task.spread and not has_uncertain_lines:
+        explained, gains, chi2, start = fit_thermal(model)
         if explained.any():
             fit = _report(links, Noise.stated(1), degrees_of_freedom(model), chi2)
             yield bins[explained], unremarkable(gains, model.determined, used, fit)
@@ -151,47 +152,49 @@ def _solve_alike(links: ChainGraph, task: Task) -> Iterator[tuple[np.ndarray, So
                 return
             links = links.at_bins(bins)
             model = task.model(links)
-    yield bins, _solve_jointly(links, model, task.spread, used)
+    yield bins, _solve_jointly(links, model, task.spread, used, start)
 
 
 def _solve_jointly(
-    links: ChainGraph, model: Model, spread: float | None, used: np.ndarray
+    links: ChainGraph,
+    model: Model,
+    spread: float | None,
+    used: np.ndarray,
+    start: np.ndarray | None,
 ) -> Solution:
-    iteration = GaussNewton(model)
-    noise = Noise.stated(links.bins)
-    x, rows = iteration.converge(iteration.start(), noise)
-    covariances = iteration.covariances(rows, rows.variance(noise))
+    """`start` is the estimate for the stated noise alone, if that is at hand."""
+    iteration, noise = GaussNewton(model), Noise.stated(links.bins)
+    if start is None:
+        x, rows = iteration.converge(iteration.start(), noise)
+    else:
+        x, rows = start, model.rows(start, noise)
+    problem = stated = iteration.linearised(rows, rows.variance(noise))
     dof = degrees_of_freedom(model)
     fit, widening = Fit(), np.full(links.bins, 1.0 if links.noise_known else np.nan)
     asymmetry, suspicion = np.zeros((2, len(links.ends), links.bins))
 
     if dof > 0:
-        redundancy = iteration.redundancy(rows, rows.variance(noise), covariances)
-        chi2 = noise_fit.chi_square(rows.z, rows.variance(noise), redundancy)[0]
-        for _ in range(_NOISE_ROUNDS):
-            better = noise_fit.refit(rows, redundancy, noise, links.noise_known)
-            if np.allclose(rows.variance(better), rows.variance(noise), rtol=0.02, atol=0):
-                break
-            noise = better
-            x, rows = iteration.converge(x, noise)
-            covariances = iteration.covariances(rows, rows.variance(noise))
-            redundancy = iteration.redundancy(rows, rows.variance(noise), covariances)
-        widening = noise_fit.widening(rows, redundancy, noise, links.noise_known)
+        chi2 = noise_fit.chi_square(rows.z, problem.variance, problem.redundancy)[0]
+        x, rows, noise, problem = _with_fitted_noise(iteration, x, rows, problem, links.noise_known)
+        widening = noise_fit.widening(rows, problem.redundancy, noise, links.noise_known)
         fit = _report(links, noise, dof, chi2)
-        paired, checked = ~rows.common, redundancy.mean(axis=0)
-        asymmetry[model.link[paired]] = (rows.variance(noise).sum(axis=0) * (checked > 0))[paired]
-        suspicion[model.link[paired]] = (abs(rows.z) / np.where(checked > 0, checked, np.inf))[
-            paired
-        ]
+        paired, checked = ~rows.common, problem.redundancy.mean(axis=0)
+        beyond_others = abs(rows.z) / np.where(checked > 0, checked, np.inf)
+        asymmetry[model.link[paired]] = (problem.variance.sum(axis=0) * (checked > 0))[paired]
+        suspicion[model.link[paired]] = beyond_others[paired]
 
     with_prior = spread is not None and (links.noise_known or dof > 0)
     if with_prior:
         iteration = GaussNewton(model, spread)
         x, rows = iteration.converge(x + iteration.log_linear_step(x), noise)
-        covariances = iteration.covariances(rows, rows.variance(noise))
+        problem = iteration.linearised(rows, rows.variance(noise))
 
-    variances = iteration.variances(covariances)
-    averaging = _thermal_variances(iteration, rows, noise) or variances
+    # What the variances would be with noise alone is the part that averages.
+    variances = averaging = problem.variances()
+    if noise.wander.any() or noise.line.any() or rows.stated_line.any():
+        if with_prior or rows.stated_line.any() or not links.noise_known:
+            stated = iteration.linearised(rows, np.stack([noise.scale * rows.thermal / 2] * 2))
+        averaging = stated.variances()
     gains = {}
     for name, coef in model.outputs.items():
         floor = np.maximum(variances[name] - averaging[name], 0)
@@ -202,14 +205,25 @@ def _solve_jointly(
     return Solution(gains, model.determined, used, fit, asymmetry, suspicion)
 
 
-def _thermal_variances(
-    iteration: GaussNewton, rows: Rows, noise: Noise
-) -> dict[str, np.ndarray] | None:
-    """The variances if there were only noise; None if that is all there is."""
-    if not (noise.wander.any() or noise.line.any() or rows.stated_line.any()):
-        return None
-    thermal = np.stack([noise.scale * rows.thermal / 2] * 2)
-    return iteration.variances(iteration.covariances(rows, thermal))
+def _with_fitted_noise(
+    iteration: GaussNewton, x: np.ndarray, rows: Rows, problem: Linearised, noise_known: bool
+) -> tuple[np.ndarray, Rows, Noise, Linearised]:
+    """Fits the noise to the residuals and the estimate to the noise, in turns."""
+    model, noise = iteration.model, Noise.stated(iteration.model.bins)
+    for _ in range(_NOISE_ROUNDS):
+        better = noise_fit.refit(rows, problem.redundancy, noise, noise_known)
+        if (abs(rows.variance(better) / problem.variance - 1) < _SAME_NOISE).all():
+            break
+        noise, rows = better, model.rows(x, better)
+        problem = iteration.linearised(rows, rows.variance(noise))
+        step, rows = problem.solved()
+        # The rows are nearly linear in x, so that a short step needs no second one.
+        if abs(step).max() < _SHORT_STEP:
+            x = x + step
+        else:
+            x, rows = iteration.converge(x, noise)
+            problem = iteration.linearised(rows, rows.variance(noise))
+    return x, rows, noise, problem
 
 
 def _report(links: ChainGraph, noise: Noise, dof: int, chi2: np.ndarray) -> Fit:

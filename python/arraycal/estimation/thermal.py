@@ -6,6 +6,8 @@ steps, whose fixed point does not depend on it, and for the error bars. Any freq
 the least cause for doubt is left to the general solver.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import special
 
@@ -18,10 +20,24 @@ from arraycal.estimation.spanning_tree import tree_estimate
 
 _MOST_STEPS = 25
 _DOUBT = 0.01
+_NEARLY_LINEAR = 0.7
+"""With no larger residual, no phase is wrapped and there is no other minimum nearby."""
 
 
-def fit_thermal(model: Model) -> tuple[np.ndarray, dict[str, Gains], np.ndarray]:
-    """Which frequencies noise explains, shape (F,), and for those the gains and chi-square."""
+class ThermalFit(NamedTuple):
+    """Attributes:
+    explained: the frequencies at which noise explains the residuals, shape (F,).
+    gains, chi2: at those.
+    start: x at the others, if it converged at all of them.
+    """
+
+    explained: np.ndarray
+    gains: dict[str, Gains]
+    chi2: np.ndarray
+    start: np.ndarray | None
+
+
+def fit_thermal(model: Model) -> ThermalFit:
     ends, ratio, variance = model.edges
     first, second = np.ascontiguousarray(ends.T)
     system = laplacian(ends, model.held, model.queries, model.bins)
@@ -67,4 +83,6 @@ def fit_thermal(model: Model) -> tuple[np.ndarray, dict[str, Gains], np.ndarray]
         name: Gains(value, np.array([half, half]), np.zeros((2, *half.shape)))
         for name, value, half in zip(model.outputs, values, halves, strict=True)
     }
-    return explained, gains, chi2[explained]
+    is_start = (size < CONVERGED) & (abs(z).max(axis=0) < _NEARLY_LINEAR)
+    start = x[:, ~explained] if is_start[~explained].all() else None
+    return ThermalFit(explained, gains, chi2[explained], start)

@@ -1,12 +1,13 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The paper's problem, with the limits of a real rack."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
-from arraycal.core.wiring import Wiring
+from arraycal.core import graph
+from arraycal.core.wiring import Wiring, board_labels
 from arraycal.errors import ArraycalError
 from arraycal.estimation.modes import mode_named
 from arraycal.planning import exhaustive
@@ -17,6 +18,7 @@ from arraycal.support import checks, limits
 from arraycal.support.threads import one_blas_thread
 
 _MOST_LOSS_DB = 100.0
+_WEIGHT_OF_MATES = 1e-4
 
 
 @one_blas_thread()
@@ -32,6 +34,7 @@ def plan(
     max_slots: int | None = None,
     mode: str = "full",
     progress: Callable[[float], None] = lambda share: None,
+    boards: Iterable[Iterable[int]] = (),
 ) -> Wiring:
     """The wiring of at most `lines` lines with the least trace of the CRLB, for equal gains.
 
@@ -49,6 +52,8 @@ def plan(
         max_slots: the most slots that a sounding with this `access` may take.
         mode: "full" for the bound on alpha and beta, "relative" for that on c with unknown h.
         progress: called with the share of the work that is done.
+        boards: the antennas of each radio board. Crosstalk spoils a line between two of one
+            board, so there is such a line only where the array would fall apart without it.
 
     Raises:
         ArraycalError: if no connected wiring keeps to the limits.
@@ -65,17 +70,28 @@ def plan(
     h = line_gains(M, positions_m, loss_db_per_m)
     ports, max_slots = _ports(M, max_degree, access, max_slots)
     signs = (-1, 1) if mode_named(mode).uses_h else (-1,)
-    problem = Problem(min(lines, M * (M - 1) // 2), h**2, ports, signs, access, max_slots)
+    board = board_labels(boards, M)
+    are_mates = (board[:, None] == board) & ~np.eye(M, dtype=bool)
+    weight = h**2 * np.where(are_mates, _WEIGHT_OF_MATES, 1)
+    problem = Problem(min(lines, M * (M - 1) // 2), weight, ports, signs, access, max_slots)
 
     if reference is not None:
         references = [checks.whole("the reference", reference, 0, M - 1)]
     else:
-        references = [0] if np.ptp(h) == np.ptp(ports) == 0 else list(range(M))
+        references = [0] if np.ptp(weight) == np.ptp(ports) == 0 else list(range(M))
     search = exhaustive.search_all if M <= exhaustive.MOST_ANTENNAS else search_locally
     joined, reference = search(problem, references, progress)
     progress(1.0)
-    ends = ends_of(joined)
+    ends = ends_of(_without_needless(are_mates, joined))
     return Wiring(M, ends, int(reference), h[tuple(ends.T)])
+
+
+def _without_needless(unwanted: np.ndarray, joined: np.ndarray) -> np.ndarray:
+    for p, q in ends_of(unwanted & joined):
+        joined[p, q] = joined[q, p] = False
+        if graph.components(len(joined), ends_of(joined)).any():
+            joined[p, q] = joined[q, p] = True
+    return joined
 
 
 def distances_m(antennas: int, positions_m: Any) -> np.ndarray:

@@ -13,6 +13,7 @@ from arraycal.core.measurement import Measurement
 from arraycal.description.array import ArrayLike, load_array
 from arraycal.diagnosis.screening import Background
 from arraycal.errors import ArraycalError
+from arraycal.estimation.modes import mode_named
 from arraycal.tracking.link_history import LinkHistory
 from arraycal.tracking.refiner import Refiner
 from arraycal.tracking.slopes import Slopes
@@ -73,6 +74,10 @@ class Calibrator:
                 f"{type(measurement).__name__}"
             )
         findings = tuple(findings)
+        is_mistuned = any(finding.kind == catalogue.WRONG_FREQUENCY.name for finding in findings)
+        if is_mistuned and mode_named(self._mode).uses_h:  # h holds for the stated frequency
+            self.reject(*findings)
+            return None
         try:
             solved, errors = self._solve(measurement, findings)
         except ArraycalError as error:
@@ -97,8 +102,8 @@ class Calibrator:
         )
         new = self._refiner.refine(solved, measurement, elapsed)
         self._start, self._bad_in_a_row, self._loss_seen = start, 0, False
-        self.calibration = new
-        self.status = judge(new, (*findings, *new.findings), self._array.tracking, self._was_locked)
+        self.calibration = new = replace(new, findings=(*findings, *new.findings))
+        self.status = judge(new, new.findings, self._array.tracking, self._was_locked)
         self._was_locked |= self.status.state == "locked"
         return new
 

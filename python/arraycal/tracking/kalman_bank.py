@@ -61,7 +61,9 @@ class KalmanBank:
     def adopt(self, where: np.ndarray, other: "KalmanBank") -> None:
         np.copyto(self._state, other._state, where=where)
 
-    def estimate(self, steps: float, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def estimate(
+        self, steps: float, unit: np.ndarray, latest: np.ndarray, latest_var: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each value, its variance, and the mean square by which it will move in so many steps."""
         chance, level, rate, level_var, _, rate_var = self._state
         evidence, common = (chance / _PRIOR).reshape(len(_PRIOR), 2, -1), _PRIOR[..., None]
@@ -74,11 +76,15 @@ class KalmanBank:
         # A rate that could be noise is not carried far, and none is expected before one is seen.
         reach = np.where(rate**2 > _SURE_RATE * rate_var, steps, min(steps, _NEAR_STEPS))
         moves = reach**2 * (rate**2 + np.minimum(rate_var, rate**2)) + steps * _WALK * unit
-        # Wander far beyond what the soundings show is slow, and so lasts while a value is in use.
-        moves += np.maximum(_WHITE - _FAST_WANDER, 0) * unit
-        return *_mixture(chance, level, level_var), (chance * (chance > _LIKELY) * moves).sum(
-            axis=0
+        # Wander far beyond what a sounding shows within itself is slow: the value really moves.
+        is_slow = _WHITE > _FAST_WANDER
+        level, level_var = (
+            np.where(is_slow, latest, level),
+            np.where(is_slow, latest_var, level_var),
         )
+        moves += is_slow * 2 * _WHITE * unit
+        age = (chance * (chance > _LIKELY) * moves).sum(axis=0)
+        return *_mixture(chance, level, level_var), age
 
     def predict(self, steps: float, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Moves on in time. Returns each model's values and their variances: NaN if implausible."""

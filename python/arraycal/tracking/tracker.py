@@ -113,7 +113,10 @@ class _Track:
         self.count = np.where(confirmed, 2, self.count + ~self.doubted) * valid
         self._last = value, noise
 
-        mean, variance, age = (a.reshape(self._shape) for a in bank.estimate(used_for, unit))
+        believed = np.where(self.doubted[:, None], likeliest, value)
+        estimate = bank.estimate(used_for, unit, believed.ravel(), noise.ravel())
+        mean, variance, age = (a.reshape(self._shape) for a in estimate)
+        variance = np.where(((self.count == 1) & ~self.doubted)[:, None], noise, variance)
         variance = variance + floor + self.doubted[:, None] * (value - mean) ** 2
         is_exact = gains.var == 0
         is_given = is_exact.all(axis=0) | ~heard
