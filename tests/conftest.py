@@ -29,3 +29,11 @@ def data():
     if not folder.is_dir():
         pytest.skip("the measured data are absent: name their folder in ARRAYCAL_DATA")
     return folder
+
+
+@pytest.fixture(scope="session")
+def cases(data):
+    """Inputs made by other programs, which lie beside the measurements."""
+    if not (folder := data.parent / "cases").is_dir():
+        pytest.skip("the folder `cases` is not beside the measured data")
+    return folder

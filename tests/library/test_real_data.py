@@ -112,3 +112,17 @@ def test_vendors_touchstone_files_serve_as_line_responses(data):
     np.testing.assert_allclose(found.alpha.T, [truth.alpha / truth.alpha[0]] * 5, rtol=1e-3)
     with pytest.raises(ac.ArraycalError, match="outside the measured band"):
         array.wiring_at(np.array([9e10]))
+
+
+def test_no_wifi_antenna_is_muted_and_links_left_out_are_predicted(data):
+    links, errors = list(itertools.product(range(4), range(4, 8))), []
+    for path in sorted((data / "wifi-two-way").glob("*.npz")):
+        Y, freq_hz = (np.load(path)[name] for name in ("Y", "freq_hz"))
+        for p, q in [(0, 5), (1, 6), (2, 7), (3, 4)]:
+            wiring = ac.Wiring(8, [link for link in links if link != (p, q)])
+            found = ac.estimate(wiring, ac.Measurement.from_matrix(Y, freq_hz=freq_hz))
+            error = np.angle(Y[p, q] / Y[q, p] * found.c[q] / found.c[p], deg=True)
+            errors.append(np.sqrt(np.mean(error**2)))
+            assert found.valid.all()
+    print(f"{np.median(errors):.2f} degrees, worst {max(errors):.2f}")
+    assert np.median(errors) < 3.9

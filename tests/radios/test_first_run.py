@@ -132,7 +132,7 @@ def test_a_b210_is_never_given_a_third_timed_write():
 
 
 def test_an_n310_opens_with_an_external_lo_at_any_frequency():
-    live = Live(described(radio={"lo_sharing": "external"})).run(2)
+    live = Live(described(radio={"lo_sharing": "external"})).run(4)
     assert live.estimator.status.state == "locked"
 
 

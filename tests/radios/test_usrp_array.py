@@ -141,7 +141,7 @@ def test_the_transmit_gain_is_the_lowest_unless_stated():
         (described(radio={"tx_gain_db": 99}), "outside the radio's"),
         (described(radio={"rx_port": "RX9"}), "invalid antenna"),
         (described(sounding={"access": "switched"}), "radio.switches"),
-        (described("b210_pair", antennas=6), "4 channels for 6"),
+        (described("b210_pair", antennas=6, wiring="star"), "4 channels for 6"),
         (described("star"), "no `radio` section"),
     ],
 )

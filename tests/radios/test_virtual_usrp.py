@@ -11,6 +11,7 @@ from gnuradio import blocks, gr, uhd
 from gnuradio.arraycal.radio.virtual_rack import VirtualRack, module_path
 
 import arraycal as ac
+from arraycal.simulation.stream import ChannelStream
 from flowgraphs import SIZE, drain, execute, feed, running, tag, wait_for
 
 RATE = 960e3
@@ -89,3 +90,16 @@ print(uhd.usrp_source("type=arraycal_virtual", uhd.stream_args("fc32")).get_samp
 """
     done = execute(sys.executable, "-c", script, env={"UHD_MODULE_PATH": str(module_path().parent)})
     assert done.stdout.split()[-1] == "1000000.0"
+
+
+def test_it_has_the_flaws_of_the_simulated_array():
+    # These depend on when the burst is sent, or on which channels send.
+    without = dict.fromkeys(("scatterer_db", "interference_db", "lo_leakage_db"), 200)
+    flaws = {"preset": "air", "phase_noise_deg": 0} | without
+    rack, source, sink = opened(delay=100, **flaws)
+    heard = send_bursts(source, sink, [(101, 0.0)])[960_000:961_000]
+    sent = np.zeros((4, 1000))
+    sent[0] = 0.5
+    expected = ChannelStream(rack.channel)(sent)[1]
+    assert np.ptp(abs(expected[150:])) > 0.02 * abs(expected[-1])  # the transient
+    assert abs(heard - expected)[150:].max() < 0.01 * abs(expected[-1])

@@ -79,7 +79,10 @@ class Assembler:
             receptions.gain_slope + 1j * (receptions.slope - removed)
         ) * receptions.detected
         slope, excess_var = in_window[rows].sum(axis=1) / count, np.zeros(len(rows))
-        if self._schedule.mirrored:
+        span = self._span
+        if not self._schedule.mirrored:
+            span = np.minimum(span, _equivalent_span(receptions)[rows[:, 0]])
+        else:
             slope, excess_var = align_mirrored(
                 y, noise_var, slope.imag, self._span, self._schedule.window
             )
@@ -96,7 +99,7 @@ class Assembler:
             delay_s=own_delay[rows].sum(axis=1) / (count * rate),
             subbands=None if self._wideband else receptions.subbands[rows].sum(axis=1) / count,
             slope=slope * rate,
-            span_s=self._span / rate,
+            span_s=span / rate,
             excess_var=excess_var,
             from_radios=self.from_radios,
         )
@@ -129,6 +132,14 @@ class Assembler:
         snr = abs(receptions.y.sum(axis=1)) ** 2 / (receptions.noise_var.sum(axis=1) + _TINY)
         limit = special.gammainccinv(wired.sum(), thresholds.EMPTY_SOUNDING_FALSE_ALARM)
         return bool(snr[wired].sum() < thresholds.NOISE_MARGIN * limit)
+
+
+def _equivalent_span(receptions: Receptions) -> np.ndarray:
+    """Echoes that a window's model leaves over blur its slope as noise would, but not its y."""
+    power = (abs(receptions.y) ** 2).sum(axis=1)
+    log_variance = receptions.noise_var.mean(axis=1) / (power + 1e-100)
+    # var(slope) = 2 / weight = 4 var(log y) / span^2
+    return np.maximum(np.sqrt(2 * log_variance * receptions.slope_weight), 1)
 
 
 def _on_edges(kind: catalogue.Kind, rx: np.ndarray, tx: np.ndarray, **values: object) -> Finding:

@@ -64,7 +64,8 @@ def _by_lines(power: np.ndarray, wired: np.ndarray) -> list[Finding]:
     heard = np.sort(np.nan_to_num(power[apart]))[::-1]
     typical = heard[(wired & apart).sum() // 2]
     is_line = np.nan_to_num(power) > typical * 10 ** (-thresholds.SPLITTER_DB / 10)
-    is_absent = power < typical * 10 ** (-thresholds.LEAST_FAULT_DB / 10)
+    least_line = typical * 10 ** (-thresholds.LEAST_FAULT_DB / 10)
+    is_absent = power < least_line
     missing, stray = wired & apart & is_absent, ~wired & apart & is_line
     if missing.sum() < 2 or not stray.any():
         return []
@@ -77,7 +78,9 @@ def _by_lines(power: np.ndarray, wired: np.ndarray) -> list[Finding]:
             (same, other, "transmit cable"),
             (other, other, "cables"),
         ):
-            if not (wired & apart & is_absent[np.ix_(rx, tx)]).any():
+            # A pair that was not measured is no evidence that a line has moved there.
+            are_found = (power[np.ix_(rx, tx)][missing] >= least_line).all()
+            if are_found and not (wired & apart & is_absent[np.ix_(rx, tx)]).any():
                 evidence = f"every line would be in its place if each had the other's {part}"
                 return [found(catalogue.SWAPPED_CABLES, (a, b), evidence=evidence)]
     return []

@@ -43,7 +43,7 @@ def unwired_signal(
     def pairs(chosen: np.ndarray) -> list[list[int]]:
         return np.unique(np.sort(np.stack([rx, tx], axis=1)[chosen], axis=1), axis=0).tolist()
 
-    nearly_all_pairs = len(wiring.links) > 2 * wiring.antennas and live.all()
+    nearly_all_pairs = len(wiring.links) >= 1.5 * wiring.antennas and live.all()
     if nearly_all_pairs or (len(pairs(live)) > 2 and live.mean() > 0.5):
         return [found(catalogue.OVER_THE_AIR, np.unique(pairs(live)), count=len(pairs(live)))]
     return [

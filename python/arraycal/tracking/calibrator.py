@@ -81,7 +81,8 @@ class Calibrator:
         try:
             solved, errors = self._solve(measurement, findings)
         except ArraycalError as error:
-            self.reject(*findings, found(catalogue.UNUSABLE, cause=error))
+            is_explained = any(finding.kind in _MUTING for finding in findings)
+            self.reject(*findings, *[found(catalogue.UNUSABLE, cause=error)] * (not is_explained))
             return None
         new = solved.calibration
         findings = tuple(finding for finding in findings if finding not in new.findings)

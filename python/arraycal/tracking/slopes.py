@@ -101,7 +101,7 @@ class Slopes:
         return {name: np.stack([part, part], axis=-1) for name, part in parts.items() if part.any()}
 
     def _learnt_wander(self) -> np.ndarray:
-        """A link's scatter beyond its noise, leaning on the other links' while it has few values."""
+        """A link's scatter beyond its noise. While it has few values, the others' count too."""
         seen = self._difference
         is_first = seen.count == 1
         square, dof = np.where(is_first, seen.mean**2, seen.variance), seen.dof + is_first

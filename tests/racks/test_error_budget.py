@@ -1,0 +1,150 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""`locked` holds on racks with the flaws of real ones, and the bars say what they are made of."""
+
+import numpy as np
+import pytest
+from benchmarks.racks import judge_rack, sound
+
+import arraycal as ac
+from arraycal.capture.demultiplexer import Demultiplexer
+from arraycal.capture.events import TUNED, Mark
+from arraycal.core import budget
+from arraycal.simulation.channel import Channel
+from arraycal.simulation.stream import ChannelStream
+from flawed import BETWEEN_BOARDS, error_in_bars, rack, sounded
+from synthetic import Truth, gaussian, grid, kinds, matrix, noisy
+
+
+def test_random_racks_are_never_locked_and_wrong():
+    outcomes = [judge_rack(seed, 20) for seed in range(1000, 1014)]
+    assert sum(o.covered for o in outcomes) > 0.93 * sum(o.counted for o in outcomes) > 500
+    assert not any(o.confidently_wrong for o in outcomes)
+    easy = [o for o in outcomes if o.is_easy]
+    assert all(o.locked_after <= 10 for o in easy)
+    assert np.median([bar for o in easy for bar in o.bars_deg]) < 1.5
+
+
+def test_a_fixed_non_reciprocity_is_not_averaged_away():
+    rng, links, covered = np.random.default_rng(60), grid(5), []
+    for _ in range(30):
+        truth, calibrator = Truth.draw(rng, 25), ac.Calibrator({"antennas": 25, "wiring": links})
+        Y = matrix(links, truth.alpha, truth.beta) * (1 + 0.005 * gaussian(rng, 25, 25))
+        for _ in range(60):
+            found = calibrator.update(noisy(rng, Y, 1e-4))
+        covered.append(found.covers(truth.c / truth.c[0])[1:])
+    assert np.mean(covered) > 0.9
+    assert budget.dominant(found.budget["c"], found.valid) == budget.BIAS
+
+
+def test_coupling_under_parallel_access_stays_in_the_bars():
+    sounding = {"access": "parallel", "bins": 16}
+    array = ac.load_array(
+        {"antennas": 9, "wiring": "chain", "sounding": sounding, "simulation": {"coupling_db": 20}}
+    )
+    *_, (calibrator, channel, _) = sound(array, 40)
+    c = channel.rx.at() / channel.tx.at()
+    covered = calibrator.calibration.covers((c / c[0])[:, None] * np.ones(16))
+    assert covered[1:].mean() > 0.85
+
+
+@pytest.mark.parametrize(
+    ("changes", "floor_deg"),
+    [({}, 0.4), ({"radio": None}, 0.8), ({"tracking": {"floor_deg": 1.5}}, 1.5)],
+)
+def test_bars_on_radios_never_go_under_the_floor(changes, floor_deg):
+    calibrator, _ = sounded(
+        rack(preset="ideal").replace(crosstalk_db=200, **changes), 12, snr_db=50
+    )
+    np.testing.assert_allclose(calibrator.calibration.phase_std_deg()[1:], floor_deg, rtol=0.02)
+    assert budget.dominant(calibrator.calibration.budget["c"], np.ones(4)) == budget.FLOOR
+
+
+def test_the_tracker_keeps_what_the_lines_leave_open():
+    rng, wiring = np.random.default_rng(61), ac.Wiring.all_pairs(3, h=1, line_variance=1e-3)
+    calibrator = ac.Calibrator(wiring, "full")
+    Y = matrix(wiring.links, np.ones(3), 1)
+    first, *_, last = (calibrator.update(noisy(rng, Y, 1e-4), 10**4 * k) for k in range(40))
+    assert np.all(last.alpha_std[1:] > 0.9 * first.alpha_std[1:])
+
+
+def test_a_ramp_is_followed_across_soundings_that_were_dropped():
+    rng, array = np.random.default_rng(62), ac.load_array({"antennas": 6, "wiring": "star"})
+    calibrator, rate = ac.Calibrator(array), 0.004 * np.arange(6)
+    for k in [*range(20), 60, 61]:
+        beta = np.exp(1j * rate * k)
+        Y = matrix(array.wiring.links, np.ones(6), beta)
+        found = calibrator.update(noisy(rng, Y, 1e-6), k * array.schedule.period)
+        assert abs(found.c - beta).max() < 0.006
+        assert "jump" not in {finding.kind for finding in found.findings}
+
+
+def test_a_link_between_board_mates_is_named_and_its_bar_holds():
+    mates, truth = sounded(rack("star", leakage_db=30, line_loss_db=40), 10)
+    apart, _ = sounded(rack(BETWEEN_BOARDS, leakage_db=30, line_loss_db=40), 10)
+    assert ("crosstalk", (0, 1)) in kinds(mates.status)
+    assert error_in_bars(mates, truth) < 3
+    assert not apart.status.findings
+    assert mates.status.error_deg > 5 * apart.status.error_deg
+
+
+def test_the_planner_keeps_links_off_the_boards():
+    boards = [(0, 1), (2, 3), (4, 5)]
+    for lines in (5, 8, 15):
+        assert not set(ac.plan(6, lines, boards=boards).links) & set(boards)
+    assert ac.plan(2, 1, boards=[(0, 1)]).links == ((0, 1),)
+
+
+def test_wandering_clocks_are_reported_as_drift_and_never_lock():
+    steps = list(sound(rack(clock_wander_deg=60), 15))
+    assert ("drift", (2, 3)) in kinds(steps[-1][0].status)
+    assert steps[-1][0].status.state != "locked"
+
+
+def test_a_glitch_in_the_second_sounding_is_not_locked():
+    rng, calibrator = np.random.default_rng(63), ac.Calibrator({"antennas": 4, "wiring": "star"})
+    for beta in ([1, 1, 1, 1], [1, 1, 1j, 1]):
+        calibrator.update(noisy(rng, matrix(ac.Wiring.star(4).links, np.ones(4), beta), 1e-4))
+    assert calibrator.status.state == "degraded"
+    assert kinds(calibrator.status) == {("jump", (2,))}
+
+
+@pytest.mark.parametrize(("edge_deg", "is_named"), [(20, True), (2, False)])
+def test_skew_is_named_by_how_far_it_turns_the_bands_edge(edge_deg, is_named):
+    array = ac.load_array({"antennas": 3, "wiring": "star"})
+    sent = np.tile(array.schedule.samples(), 2)
+    heard = np.array([sent[1] + sent[2], sent[0], sent[0]])
+    late = edge_deg / 360 / (array.sounding.bandwidth / 2)
+    turn = np.exp(-2j * np.pi * late * np.fft.fftfreq(heard.shape[1]))
+    heard[2] = np.fft.ifft(np.fft.fft(heard[2]) * turn)
+    heard = heard + 0.003 * gaussian(np.random.default_rng(64), *heard.shape)
+    calibrator = ac.Calibrator(array)
+    calibrator.update(Demultiplexer(array).feed(heard)[0].measurement)
+    assert (("skew", (2,)) in kinds(calibrator.status)) == is_named
+
+
+@pytest.mark.parametrize("mode", ["relative", "full"])
+def test_a_stream_on_another_frequency_does_not_lock(mode):
+    sounding = {"frequency": 2.45e9}
+    array = ac.load_array({"antennas": 3, "wiring": "all_pairs", "h": 0.1, "sounding": sounding})
+    heard = ChannelStream(Channel.draw(array))(np.tile(array.schedule.samples(), 2))
+    first = Demultiplexer(array).feed(heard, [Mark(0, TUNED, 915_000_000)])[0]
+    calibrator = ac.Calibrator(array, mode)
+    calibrator.update(first.measurement, first.start, first.findings)
+    assert calibrator.status.state != "locked"
+    assert "915000000" in calibrator.status.findings[0].message
+    assert (calibrator.calibration is None) == (mode == "full")
+
+
+@pytest.mark.parametrize(
+    ("wiring", "line_variance", "is_said"),
+    [
+        (ac.Wiring.all_pairs(3), 0, True),
+        (ac.Wiring.all_pairs(3), 1e-4, False),
+        (ac.Wiring.all_pairs(5), 0, False),
+    ],
+)
+def test_full_mode_says_when_its_bars_leave_h_out(wiring, line_variance, is_said):
+    Y = matrix(wiring.links, np.ones(wiring.antennas), 1)
+    stated = wiring.replace(h=1, line_variance=line_variance)
+    found = ac.estimate(stated, noisy(np.random.default_rng(65), Y, 1e-4), "full")
+    assert (("lines_unchecked", ()) in kinds(found)) == is_said
