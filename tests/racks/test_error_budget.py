@@ -16,7 +16,7 @@ from synthetic import Truth, gaussian, grid, kinds, matrix, noisy
 
 
 def test_random_racks_are_never_locked_and_wrong():
-    outcomes = [judge_rack(seed, 20) for seed in range(1000, 1014)]
+    outcomes = [judge_rack(seed) for seed in range(1000, 1014)]
     assert sum(o.covered for o in outcomes) > 0.93 * sum(o.counted for o in outcomes) > 500
     assert not any(o.confidently_wrong for o in outcomes)
     easy = [o for o in outcomes if o.is_easy]

@@ -266,8 +266,8 @@ OUT_OF_TOLERANCE = _kind(
 )
 SETTLING = _kind(
     "settling",
-    "There has been no sounding yet, or on radios fewer than three, which cannot show drift.",
-    "It takes three soundings to show how fast the radios drift.",
+    "There has been no sounding yet, or on radios too few to show drift: three must agree.",
+    "It takes a few soundings that agree to show how fast the radios drift.",
     severity=Severity.UNSURE,
 )
 NOTHING_YET = SETTLING.worded("No sounding has been solved yet.")

@@ -127,6 +127,8 @@ OFFSET_FALSE_ALARM = 1e-6
 """How often wander is taken for a frequency offset, for each antenna and sounding."""
 USUAL_WANDER = 0.035
 """Radians rms in a window, 2 degrees: what real radios are allowed until they show otherwise."""
+MOST_PHASE_NOISE = 0.1
+"""Radians rms of a coefficient, 6 degrees. Scatter up to this is averaged, and is not drift."""
 USUAL_DROOP = 0.01
 """Radians by which warming amplifiers turn a link in every sounding, as an offset would."""
 LEAST_OFFSET_HZ = 2.5
@@ -144,7 +146,7 @@ UNMIRRORED_FLOOR = 2.0
 """Times that, where drift and transients within a sounding do not cancel."""
 UNKNOWN_CROSSTALK_DB = 50.0
 """Between the channels of a board of an unknown model: that of a B210."""
-SETTLING_SOUNDINGS = 3
-"""Before radios lock. Two soundings can agree by chance while the clocks wander."""
+SETTLING_SOUNDINGS, RESETTLING_SOUNDINGS = 3, 5
+"""Before radios lock; and if one of those jumped. Two can agree by chance while clocks wander."""
 CLEAR_DRIFT = 100.0
 """Drift is named once its variance times the soundings seen is this far above all else."""

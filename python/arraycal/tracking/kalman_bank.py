@@ -10,12 +10,15 @@ them.
 
 import numpy as np
 
+from arraycal.core import thresholds
+
 # In units of the measurement's variance, and of one step in time.
 _WALK, _RAMP, _BEND, _WHITE, _PRIOR = np.array(
     [
         (0, 0, 0, 1, 0.64),
-        (0, 0, 0, 4, 0.03),
-        (0, 0, 0, 25, 0.02),
+        (0, 0, 0, 4, 0.02),
+        (0, 0, 0, 10, 0.01),
+        (0, 0, 0, 25, 0.01),
         (0, 0, 0, 400, 0.01),
         (1e-2, 0, 0, 1, 0.03),
         (1e-1, 0, 0, 1, 0.03),
@@ -24,7 +27,9 @@ _WALK, _RAMP, _BEND, _WHITE, _PRIOR = np.array(
         (1e3, 0, 0, 1, 0.01),
         (1e5, 0, 0, 1, 0.01),
         (0, 1e-3, 0, 1, 0.04),
-        (0, 3e-2, 0, 1, 0.05),
+        (0, 3e-2, 0, 1, 0.04),
+        (0, 1e-2, 0, 3, 0.015),
+        (0, 3e-2, 0, 10, 0.005),
         (0, 1e0, 1e-5, 1, 0.03),
         (0, 1e2, 1e-3, 1, 0.02),
         (0, 1e4, 1e-1, 1, 0.02),
@@ -36,6 +41,8 @@ _PRIOR_VOTES = 3
 _PLAUSIBLE = 1e-3
 _LIKELY = 0.02
 """Less likely behaviours are left out of the age: the fastest would otherwise decide it."""
+_MOST_SIGMAS = 3.0
+"""No likely behaviour lies further than this from the answer."""
 _FAST_WANDER = 4
 _SURE_RATE, _NEAR_STEPS = 5.0**2, 2.0
 _SWITCH = 1e-2
@@ -66,6 +73,7 @@ class KalmanBank:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each value, its variance, and the mean square by which it will move in so many steps."""
         chance, level, rate, level_var, _, rate_var = self._state
+        is_likely_alone = chance > _LIKELY
         evidence, common = (chance / _PRIOR).reshape(len(_PRIOR), 2, -1), _PRIOR[..., None]
         for _ in range(_LEARNING_ROUNDS):
             chance = evidence * common
@@ -76,15 +84,18 @@ class KalmanBank:
         # A rate that could be noise is not carried far, and none is expected before one is seen.
         reach = np.where(rate**2 > _SURE_RATE * rate_var, steps, min(steps, _NEAR_STEPS))
         moves = reach**2 * (rate**2 + np.minimum(rate_var, rate**2)) + steps * _WALK * unit
-        # Wander far beyond what a sounding shows within itself is slow: the value really moves.
-        is_slow = _WHITE > _FAST_WANDER
+        # Wander far beyond both a sounding's own and any phase noise is slow: the value moves.
+        is_slow = (_WHITE > _FAST_WANDER) & (_WHITE * unit > thresholds.MOST_PHASE_NOISE**2)
         level, level_var = (
             np.where(is_slow, latest, level),
             np.where(is_slow, latest_var, level_var),
         )
         moves += is_slow * 2 * _WHITE * unit
         age = (chance * (chance > _LIKELY) * moves).sum(axis=0)
-        return *_mixture(chance, level, level_var), age
+        mean, variance = _mixture(chance, level, level_var)
+        # A drift that is only beginning to show has little weight, and yet may be the truth.
+        furthest = (is_likely_alone * (level - mean) ** 2).max(axis=0)
+        return mean, np.maximum(variance, furthest / _MOST_SIGMAS**2), age
 
     def predict(self, steps: float, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Moves on in time. Returns each model's values and their variances: NaN if implausible."""

@@ -33,6 +33,7 @@ class Refiner:
         self._array, self._heard = array, np.zeros(0, int)
         self._tracker, self._hidden_ripple = Tracker(), HiddenRipple()
         self._ripple = Ripple(array.wiring)
+        self._to_settle = thresholds.SETTLING_SOUNDINGS
 
     @one_blas_thread()
     def refine(self, solved: Solved, measurement: Measurement, elapsed: int | None) -> Calibration:
@@ -73,16 +74,20 @@ class Refiner:
         findings += drift(
             new, array.tracking, used_for * schedule.period / schedule.rate, self._tracker.soundings
         ) or imprecision(main_gains(new), settled)
-        is_spaced = schedule.period >= 2 * schedule.length and not array.sounding.triggered
-        if (
-            self._tracker.soundings < thresholds.SETTLING_SOUNDINGS
-            and is_spaced
-            and is_on_radios(array, measurement)
-        ):
+        if self._is_settling(new) and is_on_radios(array, measurement):
             findings.append(found(catalogue.SETTLING))
         return _on_all_bins(
             replace(new, findings=tuple(findings)), solved.heard, solved.calibration
         )
+
+    def _is_settling(self, latest: Calibration) -> bool:
+        """Whether too few soundings have agreed to show how the gains move between them."""
+        if self._to_settle and has_jumped(latest).any():
+            self._to_settle = thresholds.RESETTLING_SOUNDINGS
+        self._to_settle = max(self._to_settle - 1, 0)
+        schedule = self._array.schedule
+        is_spaced = schedule.period >= 2 * schedule.length and not schedule.sounding.triggered
+        return is_spaced and self._to_settle > 0
 
     def _averaged(
         self,

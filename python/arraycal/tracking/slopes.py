@@ -97,7 +97,12 @@ class Slopes:
         bias = persists * (seen.mean**2 - mean_var)
         if on_radios and not self._array.schedule.mirrored:
             bias[1] += self._tuning_bias()
-        parts = {budget.WANDER: _UNSEEN_WANDER * self._wander, budget.BIAS: bias}
+        wander = _UNSEEN_WANDER * self._wander
+        if on_radios and wander[1].any():
+            # Links share their synthesisers, so a sounding is one draw however many it has.
+            doubt = np.maximum(thresholds.USUAL_WANDER**2 - wander[1], 0)
+            wander[1] += doubt / (seen.count.max() + 1)
+        parts = {budget.WANDER: wander, budget.BIAS: bias}
         return {name: np.stack([part, part], axis=-1) for name, part in parts.items() if part.any()}
 
     def _learnt_wander(self) -> np.ndarray:
