@@ -156,7 +156,7 @@ def single_faults() -> Iterator[Result]:
     for name, scenario in (
         SCENARIOS | ({"the X310 data": x310()} if DATA.is_dir() else {})
     ).items():
-        named, blamed = rates(scenario, 2000)
+        named, blamed = rates(scenario, 8000 if name in SCENARIOS else 1000)
         each = ", ".join(f"{share:.1%}" for share in named)
         yield Result(
             name, f"{named.mean():.1%} named ({each}); {blamed:.2%} false", target="95%; 1%"

@@ -36,7 +36,8 @@ def estimate(
     Raises:
         ArraycalError: if the wiring cannot give this calibration, or no link carries a signal.
 
-    >>> Y = [[np.nan, 1], [2j, np.nan]]
+    >>> nan = float("nan")
+    >>> Y = [[nan, 1], [2j, nan]]
     >>> estimate(Wiring.star(2), Measurement.from_matrix(Y, 1e-4)).c.round(6).tolist()
     [(1+0j), 2j]
     """

@@ -60,6 +60,10 @@ def spanning_forest(nodes: int, ends: np.ndarray, roots: np.ndarray) -> Forest:
 def along_paths(forest: Forest, step: np.ndarray) -> np.ndarray:
     """For each node, the sum of `step`, which has an entry for each child, from its root."""
     total = np.zeros((forest.nodes, *step.shape[1:]), step.dtype)
-    for level in forest.levels:
-        total[forest.child[level]] = total[forest.parent[level]] + step[level]
+    total[forest.child] = step
+    above = np.arange(forest.nodes)
+    above[forest.child] = forest.parent
+    # Each round doubles the length of path that has been summed, so a long chain takes few.
+    for _ in range((len(forest.levels) - 1).bit_length()):
+        total, above = total + total[above], above[above]
     return total

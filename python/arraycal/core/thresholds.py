@@ -56,6 +56,8 @@ UNEVEN_SNR = 40.0
 
 ONE_WAY_FALSE_ALARM = 0.006
 """That some direction of some link is called low. Near the noise, this test needs the most."""
+SECOND_FAULT_RARITY = 0.1
+"""On that rate, where another fault has been named: two at once are rarer than one."""
 LINE_FALSE_ALARM = 0.003
 """That some link is called low both ways."""
 CHAIN_FALSE_ALARM = 0.001

@@ -73,7 +73,7 @@ def find_level_faults(
     excess_db = excess_db[links]
     excess_db = np.where(present, excess_db, excess_db[:, ::-1])  # a lone direction stands for both
     test = _Comparison(levels, links, excess_db, expected, chain_spread_db)
-    broken = test.broken_lines()
+    broken = test.broken_lines(test.low_directions(nodes[links]).any(axis=1))
     chains = test.weak_chains(nodes[links], broken)
     faults.chains |= chains
     on_weak_chain = np.isin(nodes[links], list(chains)).any(axis=(1, 2))
@@ -83,7 +83,8 @@ def find_level_faults(
         if not test.stands_out(deficit_db, (nodes[links] == chain).any(axis=(1, 2))):
             faults.unremarkable.add(chain)
     degree = np.bincount(nodes[levels.measured].ravel())
-    is_low = test.low_directions(nodes[links]) & ~(broken | on_weak_chain)[:, None]
+    rarity = thresholds.SECOND_FAULT_RARITY if chains or broken.any() else 1.0
+    is_low = test.low_directions(nodes[links], rarity) & ~(broken | on_weak_chain)[:, None]
     for k, way in np.argwhere(is_low).tolist():
         deficit_db, direction = float(test.one_way_db[k, way]), (int(links[k]), way)
         if lone := [node for node in nodes[links[k], way].tolist() if degree[node] == 1]:
@@ -118,13 +119,14 @@ class _Comparison:
         usual = (
             4 * max(chain_spread_db, thresholds.USUAL_CHAIN_SPREAD_DB) ** 2 + 2 * typical_noise_var
         )
+        chain_votes = _votes(_CHAIN_VOTES, usual, 2 * typical_noise_var)
         is_clear = paired & (self._amplitude.min(axis=1) > _TELLING_AMPLITUDE)
         apart = HealthyLevels.of(
             self._asymmetry_db[is_clear, 0] if is_clear.any() else np.zeros(1),
             0.0,
             thresholds.LEAST_FAULT_DB,
             usual,
-            _CHAIN_VOTES,
+            chain_votes,
         )
         chain_var = max(apart.variance / 2 - typical_noise_var, apart.variance / 8)
 
@@ -132,7 +134,8 @@ class _Comparison:
         is_lopsided = abs(self._asymmetry_db[:, 0]) > thresholds.LEAST_FAULT_DB
         line_db = np.where(is_lopsided, excess_db.max(axis=1), excess_db.mean(axis=1))
         usual = thresholds.USUAL_LINE_SPREAD_DB**2 + (chain_var + typical_noise_var) / 2
-        self._lines = HealthyLevels.of(line_db, None, thresholds.LEAST_FAULT_DB, usual, _LINE_VOTES)
+        self._line_votes = _votes(_LINE_VOTES, usual, typical_noise_var / 2)
+        self._lines = HealthyLevels.of(line_db, None, thresholds.LEAST_FAULT_DB, usual, self._line_votes)
         fading_var = np.broadcast_to(expected.fading_var, len(levels.measured))[links]
         self._mean_var = (
             max(self._lines.variance - typical_noise_var / 2, chain_var / 2) + fading_var
@@ -146,7 +149,7 @@ class _Comparison:
         self.one_way_db = np.minimum(self.deficit_db, self._asymmetry_db)
         self._deficit_var = chain_var + line_var * (1 - share)
         self._own_var, self._noise_var = chain_var / 2, typical_noise_var
-        self._dof = apart.count + _CHAIN_VOTES
+        self._dof = apart.count + chain_votes
         power = 10 ** (-self._below_db / 10)
         self.line_deficit_db = -10 * np.log10(power.mean(axis=1))
 
@@ -155,9 +158,10 @@ class _Comparison:
         others_db = abs(self._asymmetry_db[self._paired & ~own, 0])
         return len(others_db) == 0 or deficit_db > thresholds.FAR_OUT * np.median(others_db)
 
-    def low_directions(self, nodes: np.ndarray) -> np.ndarray:
+    def low_directions(self, nodes: np.ndarray, rarity: float = 1.0) -> np.ndarray:
         """Those that are low while their partners are not."""
-        limit, margin = _limits(thresholds.ONE_WAY_FALSE_ALARM / self._present.size, self._dof)
+        chance = rarity * thresholds.ONE_WAY_FALSE_ALARM / self._present.size
+        limit, margin = _limits(chance, self._dof)
         deficit_db, variance = self.deficit_db, self._deficit_var
         # The other directions of its two chains show a part of its deficit, n / (n + rest / own).
         usual = self._present & (abs(deficit_db) < thresholds.LEAST_FAULT_DB)
@@ -171,12 +175,15 @@ class _Comparison:
         is_large = self.one_way_db > thresholds.LEAST_FAULT_DB
         return (score > limit) & is_large & self._paired[:, None]
 
-    def broken_lines(self) -> np.ndarray:
-        """The links that are low both ways, shape (n,). That takes others to compare them with."""
+    def broken_lines(self, is_faulty: np.ndarray) -> np.ndarray:
+        """The links that are low both ways, shape (n,). That takes others to compare them with.
+
+        For those that surely have some fault, `is_faulty`, only where it lies is asked.
+        """
         count, witnesses = len(self._paired), self._lines.count
         if witnesses < max(2, count / 2 + 0.5):
             return np.zeros(count, bool)
-        dof = witnesses - 1 + _LINE_VOTES
+        dof = witnesses - 1 + self._line_votes
         limit, margin = _limits(thresholds.LINE_FALSE_ALARM / count, dof)
         together = np.sqrt((self._amplitude**2 * self._present).sum(axis=1))
         variance = margin**2 * self._mean_var * (1 + 1 / witnesses)
@@ -189,11 +196,9 @@ class _Comparison:
         is_hopeless = self.line_deficit_db > thresholds.UNUSABLE_DB + _HOPELESS * np.sqrt(
             self._mean_var
         )
-        return (
-            ((score > limit) | is_hopeless)
-            & is_large
-            & (self._below_db.min(axis=1) > thresholds.LOW_DB)
-        )
+        is_low_both_ways = self._below_db.min(axis=1) > thresholds.LOW_DB
+        is_sure = (score > limit) | is_hopeless | (is_faulty & (score > limit / 2))
+        return is_sure & is_large & is_low_both_ways
 
     def weak_chains(self, nodes: np.ndarray, broken: np.ndarray) -> dict[int, float]:
         """The fewest chains of several links that explain the low directions."""
@@ -230,6 +235,11 @@ class _Comparison:
             if is_significant and size_db > thresholds.LEAST_FAULT_DB:
                 weak[chain] = size_db
         return weak
+
+
+def _votes(without_noise: float, variance: float, noise_var: float) -> float:
+    """Noisy levels say less of a spread, by the square of its share of their variance."""
+    return without_noise / max(1 - noise_var / variance, 0.5) ** 2
 
 
 def _limits(chance: float, dof: float) -> tuple[float, float]:
