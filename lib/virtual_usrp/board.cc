@@ -31,13 +31,13 @@ double uniform(std::initializer_list<uint64_t> keys)
 
 board::board(std::shared_ptr<rack> shared_rack, size_t device, size_t index,
              const uhd::device_addr_t& args)
-    : shared(std::move(shared_rack)), d_device(device), d_index(index),
-      d_skew(shared->setup.devices[device][index].skew),
+    : shared(std::move(shared_rack)), pipe(std::max(args.cast("num_send_frames", 16), 1)),
+      d_device(device), d_index(index), d_skew(shared->setup.devices[device][index].skew),
       d_external_lo(args.get("rx_lo_source", "") == "external"),
-      d_automatic_clock(shared->setup.is_b210() && !args.has_key("master_clock_rate")),
+      d_automatic_clock(shared->setup.is_b2xx() && !args.has_key("master_clock_rate")),
       d_tick_rate(d_automatic_clock ? automatic_clock(shared->setup.rate, 1)
                                     : args.cast("master_clock_rate", shared->setup.tick_rate)),
-      d_clock_source(shared->setup.is_b210() ? "internal" : args.get("clock_source", "internal"))
+      d_clock_source(shared->setup.is_b2xx() ? "internal" : args.get("clock_source", "internal"))
 {
     // All but the basic calibrations of an N310 need its LO, at the frequency of start-up.
     const std::string calibrations = args.get("init_cals", "DEFAULT");
@@ -139,16 +139,33 @@ void board::latch_time_again()
     set_time_next_pps(last + 2.0);
 }
 
-void board::prepare_streamer(size_t channels)
+void board::prepare_streamer(direction side, const std::vector<size_t>& channels,
+                             std::shared_ptr<void> claim)
 {
-    if (!shared->setup.is_b210())
+    std::lock_guard lock(d_streamer_mutex);
+    for (const size_t k : channels) {
+        auto& end = frontends[side][k];
+        // Older devices let the new streamer displace the old.
+        if (shared->setup.is_rfnoc && !end.streamer.expired())
+            throw uhd::rfnoc_error("channel " + std::to_string(k) + " already has a streamer");
+        end.streamer = claim;
+        end.served_by = claim.get();
+    }
+    if (!shared->setup.is_b2xx())
         return;
+    const auto active = [this](direction of) {
+        const auto is_active = [](const frontend& end) { return !end.streamer.expired(); };
+        return size_t(std::count_if(frontends[of].begin(), frontends[of].end(), is_active));
+    };
+    if (active(tx) + active(rx) == 3)
+        throw uhd::runtime_error("a B210 cannot run three chains");
     if (d_automatic_clock)
-        set_tick_rate(automatic_clock(shared->setup.rate, channels));
-    if (d_tick_rate > b210_fastest_clock / channels + 1)
+        set_tick_rate(automatic_clock(shared->setup.rate, channels.size()));
+    const size_t most = std::max(active(tx), active(rx));
+    if (d_tick_rate > b210_fastest_clock / most + 1)
         throw uhd::value_error("the master clock rate exceeds the maximum for " +
-                               std::to_string(channels) + " channels");
-    if (channels == 2 && !std::exchange(d_two_channels, true))
+                               std::to_string(most) + " channels");
+    if (most == 2 && !std::exchange(d_two_channels, true))
         latch_time_again();
 }
 
@@ -156,7 +173,7 @@ void board::set_clock_source(const std::string& source)
 {
     const bool resets_clocks = source != "internal" || d_clock_source != "internal";
     d_clock_source = source;
-    if (!shared->setup.is_x310() || !resets_clocks)
+    if (!shared->setup.is_x3x0() || !resets_clocks)
         return;
     // Each DAC comes out of its reset some clocks late. Only opening the device aligns them.
     for (auto& end : frontends[tx]) {
@@ -242,6 +259,13 @@ sample board::response(direction side, size_t channel) const
 {
     return sample(
         std::polar(std::pow(10, extra_gain_db(side, channel) / 20), phase(side, channel)));
+}
+
+double board::mistuning_hz(direction side, size_t channel) const
+{
+    const auto& end = frontends[side][channel];
+    const double hz = end.lo_hz - shared->setup.frequency_hz + (side == tx ? 1 : -1) * end.dsp_hz;
+    return std::abs(hz) < shared->setup.rate / 2 ? hz : 0;
 }
 
 sample to_wire(sample value)

@@ -2,7 +2,7 @@
 #ifndef INCLUDED_ARRAYCAL_VIRTUAL_BOARD_H
 #define INCLUDED_ARRAYCAL_VIRTUAL_BOARD_H
 
-#include "air.h"
+#include "queues.h"
 
 #include <uhd/types/device_addr.hpp>
 #include <uhd/types/time_spec.hpp>
@@ -30,9 +30,11 @@ struct rack
 struct frontend
 {
     int antenna = -1;
-    std::atomic<double> gain_db{0}, dsp_hz{0}, rate{0}, lo_phase{0};
-    std::atomic<double> converter_delay_s{0}; //!< of a DAC that has lost its synchronisation
-    std::atomic<bool> on_shared_port{false};  //!< a receiver set to TX/RX
+    std::atomic<double> gain_db{0}, lo_hz{0}, dsp_hz{0}, rate{0}, lo_phase{0};
+    std::atomic<double> converter_delay_s{0};    //!< of a DAC that has lost its synchronisation
+    std::atomic<bool> on_shared_port{false};     //!< a receiver set to TX/RX
+    std::weak_ptr<void> streamer;                //!< the `claim` of the latest one
+    std::atomic<const void*> served_by{nullptr}; //!< the same, for the streamers' threads
 };
 
 //! A motherboard: its clock, its queue of timed commands, its front ends and its GPIO pins.
@@ -53,8 +55,9 @@ public:
     int64_t gps_time();
 
     double tick_rate() const { return d_tick_rate; }
-    //! What making a streamer of so many of this board's channels does to its clock.
-    void prepare_streamer(size_t channels);
+    //! Gives channels to a streamer for as long as it holds `claim`. That may move the clock.
+    void prepare_streamer(direction side, const std::vector<size_t>& channels,
+                          std::shared_ptr<void> claim);
     std::string clock_source() const { return d_clock_source; }
     void set_clock_source(const std::string& source);
     //! The sensor reads the internal synthesiser, whichever LO is in use.
@@ -71,11 +74,16 @@ public:
     double phase(direction side, size_t channel) const;
     //! The same as a factor, with the gain setting's effect on the level.
     sample response(direction side, size_t channel) const;
+    //! How far the carrier is from the rack's frequency. Outside the sampled band it counts as 0.
+    double mistuning_hz(direction side, size_t channel) const;
     size_t most_queued() const { return d_most_queued; }
 
     const std::shared_ptr<rack> shared;
     std::deque<frontend> frontends[2];
     std::atomic<uint32_t> driven_pins{0};
+    //! The streamers of a B2xx share these two.
+    usb_pipe pipe;
+    notice_queue notices;
 
 private:
     tick_t offset();
@@ -94,7 +102,7 @@ private:
     std::atomic<double> d_tick_rate;
     std::string d_clock_source;
     bool d_two_channels = false, d_latches_at_pps = false;
-    std::mutex d_time_mutex, d_queue_mutex;
+    std::mutex d_time_mutex, d_queue_mutex, d_streamer_mutex;
     tick_t d_offset;                                        //!< device time less true time
     std::optional<std::pair<tick_t, tick_t>> d_next_offset; //!< and the edge that brings it
     std::atomic<bool> d_set_at_pps{false};
@@ -108,6 +116,7 @@ struct stream_channel
 {
     std::shared_ptr<board> owner;
     size_t index;
+    std::shared_ptr<void> claim;
 };
 
 //! Rounds to 16 bits, and clips at full scale.

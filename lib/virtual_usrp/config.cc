@@ -87,6 +87,8 @@ antenna_config read_antenna(const ptree& tree, int antennas)
     antenna.chain[tx] = read_chain(tree.get_child("tx", {}), antennas);
     antenna.chain[rx] = read_chain(tree.get_child("rx", {}), antennas);
     antenna.paths = read_paths(tree, "paths", antennas);
+    antenna.inside = read_paths(tree, "inside", antennas);
+    antenna.random_burst_phase = tree.get("random_burst_phase", false);
     antenna.interference = complex_or_zero(tree, "interference");
     if (const auto given = tree.get_child_optional("switch")) {
         auto& rf_switch = antenna.rf_switch.emplace(switch_config{given->get<size_t>("device"),
@@ -103,6 +105,7 @@ config read_tree(const ptree& tree)
 {
     config c;
     c.model = tree.get("model", "virtual");
+    c.tx_port = tree.get("tx_port", "TX/RX");
     c.rx_port = tree.get("rx_port", "RX2");
     c.gpio_bank = tree.get("gpio_bank", "FP0");
     c.rate = tree.get("rate", 1e6);
@@ -121,6 +124,13 @@ config read_tree(const ptree& tree)
     c.queue_depth = std::max(tree.get("queue_depth", 64), 1);
     c.tick_multiple = std::max(tree.get("tick_multiple", 1), 1);
     c.channels_per_lo = std::max(tree.get("channels_per_lo", 1), 1);
+    c.transmit_buffer = std::max(tree.get("transmit_buffer", 131072), 4096);
+    c.bursts_per_sounding = std::max(tree.get("bursts_per_sounding", 1), 1);
+    c.frequency_hz = tree.get("frequency_hz", 0.0);
+    c.lo_step_hz = std::max(tree.get("lo_step_hz", 1.0), 1e-3);
+    c.rx_lo_shift_hz = tree.get("rx_lo_shift_hz", 0.0);
+    c.mixer_restarts = tree.get("mixer_restarts", true);
+    c.is_rfnoc = tree.get("is_rfnoc", true);
     c.delay = tree.get<tick_t>("delay", 45);
     c.fault_from = tree.get<tick_t>("fault_from", 0);
     c.fault_to = tree.get<tick_t>("fault_to", 0);

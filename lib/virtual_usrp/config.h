@@ -60,7 +60,9 @@ struct switch_config
 struct antenna_config
 {
     chain_config chain[2];
-    std::vector<path_config> paths; //!< that end at this antenna
+    std::vector<path_config> paths;  //!< that end at this antenna
+    std::vector<path_config> inside; //!< from its board's transmitters, to a receiver on TX/RX
+    bool random_burst_phase;
     std::optional<switch_config> rf_switch;
     sample interference;
 };
@@ -78,18 +80,18 @@ struct config
     //! An empty path gives one board of two channels, each looped back to itself.
     static config read(const std::string& path);
 
-    bool is_b210() const { return model == "b210"; }
-    bool is_x310() const { return model == "x310"; }
+    bool is_b2xx() const { return model == "b200" || model == "b210"; }
+    bool is_x3x0() const { return model == "x300" || model == "x310"; }
 
-    std::string model, rx_port, gpio_bank;
+    std::string model, tx_port, rx_port, gpio_bank;
     double rate, tick_rate, noise_var, offset_hz, notice_delay_s, restart_s;
-    double droop_time_s;
+    double frequency_hz, lo_step_hz, rx_lo_shift_hz, droop_time_s;
     double interference_cycles, interference_cycle_s, interference_duty;
     std::vector<double> phase_noise_knots_s, clock_knots_s;
-    size_t seed, queue_depth, tick_multiple, channels_per_lo;
+    size_t seed, queue_depth, tick_multiple, channels_per_lo, transmit_buffer, bursts_per_sounding;
     tick_t delay, fault_from, fault_to;
     double external_lo_hz; //!< at the LO inputs: twice the carrier
-    bool has_pps, keeps_phase, quarter_turns;
+    bool has_pps, keeps_phase, quarter_turns, mixer_restarts, is_rfnoc;
     std::map<std::string, std::set<size_t>> faulty_bursts;
     std::vector<antenna_config> antennas;
     std::vector<std::vector<board_config>> devices;

@@ -52,10 +52,11 @@ private:
     {
         if (args.cpu_format != "fc32")
             throw uhd::value_error("the virtual USRP streams only fc32");
+        const auto claim = std::make_shared<char>();
         std::vector<stream_channel> all, chosen;
         for (const auto& owner : d_boards)
             for (size_t k = 0; k < owner->frontends[side].size(); k++)
-                all.push_back({owner, k});
+                all.push_back({owner, k, claim});
         for (const size_t k : args.channels.empty() ? std::vector<size_t>{0} : args.channels) {
             if (k >= all.size())
                 throw uhd::index_error("the device has no channel " + std::to_string(k));
@@ -66,9 +67,12 @@ private:
             chosen.push_back(all[k]);
         }
         for (const auto& owner : d_boards) {
-            const auto is_own = [&](const stream_channel& each) { return each.owner == owner; };
-            if (const size_t count = std::count_if(chosen.begin(), chosen.end(), is_own))
-                owner->prepare_streamer(count);
+            std::vector<size_t> own;
+            for (const auto& each : chosen)
+                if (each.owner == owner)
+                    own.push_back(each.index);
+            if (!own.empty())
+                owner->prepare_streamer(side, own, claim);
         }
         return chosen;
     }

@@ -103,4 +103,24 @@ wave propagation::incident(int antenna, tick_t first, size_t count)
     return sum;
 }
 
+wave propagation::behind_switch(int antenna, int sender, tick_t first, size_t count)
+{
+    const auto& setup = d_rack.setup.antennas[antenna];
+    const auto& flaws = setup.chain[rx].flaws;
+    const double recovery = flaws ? flaws->transient_s * d_rack.setup.rate : 0;
+    const float decay = flaws ? std::exp(-1 / recovery) : 0;
+    wave heard = incident(antenna, first, count);
+    sample loss;
+    for (tick_t k = -std::min(12 * recovery, 0.1 * d_rack.setup.rate); k < tick_t(heard.size());
+         k++) {
+        const bool is_sending = d_rack.medium.is_sending(sender, first + k);
+        if (k >= 0)
+            heard[k] = is_sending ? 0 : loss == sample{} ? heard[k] : heard[k] / (1.0f - loss);
+        loss = is_sending && flaws ? flaws->transient : std::norm(loss) > 1e-12 ? loss * decay : 0;
+    }
+    for (const auto& path : setup.inside)
+        add(heard, along(path, antenna, first, count), 1);
+    return heard;
+}
+
 } // namespace arraycal::virtual_usrp

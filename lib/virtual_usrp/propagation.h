@@ -23,6 +23,8 @@ public:
     const wave& radiated(int antenna, tick_t first, size_t count);
     //! What reaches an antenna's receive chain.
     wave incident(int antenna, tick_t first, size_t count);
+    //! The same for a receiver on TX/RX, which the transmitter of antenna `sender` takes from it.
+    wave behind_switch(int antenna, int sender, tick_t first, size_t count);
 
 private:
     using memory = std::map<std::tuple<int, tick_t, size_t>, wave>;

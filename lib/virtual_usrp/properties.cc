@@ -20,12 +20,14 @@ using uhd::meta_range_t;
 using uhd::sensor_value_t;
 using uhd::time_spec_t;
 
-uhd::property<std::string>& choice(tree_ptr tree, const std::string& path, const names& options)
+uhd::property<std::string>& choice(tree_ptr tree, const std::string& path, const names& options,
+                                   const std::string& alias = {})
 {
     tree->create<names>(path + "/options").set(options);
     return tree->create<std::string>(path + "/value")
-        .set_coercer([path, options](const std::string& value) {
-            if (std::find(options.begin(), options.end(), value) == options.end())
+        .set_coercer([path, options, alias](const std::string& value) {
+            const bool is_alias = !alias.empty() && value == alias;
+            if (!is_alias && std::find(options.begin(), options.end(), value) == options.end())
                 throw uhd::value_error("invalid " + path + ": " + value);
             return value;
         })
@@ -57,12 +59,17 @@ void describe_frontend(tree_ptr tree, std::shared_ptr<board> radio, direction si
     ranged(tree, "gains/PGA", {0, 60, 0.25}, 0).add_coerced_subscriber([end](double db) {
         end->gain_db = db;
     });
-    ranged(tree, "freq", {1e7, 8e9, 1}, 1e9).add_coerced_subscriber([=](double) {
-        radio->tune(side, k);
+    const double lowest_hz = 1e7 + (side == rx) * setup.rx_lo_shift_hz;
+    ranged(tree, "freq", {lowest_hz, 8e9, setup.lo_step_hz}, 1e9)
+        .add_coerced_subscriber([=](double hz) {
+            end->lo_hz = hz;
+            radio->tune(side, k);
+        });
+    // Models with another name for the shared port still take the usual one.
+    const names ports = side == tx ? names{setup.tx_port} : names{setup.rx_port, setup.tx_port};
+    choice(tree, "antenna", ports, "TX/RX").add_coerced_subscriber([end](const std::string& port) {
+        end->on_shared_port = port.compare(0, 5, "TX/RX") == 0;
     });
-    choice(tree, "antenna", side == tx ? names{"TX/RX"} : names{setup.rx_port, "TX/RX"})
-        .add_coerced_subscriber(
-            [end](const std::string& port) { end->on_shared_port = port == "TX/RX"; });
     tree->create<sensor_value_t>("sensors/lo_locked")
         .set({"lo_locked", radio->lo_locked(), "locked", "unlocked"});
     tree->create<sensor_value_t>("sensors/true_phase").set_publisher([=] {
@@ -82,9 +89,8 @@ void describe_dsp(tree_ptr tree, std::shared_ptr<board> radio, direction side, s
         })
         .add_coerced_subscriber([end](double rate) { end->rate = rate; })
         .set(end->rate);
-    ranged(tree, "freq", {-clock / 2, clock / 2}, 0).add_coerced_subscriber([end](double hz) {
-        end->dsp_hz = hz;
-    });
+    ranged(tree, "freq", {-clock / 2, clock / 2, clock / 0x1p32}, 0)
+        .add_coerced_subscriber([end](double hz) { end->dsp_hz = hz; });
     tree->create<uhd::stream_cmd_t>("stream_cmd");
 }
 
@@ -131,7 +137,9 @@ void describe_board(tree_ptr tree, std::shared_ptr<board> radio)
 {
     const auto& setup = radio->shared->setup;
     tree->create<std::string>("name").set(setup.model);
-    tree->create<uhd::usrp::mboard_eeprom_t>("eeprom").set({});
+    uhd::usrp::mboard_eeprom_t eeprom;
+    eeprom["serial"] = "virtual";
+    tree->create<uhd::usrp::mboard_eeprom_t>("eeprom").set(eeprom);
     tree->create<double>("tick_rate").set_publisher([radio] { return radio->tick_rate(); });
     tree->create<time_spec_t>("time/now")
         .set_publisher([radio] { return radio->read_time(); })

@@ -13,7 +13,6 @@ using status = uhd::rx_metadata_t;
 //! How far the host may fall behind before samples are lost.
 constexpr double receive_buffer_s = 0.5;
 constexpr size_t noise_samples = 1 << 19, most_packets = 16;
-constexpr float leakage = 0.003f;
 const sample dc_offset{0.002f, -0.001f};
 
 //! Taps that take a signal `fraction` of a sample after their middle: a sinc under a Hann window.
@@ -141,24 +140,14 @@ private:
     wave incident(propagation& air, const stream_channel& channel, tick_t first, size_t count) const
     {
         const auto& end = channel.owner->frontends[rx][channel.index];
-        wave sum = air.incident(end.antenna, first, count), leaked;
         const int own = channel.owner->frontends[tx][channel.index].antenna;
-        if (!end.on_shared_port || own < 0)
-            return sum;
-        // The transmitter takes the port for the whole burst, and leaves only leakage to hear.
-        for (const auto& neighbour : channel.owner->frontends[tx])
-            if (neighbour.antenna >= 0)
-                add(leaked, air.radiated(neighbour.antenna, first, count), leakage);
-        sum.resize(count);
-        leaked.resize(count);
-        for (size_t k = 0; k < count; k++)
-            sum[k] = d_rack.medium.is_sending(own, first + k) ? leaked[k] : sum[k];
-        return sum;
+        return end.on_shared_port && own >= 0 ? air.behind_switch(end.antenna, own, first, count)
+                                              : air.incident(end.antenna, first, count);
     }
 
     void receive(propagation& air, const stream_channel& channel, sample* out, size_t count)
     {
-        const auto& [owner, index] = channel;
+        const auto& [owner, index, claim] = channel;
         const auto& end = owner->frontends[rx][index];
         const auto& medium = d_rack.medium;
         const sample response = owner->response(rx, index);
@@ -172,7 +161,8 @@ private:
                               count + history + reach);
             signal = filtered(filtered(signal, chain.taps), between);
             const double mixer = -2 * M_PI * end.dsp_hz * medium.seconds(owner->to_true(d_started));
-            const double turning = chain.drift + 2 * M_PI * d_rack.setup.offset_hz;
+            const double turning =
+                chain.drift + 2 * M_PI * (d_rack.setup.offset_hz - owner->mistuning_hz(rx, index));
             rotate(signal, response, mixer + turning * medium.seconds(at), turning / rate());
             if (chain.flaws)
                 spoil_received(signal, d_rack.setup, *chain.flaws, medium.seconds(at));

@@ -2,17 +2,15 @@
 #include "flaws.h"
 #include "streamers.h"
 
-#include <map>
-#include <thread>
+#include <random>
 
 namespace arraycal::virtual_usrp {
 namespace {
 
 using notice = uhd::async_metadata_t;
 
-//! How far ahead of its time a sample is accepted. Beyond that, `send` blocks.
-constexpr double transmit_buffer_s = 0.25;
-constexpr size_t most_notices = 1000;
+//! How far ahead of its time the air takes a sample. Beyond that, `send` blocks.
+constexpr double longest_lead_s = 0.25;
 
 /*!
  * Follows the FPGA's state machine. A timestamp is checked only when leaving idle. A late packet
@@ -24,7 +22,9 @@ class transmitter : public uhd::tx_streamer
 public:
     explicit transmitter(std::vector<stream_channel> channels)
         : d_channels(std::move(channels)), d_board(*d_channels[0].owner), d_rack(*d_board.shared),
-          d_amplifiers(d_channels.size())
+          d_amplifiers(d_channels.size()),
+          d_notices(d_rack.setup.is_b2xx() ? d_board.notices : d_own_notices),
+          d_random(d_rack.setup.seed + d_board.frontends[tx][d_channels[0].index].antenna)
     {
     }
 
@@ -46,21 +46,25 @@ public:
             tick_t time = d_running ? d_next : now() + medium.ticks(1e-3);
             if (metadata.has_time_spec && !d_running)
                 time = metadata.time_spec.to_ticks(d_rack.setup.rate) + done;
-            const tick_t has_room = d_board.to_true(time) - medium.ticks(transmit_buffer_s);
+            const tick_t room_at = d_buffer.room_at(size, d_rack.setup.transmit_buffer);
+            const tick_t has_room =
+                std::max(d_rack.setup.is_b2xx() ? d_board.pipe.free_at() : room_at,
+                         d_board.to_true(time) - medium.ticks(longest_lead_s));
             medium.sleep_until(std::min(has_room, deadline));
             if (has_room > deadline)
                 return done;
 
+            const tick_t arrives = d_board.to_device(deliver(room_at));
             const bool starved = is_faulty("underflow") && in_fault_span();
-            if (d_running && (time < now() || starved)) {
+            if (d_running && (time < arrives || starved)) {
                 report(notice::EVENT_CODE_UNDERFLOW, time);
                 d_running = false;
                 continue;
             }
             const bool held_up = is_faulty("late") && d_in_burst < d_rack.setup.fault_to;
-            const bool has_passed = time < now() || d_board.to_true(time) <= d_ended;
+            const bool has_passed = time < arrives || d_board.to_true(time) <= d_ended;
             if (!d_running && (has_passed || held_up || starved || is_off_grid(metadata)))
-                report(notice::EVENT_CODE_TIME_ERROR, std::max(time, now()));
+                report(notice::EVENT_CODE_TIME_ERROR, std::max(time, arrives));
             else
                 emit(buffers, done, size, time);
             done += size;
@@ -75,24 +79,25 @@ public:
 
     bool recv_async_msg(notice& metadata, double timeout) override
     {
-        const tick_t deadline = d_rack.medium.now() + d_rack.medium.ticks(timeout);
-        do {
-            if (std::lock_guard lock(d_mutex);
-                !d_notices.empty() && d_notices.begin()->first <= d_rack.medium.now()) {
-                metadata = d_notices.extract(d_notices.begin()).mapped();
-                return true;
-            }
-            std::this_thread::sleep_for(std::chrono::milliseconds(2));
-        } while (d_rack.medium.now() < deadline);
-        return false;
+        return d_notices.take(metadata, d_rack.medium, timeout);
     }
 
 private:
     tick_t now() { return d_board.to_device(d_rack.medium.now()); }
 
+    //! When a packet for each channel reaches the radio, which has room for it at `room_at`.
+    tick_t deliver(tick_t room_at)
+    {
+        tick_t arrives = std::max(room_at, d_rack.medium.now());
+        for (size_t k = 0; k < d_channels.size() && d_rack.setup.is_b2xx(); k++)
+            arrives = d_board.pipe.pass(arrives);
+        return arrives;
+    }
+
     bool is_faulty(const std::string& fault) const
     {
-        return d_rack.setup.faulty_bursts.at(fault).count(d_burst - 1);
+        return d_rack.setup.faulty_bursts.at(fault).count((d_burst - 1) /
+                                                          d_rack.setup.bursts_per_sounding);
     }
 
     bool in_fault_span() const
@@ -119,28 +124,34 @@ private:
     void emit(const buffs_type& buffers, size_t first, size_t size, tick_t time)
     {
         auto& medium = d_rack.medium;
-        if (!std::exchange(d_running, true))
+        if (!std::exchange(d_running, true)) {
             d_started = time;
+            d_chance_phase = std::uniform_real_distribution<>(-M_PI, M_PI)(d_random);
+        }
         d_next = time + size;
+        d_buffer.add(d_board.to_true(time), size, medium.now());
         if ((is_faulty("overflow") || is_faulty("stalled")) &&
             d_in_burst == d_rack.setup.fault_from) {
             d_rack.restarts_late = is_faulty("stalled");
             d_rack.overflow_at = d_board.to_true(time);
         }
         for (size_t k = 0; k < d_channels.size() && !is_faulty("lost"); k++) {
-            auto& [owner, index] = d_channels[k];
+            auto& [owner, index, claim] = d_channels[k];
             const auto& end = owner->frontends[tx][index];
-            if (end.antenna < 0)
+            if (end.antenna < 0 || end.served_by != claim.get())
                 continue;
             const auto* given = static_cast<const sample*>(buffers[k]) + first;
             std::vector<sample> samples(size);
             std::transform(given, given + size, samples.begin(), to_wire);
             const float surge = is_faulty("clipped") && in_fault_span() ? 3000 : 1;
             // The digital mixer restarts at each burst while the LO runs on.
-            const double mixer = -2 * M_PI * end.dsp_hz * medium.seconds(owner->to_true(d_started));
-            const auto& chain = d_rack.setup.antennas[end.antenna].chain[tx];
-            const double drift = chain.drift,
-                         since_start_s = (time - d_started) / d_rack.setup.rate;
+            const auto& antenna = d_rack.setup.antennas[end.antenna];
+            const double started_s = medium.seconds(owner->to_true(d_started));
+            const double mixer = -2 * M_PI * end.dsp_hz * started_s * d_rack.setup.mixer_restarts +
+                                 d_chance_phase * antenna.random_burst_phase;
+            const auto& chain = antenna.chain[tx];
+            const double drift = chain.drift + 2 * M_PI * owner->mistuning_hz(tx, index);
+            const double since_start_s = (time - d_started) / d_rack.setup.rate;
             const tick_t at = owner->to_true(time);
             if (chain.flaws)
                 spoil_transmitted(samples, d_rack.setup, *chain.flaws, d_amplifiers[k],
@@ -155,21 +166,25 @@ private:
     {
         const tick_t due = d_board.to_true(time) + d_rack.medium.ticks(d_rack.setup.notice_delay_s);
         const auto spec = uhd::time_spec_t::from_ticks(time, d_rack.setup.rate);
-        std::lock_guard lock(d_mutex);
-        for (size_t k = 0; k < d_channels.size() && d_notices.size() < most_notices; k++)
-            d_notices.emplace(due, notice{k, true, spec, code, {}});
+        // A B2xx names the radio; the others, the streamer's own channel.
+        for (size_t k = 0; k < d_channels.size(); k++)
+            d_notices.add(due,
+                          {d_rack.setup.is_b2xx() ? d_channels[k].index : k, true, spec, code, {}});
     }
 
     const std::vector<stream_channel> d_channels;
     board& d_board;
     rack& d_rack;
     std::vector<amplifier> d_amplifiers;
+    transmit_buffer d_buffer; //!< of each channel
+    notice_queue d_own_notices;
+    notice_queue& d_notices;
+    std::mt19937 d_random;
+    double d_chance_phase = 0;
     bool d_running = false;
     tick_t d_started = 0, d_next = 0, d_in_burst = 0;
     tick_t d_ended = 0; //!< the true time of the last end of burst
     size_t d_burst = 0;
-    std::mutex d_mutex;
-    std::multimap<tick_t, notice> d_notices;
 };
 
 } // namespace

@@ -72,6 +72,14 @@ std::pair<uint64_t, bool> output_progress(const gr::block_sptr& block)
     return {detail->nitems_written(0), has_room};
 }
 
+//! How many items of an output of a running block its first reader has yet to consume.
+int unread_items(const gr::block_sptr& block, int port)
+{
+    const auto buffer = block->detail()->output(port);
+    gr::thread::scoped_lock lock(*buffer->mutex());
+    return buffer->reader(0)->items_available();
+}
+
 //! Whether an input of a running block will never have more than the `read` items that it has.
 bool input_has_ended(const gr::block_sptr& block, int read)
 {
@@ -106,6 +114,7 @@ PYBIND11_MODULE(_native, module)
     module.def("buffer_items", [](const gr::block_sptr& block, int port) {
         return block->detail()->output(port)->bufsize();
     });
+    module.def("unread_items", &unread_items);
     module.def("input_has_ended", &input_has_ended);
     module.def("holders", [](const gr::basic_block_sptr& block) { return block.use_count(); });
 }

@@ -7,6 +7,7 @@ import pytest
 from gnuradio import analog, arraycal, blocks, gr
 
 import arraycal as ac
+from arraycal.sounding.settings import RadioTraits
 from flowgraphs import SIZE, Inbox, connect, drain, feed, post, run, running, wait_for
 from synthetic import Truth, gaussian, matrix, random_gains
 
@@ -56,7 +57,12 @@ def test_the_gains_are_recovered(access, mode):
         )
 
 
-def test_through_the_whole_flowgraph_the_mse_is_at_the_bound():
+def test_through_the_whole_flowgraph_the_mse_is_at_the_bound(monkeypatch):
+    # On a busy machine, the estimator would skip what has waited for five seconds.
+    monkeypatch.setattr(
+        "gnuradio.arraycal.blocks.calibration_estimator.traits_of",
+        lambda radio: RadioTraits(most_backlog_s=100),
+    )
     rng, M = np.random.default_rng(42), 6
     array = ac.load_array({"antennas": M, "wiring": "star", "tracking": {"enabled": False}})
     truth = Truth.draw(rng, M)

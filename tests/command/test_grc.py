@@ -21,7 +21,7 @@ from flowgraphs import COMMAND, ROOT, SIZE, execute, post, running, wait_for
 
 GRCC = [sys.executable, shutil.which("grcc")]
 EXAMPLES = {path.stem for path in (ROOT / "examples").glob("*.grc")}
-ON_RADIOS = ("b210_pair", "x310_pair", "n310", "x410")
+ON_RADIOS = ("b210_pair", "x310_pair", "n310", "x410", "b210_tdd", "x310_tdd")
 FINITE = ("relative_star", "full_chain")
 
 

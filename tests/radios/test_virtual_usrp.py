@@ -7,12 +7,13 @@ import time
 import numpy as np
 import pmt
 import pytest
-from gnuradio import blocks, gr, uhd
+from gnuradio import blocks, gr, pdu, uhd
 from gnuradio.arraycal.radio.virtual_rack import VirtualRack, module_path
 
 import arraycal as ac
 from arraycal.simulation.stream import ChannelStream
-from flowgraphs import SIZE, drain, execute, feed, running, tag, wait_for
+from flowgraphs import SIZE, drain, execute, feed, post, running, tag, wait_for
+from flowgraphs import pdu as as_pdu
 
 RATE = 960e3
 
@@ -103,3 +104,44 @@ def test_it_has_the_flaws_of_the_simulated_array():
     expected = ChannelStream(rack.channel)(sent)[1]
     assert np.ptp(abs(expected[150:])) > 0.02 * abs(expected[-1])  # the transient
     assert abs(heard - expected)[150:].max() < 0.01 * abs(expected[-1])
+
+
+def sink_of(rack, channels):
+    return uhd.usrp_sink(rack.args(), uhd.stream_args("fc32", channels=channels), "packet_len")
+
+
+def test_a_b210_cannot_run_three_chains():
+    rack = VirtualRack("example:b210_tdd")
+    source = uhd.usrp_source(rack.args(), uhd.stream_args("fc32", channels=[0, 1]), False)
+    sink = sink_of(rack, [0])
+    source.start()
+    with pytest.raises(RuntimeError, match="three chains"):
+        sink.start()
+
+
+def test_a_channel_of_an_x310_takes_only_one_streamer():
+    rack = VirtualRack("example:x310_tdd")
+    first, second = sink_of(rack, [0]), sink_of(rack, [0])
+    first.start()
+    with pytest.raises(RuntimeError, match="already has a streamer"):
+        second.start()
+
+
+@pytest.mark.parametrize(("example", "is_late"), [("b210_tdd", True), ("x310_tdd", False)])
+def test_a_long_burst_out_of_turn_makes_a_b210s_other_channel_late(example, is_late):
+    rack, graph = VirtualRack(f"example:{example}"), gr.top_block()
+    sinks, notices = [sink_of(rack, [k]) for k in range(2)], blocks.message_debug()
+    for sink in sinks:
+        sink.start()
+    sinks[0].set_time_now(uhd.time_spec(100.0))
+    bursts = [pdu.pdu_to_tagged_stream(gr.types.complex_t, "packet_len") for _ in sinks]
+    for burst, sink in zip(bursts, sinks, strict=True):
+        graph.connect(burst, sink)
+        graph.msg_connect(sink, "async_msgs", notices, "store")
+    with running(graph):
+        for burst, at, handed_at in zip(bursts, (0.74, 0.72), (0.5, 0.55), strict=True):
+            wait_for(lambda due=100 + handed_at: sinks[0].get_time_now().get_real_secs() > due)
+            post(burst, "pdus", as_pdu(np.full(8000, 0.1), tx_time=(100, at)))
+        wait_for(lambda: sinks[0].get_time_now().get_real_secs() > 101.1)
+    said = [str(notices.get_message(k)) for k in range(notices.num_messages())]
+    assert any("time_error" in each for each in said) == is_late

@@ -11,7 +11,7 @@ from arraycal.core import budget, thresholds
 from arraycal.core.calibration import Calibration, with_parts
 from arraycal.core.gains import DB_PER_NEPER
 from arraycal.core.measurement import Measurement
-from arraycal.description.array import ArrayDescription
+from arraycal.description.array import ArrayDescription, surveyed_levels_db
 from arraycal.description.devices import boards_of
 from arraycal.description.radio import traits_of
 from arraycal.diagnosis.crosstalk import Crosstalk
@@ -62,9 +62,15 @@ def solve_described(
     uses_h = mode_named(mode).uses_h
     unanchored = sounded and uses_h and not _reference_gains_repeat(array)
     background, errors, crosstalk = background or Background(), errors or LinkErrors({}), None
+    is_half_duplex = traits_of(array.radio).is_half_duplex
+    background = replace(
+        background, surveyed_db=surveyed_levels_db(array), is_half_duplex=is_half_duplex
+    )
     if is_on_radios(array, measurement) or array.boards or array.crosstalk_db is not None:
         boards = boards_of(array)
-        crosstalk = Crosstalk(array.wiring, measurement, boards, _isolation_db(array))
+        crosstalk = Crosstalk(
+            array.wiring, measurement, boards, isolation_db(array), is_half_duplex
+        )
         errors = replace(
             errors, parts={**errors.parts, budget.CROSSTALK: np.stack([crosstalk.variance / 2] * 2)}
         )
@@ -112,7 +118,8 @@ def floor_parts(
     return {budget.FLOOR: variance} if variance.any() else {}
 
 
-def _isolation_db(array: ArrayDescription) -> float:
+def isolation_db(array: ArrayDescription) -> float:
+    """Between the channels of a board."""
     if array.crosstalk_db is not None:
         return array.crosstalk_db
     return array.radio.facts.crosstalk_db if array.radio else thresholds.UNKNOWN_CROSSTALK_DB

@@ -46,6 +46,7 @@ class Solved(NamedTuple):
     repeating: for each quantity, the share of its noise that repeats, shape (M,).
     screening: with the links that were used.
     heard: the bins of the measurement that those links have.
+    errors: those of the links, by which they were weighted.
     """
 
     calibration: Calibration
@@ -53,6 +54,7 @@ class Solved(NamedTuple):
     repeating: dict[str, np.ndarray]
     screening: Screening
     heard: np.ndarray
+    errors: LinkErrors
 
 
 @one_blas_thread()
@@ -126,7 +128,7 @@ def solve_sounding(
         link_used=used,
         mode=chosen.name,
     )
-    return Solved(calibration, parts, repeating, screening, heard)
+    return Solved(calibration, parts, repeating, screening, heard, errors)
 
 
 def _prior_spread(gain_spread_db: float | None) -> float | None:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from arraycal.capture.burst_phase import BurstPhaseCheck
 from arraycal.capture.carrier_offset import CarrierOffset
 from arraycal.capture.events import Dropped, Sounding
 from arraycal.capture.mirroring import align_mirrored
@@ -46,6 +47,7 @@ class Assembler:
         antennas = plan.schedule.wiring.antennas
         self._blank = Measurement(antennas, rx, tx, y, None, freq_hz if self._wideband else None)
         self.offset = CarrierOffset(plan)
+        self._bursts = BurstPhaseCheck(plan) if plan.schedule.burst else None
         self.from_radios = True
         # Half a window lies between the halves of one, and a fitted slope is worth a little more.
         first, last = plan.offset[plan.receptions[:, [0, -1]]].T
@@ -63,6 +65,8 @@ class Assembler:
         fault = self._fault(receptions, seen)
         if fault is not None and fault.kind != catalogue.DISTURBED.name:
             return Assembled(Dropped(start, fault))
+        if self._bursts and (incoherent := self._bursts.fault(receptions)):
+            return Assembled(Dropped(start, incoherent))
         y, noise_var = self.offset.remove(receptions)
 
         # Only the delay that all links share is taken out of a response across the band.

@@ -253,7 +253,9 @@ class Demultiplexer:
         receptions = self._collector.pull(self._samples)
         if receptions is not None:
             assembled = self._assembler.assemble(self._collector.start, receptions)
-            if shared := [k for k, port in enumerate(self.receive_ports()) if transmits(port)]:
+            sends_by_turns = self._schedule.burst and self._acks.enabled
+            ports = () if sends_by_turns else self.receive_ports()
+            if shared := [k for k, port in enumerate(ports) if transmits(port)]:
                 # The samples cannot show it: leakage inside a radio looks like coupling.
                 finding = found(catalogue.WRONG_PORT, self._plan.antennas[shared])
                 assembled = Assembled(Dropped(assembled.outcome.start, finding))

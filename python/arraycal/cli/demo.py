@@ -11,6 +11,7 @@ from arraycal.core.calibration import Calibration
 from arraycal.core.gains import Gains
 from arraycal.core.summary import gain_cells
 from arraycal.description.array import ArrayDescription, load_array
+from arraycal.description.radio import traits_of
 from arraycal.description.simulation import PRESETS
 
 _IMPOSSIBLE = 30.0
@@ -69,6 +70,8 @@ def execute(given: argparse.Namespace) -> int:
 
 def _typical_preset(array: ArrayDescription) -> str:
     """For a description that says nothing of the simulation: the flaws of an ordinary rack."""
+    if traits_of(array.radio).is_half_duplex:
+        return "air"
     return "b210" if array.radio is None or array.radio.model not in PRESETS else array.radio.model
 
 

@@ -124,6 +124,11 @@ CROSSTALK = _kind(
     "Link each antenna to another board instead, or improve the isolation of its circulator.",
     Severity.NOTE,
 )
+MATE_LEAKAGE = CROSSTALK.worded(
+    "Link {link} is between channels of one board, inside which a transmitter leaks too. That can "
+    "turn the link by {degrees:.1f} degrees rms, which the error bars include.",
+    "Let each antenna hear another board, or couple these two more strongly.",
+)
 LEAKY_LOOPBACK = CROSSTALK.worded(
     "Other antennas' own leakage is within {leakage:.0f} dB of loopback {link}, from which it "
     "cannot "
@@ -316,6 +321,22 @@ DISTURBED = _kind(
     "The signal of {names} changed during the sounding. The cause may be lost samples, a switch "
     "that moved, interference, or radios on different frequency references.",
 )
+BURST_PHASE = _kind(
+    "burst_phase",
+    "In half duplex, two bursts from one transmitter differ in phase, and no frequency offset "
+    "explains that.",
+    "The bursts of {antennas} do not repeat their phase: two in one sounding differ by "
+    "{degrees:.0f} degrees, {how}.",
+    "Use full duplex if this persists.{doubt}",
+)
+NEW_PHASE_EACH_BURST = {
+    "how": "and by another angle each time, so the LO does not keep its phase between bursts",
+    "doubt": " A daughterboard that saves power may switch its LO off.",
+}
+SAME_STEP_EACH_BURST = {
+    "how": "so the transmit mixer does not restart as UHD's source says, or its LO was retuned",
+    "doubt": " Without `radio.lo_offset`, a frequency on the LO's grid needs no mixer.",
+}
 MISALIGNED = _kind(
     "misaligned",
     "Links differ in delay by more than `sounding.prefix`. If others are in time, only these "
@@ -352,8 +373,8 @@ WRONG_PORT = _kind(
     "A UHD source receives on TX/RX, where it hears only leakage.",
     "For {antennas}, the UHD source receives on the TX/RX port. A transmitter holds that for the "
     "whole burst, so only leakage is heard.",
-    "Set the source's antenna to the receive-only port, and cable that through a circulator or "
-    "splitter.",
+    "Use usrp_array with `radio.duplex: half`. Or set the source's antenna to the receive-only "
+    "port, and cable that through a circulator or splitter.",
 )
 NOT_FINITE = _kind(
     "not_finite",

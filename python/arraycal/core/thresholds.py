@@ -50,6 +50,10 @@ UNEVEN_POWER = 0.02
 """Of the two mirrored receptions' squared difference, over their power: they are 1.3 dB apart."""
 UNEVEN_SNR = 40.0
 """The same over the noise, which gets there less than once in 10^12."""
+BURST_PHASE_STEP = 0.5
+"""Radians between two bursts: seven times what synthesisers with 2 degrees rms each give."""
+BURST_PHASE_SIGMAS = 4.5
+"""Of the step that a frequency offset explains. Noise gets there once in 150,000 times."""
 
 # Diagnosis: levels
 # A fault must be both significant and large. The three rates add up to 1% for a healthy sounding.
@@ -86,6 +90,8 @@ SPLITTER_DB = 5.0
 """The same for two antennas with a common neighbour, whose splitter leaks between its outputs."""
 CLEAR_LEAKAGE_DB = 6.0
 """Own leakage this far above all else shows which receiver is on a transmitter's antenna."""
+MATE_LEAKAGE_DB = 6.0
+"""In half duplex, a board-mate is taken to hear a transmitter this far below its own receiver."""
 
 # Diagnosis: loops
 

@@ -64,6 +64,7 @@ class ArrayDescription:
         with self._at("reference_gains"):
             checked_reference_gains(self.reference_gains)
 
+        self._surveyed_db = [link.level_db for link in sections.wiring]
         self._responses = {}
         for k, link in enumerate(sections.wiring):
             with self._at("wiring", k):
@@ -76,8 +77,11 @@ class ArrayDescription:
                 self.wiring = self.wiring.replace(h=np.ravel(np.asarray(h)))
         with self._at("sounding"):
             Schedule.check(self.sounding)
-            if self.sounding.period:  # whether it is long enough shows only in the whole schedule
+            # Whether these can work shows only in the whole schedule.
+            if self.sounding.period or traits_of(self.radio).is_half_duplex:
                 vars(self)["schedule"] = Schedule(self.wiring, self.sounding, traits_of(self.radio))
+        with self._at("simulation", "wiring"):
+            as_built(self)
         with self._at("network"):
             self.hosts = hosts_of(self.network, self.antennas)
 
@@ -185,7 +189,7 @@ class ArrayDescription:
         """Plain data that need no other file, for YAML or JSON."""
         data = _plain(self._data) | {"format_version": FORMAT_VERSION}
         for k, line in self._responses.items():
-            link = self._sections.wiring[k].dict(include={"ends", "line_variance"})
+            link = self._sections.wiring[k].dict(include={"ends", "line_variance", "level_db"})
             data["wiring"][k] = _plain(link | {"response": vars(line)})
         return data
 
@@ -264,6 +268,25 @@ def load_array(source: ArrayLike) -> ArrayDescription:
     with file_io.about(path):
         data, lines = parse_yaml(file_io.read_text(path), ArraySections.__fields__)
         return ArrayDescription(data, path.resolve().parent, lines)
+
+
+def as_built(array: ArrayDescription) -> ArrayDescription:
+    """With the lines and the amplitude that a simulation of it has, where those are others."""
+    given = array.simulation
+    if given.wiring is None and given.amplitude is None:
+        return array
+    lines = {} if given.wiring is None else {"wiring": given.wiring, "h": None}
+    return array.replace(
+        **lines,
+        sounding={"amplitude": given.amplitude or array.sounding.amplitude, "period": None},
+        simulation={"wiring": None, "amplitude": None},
+    )
+
+
+def surveyed_levels_db(array: ArrayDescription) -> np.ndarray | None:
+    """Of each link against the others, shape (L,), with NaN where not stated; None if nowhere."""
+    levels = np.array(array._surveyed_db, float)
+    return None if np.isnan(levels).all() else levels
 
 
 def _link_data(wiring: Wiring, freq_hz: np.ndarray | None) -> list[Any]:

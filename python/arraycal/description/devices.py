@@ -16,6 +16,8 @@ from arraycal.support import checks
 _MOST_DOUBLINGS = 9
 """A B210 decimates by 512 at most."""
 _N310_START_UP_HZ = 2.5e9
+_USB_FRAMES = 128
+"""Of 2,044 samples. A USB radio holds only two a channel, and UHD by default sixteen."""
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,11 @@ class Device:
     antennas: tuple[int, ...]
     tx_channels: tuple[int, ...]
     rx_channels: tuple[int, ...]
-    boards: int
+    per_board: int
+
+    @property
+    def boards(self) -> int:
+        return max(self.tx_channels + self.rx_channels) // self.per_board + 1
 
 
 def radio_of(array: ArrayDescription) -> RadioSection:
@@ -45,7 +51,7 @@ def devices_of(array: ArrayDescription, host: str = "") -> list[Device]:
     radio = radio_of(array)
     devices = _all_devices(radio, array.antennas)
     _check_ports(array, radio)
-    _check_references(array, radio, sum(device.boards for device in devices))
+    check_references(array, radio, sum(device.boards for device in devices))
     if array.sounding.access == "switched":
         _check_switches(array, radio, devices)
     served = set(array.host(host).antennas)
@@ -68,6 +74,8 @@ def uhd_options(array: ArrayDescription, device: Device) -> dict[str, str]:
         clock_hz = rate * 2 ** min(max(doublings, 0), _MOST_DOUBLINGS)
     if clock_hz is not None:
         options["master_clock_rate"] = f"{clock_hz:.15g}"
+    if radio.facts.is_usb and "num_send_frames" not in given:
+        options["num_send_frames"] = str(_USB_FRAMES)
     if radio.lo_sharing == "external":
         options |= {"rx_lo_source": "external", "tx_lo_source": "external"}
         # Its calibrations of images and leakage would expect the LO at the start-up frequency.
@@ -83,9 +91,8 @@ def boards_of(array: ArrayDescription) -> np.ndarray:
         return board_labels(array.boards, array.antennas)
     if array.radio is not None:
         with contextlib.suppress(ArraycalError):  # a capture needs no devices that can be opened
-            per_board = array.radio.facts.channels
             devices = _all_devices(array.radio, array.antennas)
-            places = [(d.index, k // per_board) for d in devices for k in d.rx_channels]
+            places = [(d.index, k // d.per_board) for d in devices for k in d.rx_channels]
             return np.unique(places, axis=0, return_inverse=True)[1].ravel()
     return np.arange(array.antennas) // 2
 
@@ -96,19 +103,27 @@ def gain_db(gains: tuple[float, ...] | None, antenna: int) -> float | None:
 
 def _all_devices(radio: RadioSection, antennas: int) -> list[Device]:
     devices, first = [], 0
-    per_board = radio.facts.channels
+    is_alone = len(radio.devices) == 1
+    usual = antennas if is_alone else radio.facts.channels or antennas // max(len(radio.devices), 1)
     for index, given in enumerate(radio.devices):
-        tx = given.channels or tuple(range(antennas if len(radio.devices) == 1 else per_board))
+        tx = given.channels or tuple(range(max(usual, 1)))
         rx = given.rx_channels or tx
         if not len(tx) == len(set(tx)) == len(set(rx)) == len(rx):
             raise ArraycalError(
                 f"device {index} needs as many different `rx_channels` as different `channels`"
             )
-        boards = checks.whole("a channel", max(tx + rx), 0, 1023) // per_board + 1
-        if radio.model == "b210" and boards > 1:
-            raise ArraycalError("a B210 has two channels: list each B210 under `devices` by itself")
+        channels = checks.whole("a channel", max(tx + rx), 0, 1023) + 1
+        per_board = radio.facts.channels or channels
+        if radio.facts.is_usb and channels > per_board:
+            name, count = radio.model.upper(), ("one channel", "two channels")[per_board - 1]
+            raise ArraycalError(f"a {name} has {count}: list each {name} under `devices` by itself")
+        if radio.duplex == "half" and rx != tx:
+            raise ArraycalError(
+                f"in half duplex an antenna sends and listens on one port: device {index} cannot "
+                "have `rx_channels` of its own"
+            )
         own = tuple(range(first, first + len(tx)))
-        devices.append(Device(index, given.args, given.subdev, own, tx, rx, boards))
+        devices.append(Device(index, given.args, given.subdev, own, tx, rx, per_board))
         first += len(tx)
     if first != antennas:
         raise ArraycalError(f"the devices have {first} channels for {antennas} antennas")
@@ -123,20 +138,21 @@ def transmits(port: str) -> bool:
 def _check_ports(array: ArrayDescription, radio: RadioSection) -> None:
     if array.sounding.frequency is None:
         raise ArraycalError("radios need `sounding.frequency`, the centre frequency")
-    if transmits(radio.receive_port):
+    if radio.duplex == "full" and transmits(radio.rx_port or ""):
         raise ArraycalError(
-            f"receivers on the {radio.receive_port} port would measure only leakage: a sounding is "
-            "one burst on all channels, and a transmitter takes that port for the whole burst. "
-            f"Receive on {radio.facts.rx_port}, through a circulator, coupler or splitter"
+            f"receivers on the {radio.rx_port} port would measure only leakage: in full duplex a "
+            "sounding is one burst on all channels, and a transmitter takes that port for the "
+            "whole "
+            "burst. With one antenna on each such port, set `radio.duplex: half`"
         )
     for name in ("tx_gain_db", "rx_gain_db"):
         if (gains := getattr(radio, name)) is not None and len(gains) not in (1, array.antennas):
             raise ArraycalError(f"`radio.{name}` must be one value, or one for each antenna")
-    if radio.lo_sharing == "external" and radio.model != "n310":
-        raise ArraycalError("of these models only the N310 takes an external LO")
+    if radio.lo_sharing == "external" and not radio.facts.takes_external_lo:
+        raise ArraycalError("only the N310 can be given an external LO through `radio.lo_sharing`")
 
 
-def _check_references(array: ArrayDescription, radio: RadioSection, boards: int) -> None:
+def check_references(array: ArrayDescription, radio: RadioSection, boards: int) -> None:
     if boards > 1 and "internal" in (radio.clock_source.lower(), radio.time_source.lower()):
         raise ArraycalError(
             f"{boards} radios must share a 10 MHz reference and PPS: set `radio.clock_source` "
@@ -149,10 +165,11 @@ def _check_references(array: ArrayDescription, radio: RadioSection, boards: int)
 
 
 def _check_switches(array: ArrayDescription, radio: RadioSection, devices: list[Device]) -> None:
-    if radio.model == "x410" and radio.gpio_bank is None:
+    if radio.facts.routes_gpio and radio.gpio_bank is None:
         raise ArraycalError(
-            "an X410's GPIO pins must first be given to its radio with UHD's set_gpio_src, which "
-            "gr-uhd lacks. Do that beforehand, then confirm it by setting `radio.gpio_bank`"
+            f"an {radio.model.upper()}'s GPIO pins must first be given to its radio with UHD's "
+            "set_gpio_src, which gr-uhd lacks. Do that beforehand, then confirm it by setting "
+            "`radio.gpio_bank`"
         )
     switches = {switch.antenna: switch for switch in radio.switches}
     if len(switches) < len(radio.switches) or max(switches, default=0) >= array.antennas:

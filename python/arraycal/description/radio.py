@@ -1,59 +1,21 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""The `radio` section of an array description, and what is known of each USRP model."""
+"""The `radio` section of an array description."""
 
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from arraycal.description.usrp_models import MODELS, UNKNOWN, UsrpModel
 from arraycal.sounding.settings import RadioTraits
 from arraycal.text import schema
-from arraycal.text.schema import Decibels, Flag, Hertz, Rate, Section, Text, Whole, pydantic
-
-
-@dataclass(frozen=True)
-class UsrpModel:
-    """From UHD's manual and source; none of it has been tried on hardware."""
-
-    channels: int
-    """For each motherboard."""
-    rx_port: str
-    gpio_bank: str
-    timed_tuning: bool
-    keeps_phase: bool
-    queue_depth: int
-    """Timed commands that it is safe to have outstanding."""
-    crosstalk_db: float = 60.0
-    """The isolation between the channels of a motherboard."""
-    paced_depth: int = 16
-    """The depth for which the default guard of switched access is set. Recordings depend on it."""
-    free_clock_hz: float | None = None
-    """If the master clock can have any rate: the fastest at which all channels work."""
-
-
-MODELS = {
-    "b210": UsrpModel(
-        2,
-        "RX2",
-        "FP0",
-        timed_tuning=False,
-        keeps_phase=False,
-        queue_depth=2,
-        crosstalk_db=50.0,
-        paced_depth=4,
-        free_clock_hz=30.72e6,
-    ),
-    "x310": UsrpModel(2, "RX2", "FP0", timed_tuning=True, keeps_phase=True, queue_depth=64),
-    "n310": UsrpModel(4, "RX2", "FP0", timed_tuning=False, keeps_phase=False, queue_depth=64),
-    "x410": UsrpModel(4, "RX1", "GPIOA", timed_tuning=False, keeps_phase=False, queue_depth=64),
-}
+from arraycal.text.schema import Flag, Gains, Hertz, Rate, Section, Text, Whole, pydantic
 
 if TYPE_CHECKING:
-    ModelName = str
+    Duplex = str
     LoSharing = str
     TimeSync = str
     Word = int
     Depth = int
 else:
-    ModelName, LoSharing = schema.choice_among(MODELS), schema.choice("none", "external")
+    Duplex, LoSharing = schema.choice("full", "half"), schema.choice("none", "external")
     TimeSync, Word = schema.choice("zero", "host", "gps"), schema.whole(0, 0xFFFFFFFF)
     Depth = schema.whole(2, 1000)
 
@@ -78,10 +40,10 @@ class SwitchSection(Section):
 
 
 class RadioSection(Section):
-    model: ModelName
+    model: Text
     devices: tuple[DeviceSection, ...]
-    tx_gain_db: tuple[Decibels, ...] | None = None
-    rx_gain_db: tuple[Decibels, ...] = (0.0,)
+    tx_gain_db: Gains | None = None
+    rx_gain_db: Gains = (0.0,)
     tx_port: Text = "TX/RX"
     rx_port: Text | None = None
     clock_source: Text = "internal"
@@ -94,14 +56,17 @@ class RadioSection(Section):
     gpio_bank: Text | None = None
     queue_depth: Depth | None = None
     switches: tuple[SwitchSection, ...] = ()
+    duplex: Duplex = "full"
 
-    @pydantic.validator("tx_gain_db", "rx_gain_db", pre=True)
-    def _one_or_many(cls, value: Any) -> Any:
-        return value if isinstance(value, list | tuple) else [value]
+    @pydantic.validator("model")
+    def _plain_name(cls, value: Any) -> str:
+        if not (name := schema.plain_key(value)).replace("_", "").isalnum():
+            raise ValueError(f"it must be the name of a USRP, such as {', '.join(MODELS)}")
+        return name
 
     @property
     def facts(self) -> UsrpModel:
-        return MODELS[self.model]
+        return MODELS.get(self.model, UNKNOWN)
 
     @property
     def outstanding_commands(self) -> int:
@@ -109,8 +74,9 @@ class RadioSection(Section):
         return self.queue_depth or min(self.facts.queue_depth, self.facts.paced_depth)
 
     @property
-    def receive_port(self) -> str:
-        return self.rx_port or self.facts.rx_port
+    def receive_port(self) -> str | None:
+        """As far as it is known without asking the device."""
+        return self.rx_port or (self.tx_port if self.duplex == "half" else self.facts.rx_port)
 
 
 def traits_of(radio: RadioSection | None) -> RadioTraits:
@@ -126,4 +92,5 @@ def traits_of(radio: RadioSection | None) -> RadioTraits:
         latency_s=0.1,  # gr-uhd polls for a burst's acknowledgement this often
         switch_queue_depth=radio.queue_depth or radio.facts.paced_depth,
         repeats_reference_gains=False,
+        is_half_duplex=radio.duplex == "half",
     )

@@ -40,6 +40,7 @@ class LinkSection(Section):
     ports: tuple[Positive, Positive] = (2, 1)
     response: Response | None = None
     line_variance: Share | None = None
+    level_db: Decibels | None = None
 
     @classmethod
     def validate(cls, value: Any) -> "LinkSection":

@@ -10,11 +10,13 @@ from arraycal.text.schema import (
     Decibels,
     Degrees,
     Flag,
+    Gains,
     Hertz,
     Positive,
     Real,
     Seconds,
     Section,
+    Share,
     Spread,
     Whole,
     pydantic,
@@ -33,6 +35,8 @@ _B210 = {
     "isolation_db": 15,
     "cable_m": 3,
     "return_loss_db": 15,
+    "mate_leakage_db": 60,
+    "recovery_db": 3,
 }
 _AIR = {
     "isolation_db": None,
@@ -68,6 +72,8 @@ class VirtualUsrpSection(Section):
     stalled_bursts: tuple[Whole, ...] = ()
     clipped_bursts: tuple[Whole, ...] = ()
     notice_delay: Seconds = 0.0
+    random_burst_phase: tuple[Whole, ...] = ()
+    mixer_restarts: Flag = True
 
 
 class SimulationSection(Section):
@@ -104,6 +110,13 @@ class SimulationSection(Section):
     board_offsets: tuple[Hertz, ...] = ()
     board_delays: tuple[Whole, ...] = ()
     clock_wander_deg: Amount = 0.0
+    switch_isolation_db: Decibels = 50.0
+    mate_leakage_db: Decibels | None = None
+    recovery_db: Spread = 0.0
+    wiring: Any = None
+    tx_gain_db: Gains | None = None
+    rx_gain_db: Gains | None = None
+    amplitude: Share | None = None
     usrp: VirtualUsrpSection = VirtualUsrpSection()
 
     @pydantic.root_validator(pre=True)

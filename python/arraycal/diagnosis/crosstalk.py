@@ -3,12 +3,13 @@
 
 y[p, q] gains a share of y[p', q] for each receiver p' on p's board, and of y[p, q'] for each
 transmitter q' on q's. If p and q are on one board, those include the two own leakages, which are
-far stronger than any line, and the two directions gain different shares.
+far stronger than any line, and the two directions gain different shares. In half duplex a
+board-mate hears a transmitter inside the board, though less than that channel's own receiver does.
 """
 
 import numpy as np
 
-from arraycal.core import catalogue
+from arraycal.core import catalogue, thresholds
 from arraycal.core.findings import Finding, found
 from arraycal.core.measurement import Measurement
 from arraycal.core.wiring import Wiring
@@ -23,8 +24,14 @@ class Crosstalk:
     """
 
     def __init__(
-        self, wiring: Wiring, measurement: Measurement, boards: np.ndarray, isolation_db: float
+        self,
+        wiring: Wiring,
+        measurement: Measurement,
+        boards: np.ndarray,
+        isolation_db: float,
+        is_half_duplex: bool,
     ) -> None:
+        self._kind = catalogue.MATE_LEAKAGE if is_half_duplex else catalogue.CROSSTALK
         self._ends, self._boards = wiring.ends, boards
         rx, tx, power = measurement.rx, measurement.tx, row_power(measurement)
         row = link_rows(wiring, measurement)
@@ -36,6 +43,10 @@ class Crosstalk:
         beside = of_the_others(boards[rx] * wiring.antennas + tx)
         beside += of_the_others(boards[tx] * wiring.antennas + rx)
         crossing = beside * 10 ** (-abs(isolation_db) / 10)
+        if is_half_duplex:
+            own_leakage = np.bincount(tx, power * (rx == tx), wiring.antennas)
+            inside = own_leakage[tx] * (boards[rx] == boards[tx])
+            crossing += inside * 10 ** (-thresholds.MATE_LEAKAGE_DB / 10)
         # A loopback holds its antenna's own leakage, which is taken to be like the others'.
         is_loopback = np.isin(np.arange(len(rx)), row) & (rx == tx)
         if is_loopback.any() and (others := (rx == tx) & ~is_loopback).any():
@@ -58,7 +69,7 @@ class Crosstalk:
         )
         return [
             found(
-                catalogue.LEAKY_LOOPBACK if p[k] == q[k] else catalogue.CROSSTALK,
+                catalogue.LEAKY_LOOPBACK if p[k] == q[k] else self._kind,
                 np.unique(self._ends[k]),
                 link=self._ends[k].tolist(),
                 leakage=abs(self._leakage_db[k] + 3) if p[k] == q[k] else self._leakage_db[k],

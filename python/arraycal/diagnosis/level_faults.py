@@ -135,7 +135,9 @@ class _Comparison:
         line_db = np.where(is_lopsided, excess_db.max(axis=1), excess_db.mean(axis=1))
         usual = thresholds.USUAL_LINE_SPREAD_DB**2 + (chain_var + typical_noise_var) / 2
         self._line_votes = _votes(_LINE_VOTES, usual, typical_noise_var / 2)
-        self._lines = HealthyLevels.of(line_db, None, thresholds.LEAST_FAULT_DB, usual, self._line_votes)
+        self._lines = HealthyLevels.of(
+            line_db, None, thresholds.LEAST_FAULT_DB, usual, self._line_votes
+        )
         fading_var = np.broadcast_to(expected.fading_var, len(levels.measured))[links]
         self._mean_var = (
             max(self._lines.variance - typical_noise_var / 2, chain_var / 2) + fading_var

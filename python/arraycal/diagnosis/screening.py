@@ -25,12 +25,16 @@ class Background:
         boards: each antenna's, shape (M,).
         past: the levels of earlier soundings.
         explained: findings from elsewhere whose antennas cannot be calibrated.
+        surveyed_db: the level of each link when the rack was surveyed, shape (L,); NaN if unknown.
+        is_half_duplex: if so, a transmitter's own receiver says nothing of its antenna's cables.
     """
 
     chain_spread_db: float = 0.0
     boards: np.ndarray | None = None
     past: Expectation | None = None
     explained: tuple[Finding, ...] = ()
+    surveyed_db: np.ndarray | None = None
+    is_half_duplex: bool = False
 
 
 class Screening:
@@ -52,7 +56,9 @@ class Screening:
         self._faults = LevelFaults()
         self._findings = [*background.explained]
         if not self._findings:
-            self._findings += swapped_cables(wiring, measurement, np.count_nonzero(levels.measured))
+            self._findings += swapped_cables(
+                wiring, measurement, np.count_nonzero(levels.measured), background.is_half_duplex
+            )
         muted = [m for finding in self._findings for m in finding.antennas]
         self._findings += unwired_signal(wiring, measurement, levels, background.boards, muted)
         self._judged = ~self._touching(muted)
@@ -62,7 +68,10 @@ class Screening:
         if measurement.clipped is not None:
             self._set_aside_clipped(measurement.clipped, link_rows(wiring, measurement))
 
-        for expected in [*filter(None, [background.past]), *_from_lines(links)]:
+        for expected in [
+            *filter(None, [background.past]),
+            *_from_lines(links, background.surveyed_db),
+        ]:
             find_level_faults(
                 levels,
                 self._nodes,
@@ -199,8 +208,8 @@ class Screening:
             self.links = self.links.without(dropped)
 
 
-def _from_lines(links: ChainGraph) -> list[Expectation]:
-    """Lines of stated h should have that level. The others, if they are alike, one level."""
+def _from_lines(links: ChainGraph, surveyed_db: np.ndarray | None) -> list[Expectation]:
+    """Lines should have the level of their h, or of their survey; the others, if alike, one."""
     stated_db = np.full(len(links.ends), np.nan)
     if links.h is not None:
         stated_db = to_db((links.h.real**2 + links.h.imag**2).mean(axis=1))
@@ -208,6 +217,10 @@ def _from_lines(links: ChainGraph) -> list[Expectation]:
     if not np.isnan(stated_db).all():
         expectations.append(Expectation(stated_db[:, None]))
     is_unknown = np.isnan(stated_db) & (links.ends[:, 0] != links.ends[:, 1])
+    if surveyed_db is not None:
+        level_db = np.where(is_unknown, surveyed_db, np.nan)[:, None]
+        expectations.append(Expectation(level_db, thresholds.LEAST_LINE_FAULT_DB))
+        is_unknown &= np.isnan(surveyed_db)
     if is_unknown.any():
         level_db = np.where(is_unknown, 0, np.nan)[:, None]
         expectations.append(Expectation(level_db, thresholds.LEAST_LINE_FAULT_DB))

@@ -14,7 +14,9 @@ _MOST_ANTENNAS = 512
 _MOST_SUSPECTS = 24
 
 
-def swapped_cables(wiring: Wiring, measurement: Measurement, wired_rows: int) -> list[Finding]:
+def swapped_cables(
+    wiring: Wiring, measurement: Measurement, wired_rows: int, is_half_duplex: bool
+) -> list[Finding]:
     """From the pairs that the wiring leaves out, if the measurement has any."""
     M = wiring.antennas
     if len(measurement.rx) == wired_rows or M > _MOST_ANTENNAS:
@@ -23,7 +25,8 @@ def swapped_cables(wiring: Wiring, measurement: Measurement, wired_rows: int) ->
     power[measurement.rx, measurement.tx] = row_power(measurement)
     wired = np.zeros((M, M), bool)
     wired[tuple(wiring.directed.T)] = True
-    return _by_own_leakage(power, wired) or _by_lines(power, wired)
+    by_leakage = [] if is_half_duplex else _by_own_leakage(power, wired)
+    return by_leakage or _by_lines(power, wired, is_half_duplex)
 
 
 def row_power(measurement: Measurement) -> np.ndarray:
@@ -58,7 +61,7 @@ def _by_own_leakage(power: np.ndarray, wired: np.ndarray) -> list[Finding]:
     return [found(catalogue.SWAPPED_CABLES, moved, evidence=evidence)]
 
 
-def _by_lines(power: np.ndarray, wired: np.ndarray) -> list[Finding]:
+def _by_lines(power: np.ndarray, wired: np.ndarray, has_one_cable: bool) -> list[Finding]:
     """Whether exchanging two receivers, transmitters or both puts every line in its place."""
     apart = ~np.eye(len(power), dtype=bool)
     heard = np.sort(np.nan_to_num(power[apart]))[::-1]
@@ -73,11 +76,8 @@ def _by_lines(power: np.ndarray, wired: np.ndarray) -> list[Finding]:
     for a, b in itertools.combinations(suspects[:_MOST_SUSPECTS].tolist(), 2):
         same = np.arange(len(power))
         other = np.where(same == a, b, np.where(same == b, a, same))
-        for rx, tx, part in (
-            (other, same, "receive cable"),
-            (same, other, "transmit cable"),
-            (other, other, "cables"),
-        ):
+        halves = [(other, same, "receive cable"), (same, other, "transmit cable")]
+        for rx, tx, part in [*([] if has_one_cable else halves), (other, other, "cables")]:
             # A pair that was not measured is no evidence that a line has moved there.
             are_found = (power[np.ix_(rx, tx)][missing] >= least_line).all()
             if are_found and not (wired & apart & is_absent[np.ix_(rx, tx)]).any():

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from arraycal.core.gains import DB_PER_NEPER
-from arraycal.description.array import ArrayDescription
+from arraycal.core.wiring import Wiring
+from arraycal.description.array import ArrayDescription, as_built
 from arraycal.description.devices import boards_of
 from arraycal.errors import ArraycalError
 from arraycal.simulation.flaws import Flaws, amplitude_below
@@ -16,6 +17,7 @@ from arraycal.simulation.paths import (
     Lines,
     draw_coupling,
     draw_crosstalk,
+    draw_inside,
     draw_lines,
     interpolator,
     random_gains,
@@ -59,14 +61,18 @@ class Chains:
 
 @dataclass(frozen=True, eq=False)
 class Channel:
-    """Attributes:
-    h: the true gain of each link of the wiring, shape (L,).
-    coupling: what no switch cuts, shape (M, M); or None.
-    lines: None if they are flat and still.
-    interference: the amplitude of a pulsed tone at each receive port, shape (M,).
-    interference_cycles: its frequency, in cycles a sample.
-    delay: whole samples of loop delay, beyond those in the filters.
-    noise_var: of each received sample.
+    """One draw of an array's hardware.
+
+    Attributes:
+        wiring: the lines that are really there.
+        h: the true gain of each of them, shape (L,).
+        coupling: what no switch cuts, shape (M, M); or None.
+        inside: what receivers on TX/RX hear within their boards, shape (M, M); or None.
+        lines: None if they are flat and still.
+        interference: the amplitude of a pulsed tone at each receive port, shape (M,).
+        interference_cycles: its frequency, in cycles a sample.
+        delay: whole samples of loop delay, beyond those in the filters.
+        noise_var: of each received sample.
     """
 
     array: ArrayDescription
@@ -80,6 +86,8 @@ class Channel:
     lines: Lines | None
     interference: np.ndarray
     interference_cycles: float
+    wiring: Wiring
+    inside: np.ndarray | None
 
     @classmethod
     def draw(cls, array: ArrayDescription, snr_db: float = 30.0, seed: int = 0) -> "Channel":
@@ -89,7 +97,7 @@ class Channel:
         chains, cables, air, boards = (
             np.random.default_rng([checks.whole("seed", seed), k]) for k in (0, 1, 2, 4)
         )
-        given = array.simulation
+        described, array, given = array, as_built(array), array.simulation
         gains = random_gains(chains, (2, array.antennas), given.gain_spread_db)
         gains = abs(gains) * np.exp(1j * np.angle(gains) * given.phase_spread_deg / 180)
         if array.reference_gains is not None:
@@ -113,7 +121,7 @@ class Channel:
         level = array.sounding.amplitude * typical
         latency = tx.latency + rx.latency + (lines.latency if lines else 0)
         return cls(
-            array,
+            described,
             tx,
             rx,
             h=np.where(cut, 0, h),
@@ -126,6 +134,8 @@ class Channel:
             * amplitude_below(given.interference_db)
             * random_gains(air, (array.antennas,), 3),
             interference_cycles=air.uniform(-0.4, 0.4),
+            wiring=array.wiring,
+            inside=draw_inside(array, boards),
         )
 
     @property
@@ -141,6 +151,7 @@ class Channel:
             self.tx.crosstalk,
             self.lines,
             self.array.simulation.leakage_db,
+            self.array.simulation.mate_leakage_db,
         )
         return all(flaw is None for flaw in flaws) and not self.interference.any()
 
@@ -157,7 +168,7 @@ class Channel:
 
     def paths(self, closed: np.ndarray | None = None) -> sparse.csr_matrix:
         """H[rx, tx] with the links that are `closed`, by default all, and with the coupling."""
-        M, ends = self.array.antennas, self.array.wiring.ends
+        M, ends = self.array.antennas, self.wiring.ends
         h = (
             self.h
             * np.where(ends[:, 0] == ends[:, 1], 0.5, 1)

@@ -27,7 +27,8 @@ class Flaws:
         image: x becomes x + image * conj(x).
         carrier: the LO's leakage, which is added to x.
         compression: log of the gain, for each unit of |x|^2.
-        transient: log of the gain as a burst starts. It decays in `transient_s`.
+        transient: log of the gain as a burst starts, or for a receiver on the same port, as one
+            ends. It decays in `transient_s`.
         droop: log of the gain once the amplifier is warm, for each unit of mean |x|^2.
         phase_noise: rms radians of each synthesiser. Chains with one `synthesiser` share it.
         clock_wander: radians by which each `clock` walks in about a third of a second; opposite in
@@ -55,16 +56,16 @@ class Flaws:
         def below(db: float | None) -> np.ndarray:
             return amplitude_below(db) * np.exp(2j * np.pi * rng.random(M))
 
-        def loss(db: float) -> np.ndarray:
+        def loss(db: float, applies: bool = sends) -> np.ndarray:
             """Chains differ by half of it, and a loss comes with a turn of phase."""
-            return -sends * db / DB_PER_NEPER * rng.uniform(0.5, 1.5, M) * (1 + 0.7j)
+            return -applies * db / DB_PER_NEPER * rng.uniform(0.5, 1.5, M) * (1 + 0.7j)
 
         board = boards_of(array) + (seed % (1 << 20) << 16)
         flaws = cls(
             image=below(given.image_db),
             carrier=sends * array.sounding.amplitude * below(given.lo_leakage_db),
             compression=loss(given.compression_db) / power,
-            transient=loss(given.transient_db),
+            transient=loss(given.transient_db if sends else given.recovery_db, True),
             droop=loss(given.droop_db) / power,
             transient_s=max(given.transient_time, 1e-9),
             phase_noise=np.radians(given.phase_noise_deg),
@@ -105,17 +106,24 @@ class FlawedChains:
         heat, self._heat = signal.lfilter(
             [1 - self._cooling], [1, -self._cooling], power, zi=self._heat
         )
-        settling = np.exp(-since_start / (flaws.transient_s * self._rate)).astype(np.float32)
         loss = _column(flaws.compression) * power + _column(flaws.droop) * heat.astype(np.float32)
-        loss += _column(flaws.transient) * settling
+        loss += self._transient(since_start)
         # 1 / (1 - loss) is exp(loss) for a mild flaw, and saturates for a strong one.
         return (self._with_image(x) + _column(flaws.carrier)) / (1 - loss) * self._lo(position)
 
     def receive(self, x: np.ndarray, position: np.ndarray) -> np.ndarray:
         return self._with_image(x * self._lo(position))
 
+    def recover(self, x: np.ndarray, since_end: np.ndarray) -> np.ndarray:
+        """What receivers make of `x`, so many samples after their ports were given back."""
+        return x / (1 - self._transient(since_end))
+
     def rest(self, samples: int) -> None:
         self._heat *= self._cooling**samples
+
+    def _transient(self, samples: np.ndarray) -> np.ndarray:
+        settling = np.exp(-samples / (self._flaws.transient_s * self._rate)).astype(np.float32)
+        return _column(self._flaws.transient) * settling
 
     def _with_image(self, x: np.ndarray) -> np.ndarray:
         return x + _column(self._flaws.image) * x.conj()

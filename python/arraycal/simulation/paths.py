@@ -8,6 +8,7 @@ import numpy as np
 from arraycal.core.gains import DB_PER_NEPER
 from arraycal.description.array import ArrayDescription
 from arraycal.description.devices import boards_of
+from arraycal.description.radio import traits_of
 from arraycal.simulation.flaws import amplitude_below
 from arraycal.support import checks
 
@@ -99,7 +100,8 @@ def draw_coupling(
         share_a_splitter = (joined @ joined > 0) & (joined == 0)
         through = np.triu(random_gains(rng, (M, M), 2.0) * share_a_splitter, 1)
         upper += through * amplitude_below(given.isolation_db)
-    leakage = 0 if given.leakage_db is None else 10 ** (given.leakage_db / 20)
+    is_cut_off = traits_of(array.radio).is_half_duplex  # from its antenna, while it sends
+    leakage = 0 if given.leakage_db is None or is_cut_off else 10 ** (given.leakage_db / 20)
     return typical * (upper + upper.T + np.diag(leakage * random_gains(rng, (M,), 1.0)))
 
 
@@ -113,3 +115,14 @@ def draw_crosstalk(array: ArrayDescription, rng: np.random.Generator) -> np.ndar
     return np.eye(M) + mates * random_gains(rng, (M, M), 0) * amplitude_below(
         array.simulation.crosstalk_db
     )
+
+
+def draw_inside(array: ArrayDescription, rng: np.random.Generator) -> np.ndarray | None:
+    """What receivers on TX/RX hear of the transmitters of their own board, shape (M, M)."""
+    given, M = array.simulation, array.antennas
+    if array.radio is None or M > _MOST_COUPLED:
+        return None
+    board = boards_of(array)
+    level = (board[:, None] == board) * amplitude_below(given.mate_leakage_db)
+    np.fill_diagonal(level, amplitude_below(given.switch_isolation_db))
+    return level * random_gains(rng, (M, M), 1.0)

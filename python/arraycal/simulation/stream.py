@@ -9,6 +9,7 @@ from scipy import fft, sparse
 
 from arraycal.simulation.channel import Chains, Channel
 from arraycal.simulation.flaws import INTERFERENCE_CYCLE_S, INTERFERENCE_DUTY, FlawedChains
+from arraycal.simulation.shared_ports import PortStates, SharedPorts
 
 
 class FirBank:
@@ -72,6 +73,8 @@ class ChannelStream:
         self._paths_after = functools.lru_cache(1024)(
             lambda move: channel.paths(self._closed_after(move)).astype(np.complex64)
         )
+        self._ports = SharedPorts(self._schedule) if self._schedule.burst else None
+        self._as_late_as_lines = FirBank(np.ones((channel.array.antennas, 1)), channel.path_latency)
         self._position = self._sounding_start = 0
 
     def __call__(
@@ -87,13 +90,16 @@ class ChannelStream:
             x = np.nan_to_num(x, posinf=0, neginf=0)
         position = self._position + np.arange(x.shape[1])
         within = self._within_sounding(position, starts)
+        ports = self._ports.states(x, within) if self._ports else None
         if self._tx_flaws:
-            x = self._tx_flaws.transmit(x, position, within)
+            x = self._tx_flaws.transmit(x, position, ports.since_start if ports else within)
+            x = x * ports.is_sending if ports else x
         sent = _crossed(channel.tx.crosstalk, self._transmit(x))
         incident = self._propagated(sent, within)
         if channel.interference.any():
             incident = incident + self._interference(position)
-        y = self._receive(_crossed(channel.rx.crosstalk, incident))
+        incident = _crossed(channel.rx.crosstalk, incident)
+        y = self._receive(self._behind_switches(incident, sent, ports) if ports else incident)
         if self._rx_flaws:
             y = self._rx_flaws.receive(y, position)
         noise = self._noise.standard_normal((y.shape[1], len(y), 2), np.float32).view(np.complex64)
@@ -106,6 +112,15 @@ class ChannelStream:
         self._transmit.position = self._receive.position = self._position
         if self._tx_flaws:
             self._tx_flaws.rest(samples)
+
+    def _behind_switches(
+        self, incident: np.ndarray, sent: np.ndarray, ports: PortStates
+    ) -> np.ndarray:
+        """What half-duplex receivers get of the waves at their ports, and inside their boards."""
+        heard = incident * ~ports.is_sending
+        if self._rx_flaws:
+            heard = self._rx_flaws.recover(heard, ports.since_end)
+        return heard + _crossed(self._channel.inside, self._as_late_as_lines(sent))
 
     def _within_sounding(self, position: np.ndarray, starts: Sequence[int]) -> np.ndarray:
         begins = np.array([self._sounding_start, *starts])
@@ -131,7 +146,7 @@ class ChannelStream:
 
     def _closed_links(self, move: int) -> np.ndarray:
         peer = self._moves[move][1]
-        return np.array([peer.get(p) == q for p, q in self._channel.array.wiring.links])
+        return np.array([peer.get(p) == q for p, q in self._channel.wiring.links])
 
     def _interference(self, position: np.ndarray) -> np.ndarray:
         channel = self._channel
@@ -147,7 +162,7 @@ class _DispersiveLines:
 
     def __init__(self, channel: Channel) -> None:
         assert channel.lines is not None
-        ends, M, lines = channel.array.wiring.ends, channel.array.antennas, channel.lines
+        ends, M, lines = channel.wiring.ends, channel.array.antennas, channel.lines
         apart = np.flatnonzero(ends[:, 0] != ends[:, 1])
         self._link = link = np.append(np.arange(len(ends)), apart)
         rx, self._tx = np.concatenate([ends, ends[apart, ::-1]]).T

@@ -5,7 +5,8 @@
     a slot:   | guard | prefix | window | prefix |
 
 Each sequence runs cyclically through prefix, window and prefix, so a link may be early or late
-by `prefix` samples against the common timing and still fill the window.
+by `prefix` samples against the common timing and still fill the window. In half duplex every
+slot is a burst, and is followed by room for its tail and for the next one's lead.
 """
 
 import functools
@@ -19,14 +20,13 @@ from arraycal.core.measurement import SUBBANDS
 from arraycal.core.wiring import Wiring
 from arraycal.errors import ArraycalError
 from arraycal.sounding.access import Transmission, assign_slots
+from arraycal.sounding.bursts import GRID, BurstShape, on_grid
 from arraycal.sounding.sequence import tone_phasors
 from arraycal.sounding.settings import RadioTraits, SoundingSection
 from arraycal.support import checks, limits
 
 SEARCH_STEP = 256
 """The receiver looks for a sounding whenever it has this many new samples."""
-GRID = 16
-"""Periods are multiples of this, which keeps bursts on the X410's grid of four clock ticks."""
 _BURST_GAP_S = 1e-5
 _GUARD = 64
 _HOST_SLACK_S = 0.06
@@ -43,12 +43,15 @@ class Schedule:
         window: what the receiver analyses of each slot.
         length: from the start of the lead-in to the end of the tail.
         period: from the start of one sounding to the next.
+        burst: the shape of each slot's burst in half duplex; otherwise None.
     """
 
     def __init__(self, wiring: Wiring, sounding: SoundingSection, radios: RadioTraits) -> None:
         self.wiring, self.sounding = wiring, sounding
         self.rate, self.prefix = sounding.sample_rate, sounding.prefix
         self.mirrored = radios.needs_mirroring if sounding.mirrored is None else sounding.mirrored
+        if radios.is_half_duplex:
+            _require_half_duplex(wiring, sounding)
         self.transmissions = assign_slots(wiring, sounding.access)
         self.slots = self.transmissions[-1].slot + 1
         if self.mirrored:
@@ -74,10 +77,19 @@ class Schedule:
         self.half_tones = int(sounding.bandwidth * self.sequence_length / 2)
 
         self.guard = sounding.guard or self._default_guard(radios.switch_queue_depth)
-        self.slot_length = self.guard + self.window + 2 * self.prefix
+        self._sequence_span = self.window + 2 * self.prefix
+        self.slot_length = self.guard + self._sequence_span
         self.lead_in = round(sounding.lead_in * self.rate)
+        self.burst: BurstShape | None = None
+        if radios.is_half_duplex:
+            gap = on_grid(max(_BURST_GAP_S * self.rate, 1))
+            self.burst = BurstShape(on_grid(self.lead_in), on_grid(sounding.max_delay), gap)
+            self.guard = on_grid(max(self.guard, gap))
+            # Before the first lead comes the tail of any payload that ended the last period.
+            self.lead_in = self.burst.tail + self.burst.lead
+            self.slot_length = on_grid(self.guard + self._sequence_span + self.lead_in)
         self.tail = sounding.max_delay + self.window + 2 * self.prefix + SEARCH_STEP
-        self.length = _on_grid(self.lead_in + self.slots * self.slot_length + self.tail)
+        self.length = on_grid(self.lead_in + self.slots * self.slot_length + self.tail)
         checks.whole(
             "the length of a sounding, in samples,", self.length, 1, limits.SOUNDING_SAMPLES
         )
@@ -111,6 +123,7 @@ class Schedule:
             *(self.rate, self.sounding.frequency, self.sounding.access, self.sounding.bins),
             *(self.sounding.amplitude, self.window, self.half_tones, self.prefix, self.guard),
             *(self.slots, self.lead_in, self.period, self.survey, self.wiring.reference),
+            *([self.burst] if self.burst else []),
         )
 
     def window_start(self, slot: np.ndarray | int) -> np.ndarray | int:
@@ -120,12 +133,12 @@ class Schedule:
     def heard_by(self) -> int:
         """The sample by which the last slot has arrived. The rest of the tail is spare."""
         slots_end = self.lead_in + self.slots * self.slot_length
-        return _on_grid(slots_end + self.sounding.max_delay + 2 * self.prefix)
+        return on_grid(slots_end + self.sounding.max_delay + 2 * self.prefix)
 
     @property
     def burst_gap(self) -> int:
         """The pause between two bursts, in which a transmitter returns to idle."""
-        return min(_on_grid(max(_BURST_GAP_S * self.rate, 1)), self.length - self.heard_by - GRID)
+        return min(on_grid(max(_BURST_GAP_S * self.rate, 1)), self.length - self.heard_by - GRID)
 
     @property
     def middle(self) -> float:
@@ -161,7 +174,7 @@ class Schedule:
         last = min((start + count - 1 - self.lead_in) // self.slot_length, self.slots - 1)
         for slot in range(first, last + 1):
             begin = self.lead_in + slot * self.slot_length + self.guard - start
-            low, high = max(begin, 0), min(begin + self.slot_length - self.guard, count)
+            low, high = max(begin, 0), min(begin + self._sequence_span, count)
             for k in self.transmissions_in(slot) if low < high else ():
                 if self.transmissions[k].tx in outputs:
                     outputs[self.transmissions[k].tx][low:high] = self.waveform(k)[
@@ -220,14 +233,28 @@ class Schedule:
     def _period(self, live: bool) -> int:
         wanted = self.sounding.period
         if wanted is None:
-            return max(_on_grid(0.1 * self.rate), 2 * self.length) if live else self.length
+            return max(on_grid(0.1 * self.rate), 2 * self.length) if live else self.length
         if wanted and wanted * self.rate < self.length - GRID:
             raise ArraycalError(
                 f"`sounding.period` is {wanted:g} s, but one sounding takes "
                 f"{self.length / self.rate:g} s"
             )
-        return max(_on_grid(wanted * self.rate), self.length)
+        return max(on_grid(wanted * self.rate), self.length)
 
 
-def _on_grid(samples: float) -> int:
-    return -(-round(samples) // GRID) * GRID
+def _require_half_duplex(wiring: Wiring, sounding: SoundingSection) -> None:
+    if loopbacks := [[p, q] for p, q in wiring.links if p == q]:
+        raise ArraycalError(
+            f"in half duplex an antenna cannot hear itself, so the loopback {loopbacks[0]} would "
+            "measure only leakage. Anchor a full calibration with an odd cycle instead"
+        )
+    if sounding.access == "switched":
+        raise ArraycalError(
+            "switched access cannot work in half duplex: the commands that move the switches ride "
+            "on one burst that lasts the whole sounding. Use sequential, parallel or coded access"
+        )
+    if sounding.mirrored is False:
+        raise ArraycalError(
+            "half duplex needs `sounding.mirrored`: only a second burst from each antenna shows "
+            "that its bursts repeat their phase"
+        )

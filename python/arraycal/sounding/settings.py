@@ -47,6 +47,7 @@ class RadioTraits:
         latency_s: from a sounding until its coefficients are in use.
         switch_queue_depth: the timed switch moves that may be outstanding; 0 if there is no limit.
         repeats_reference_gains: alpha * beta of the reference is the same in every sounding.
+        is_half_duplex: a channel cannot listen while it sends, so each slot is a burst of its own.
     """
 
     is_live: bool = False
@@ -57,3 +58,4 @@ class RadioTraits:
     latency_s: float = 0.0
     switch_queue_depth: int = 0
     repeats_reference_gains: bool = True
+    is_half_duplex: bool = False

@@ -165,6 +165,12 @@ def real(unit: str = "", low: float = -1e30, high: float = 1e30) -> Any:
     return parsed(lambda value: checks.real("it", _real(value, unit), low, high))
 
 
+def _gains_db(value: Any) -> tuple[float, ...]:
+    """One value, or a list."""
+    values = value if isinstance(value, list | tuple) else [value]
+    return tuple(checks.real("it", _real(each, "dB"), -200, 200) for each in values)
+
+
 def choice(*names: str) -> Any:
     return choice_among(names)
 
@@ -185,6 +191,7 @@ if TYPE_CHECKING:
     Amount = float
     Spread = float
     Degrees = float
+    Gains = tuple[float, ...]
     Complex = complex
     Flag = bool
     Text = str
@@ -193,5 +200,5 @@ else:
     Real, Share, Amount = real("", -1e200, 1e200), real("", 0, 1), real("", 0, 1_000_000)
     Hertz, Rate = real("Hz", -1e13, 1e13), real("Hz", 1, 100_000_000_000)
     Seconds, Decibels, Degrees = real("s", 0, 1_000_000), real("dB", -200, 200), real("deg", 0, 180)
-    Spread = real("dB", 0, 40)
+    Spread, Gains = real("dB", 0, 40), parsed(_gains_db)
     Complex, Flag, Text = parsed(complex_value), parsed(_flag), parsed(_text)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from arraycal.calibrating.described import is_on_radios, require_soundable, solve_described
 from arraycal.calibrating.pipeline import LinkErrors, Solved
-from arraycal.core import budget, catalogue
+from arraycal.core import catalogue
 from arraycal.core.calibration import Calibration
 from arraycal.core.findings import Finding, found
 from arraycal.core.measurement import Measurement
@@ -79,7 +79,7 @@ class Calibrator:
             self.reject(*findings)
             return None
         try:
-            solved, errors = self._solve(measurement, findings)
+            solved = self._solve(measurement, findings)
         except ArraycalError as error:
             is_explained = any(finding.kind in _MUTING for finding in findings)
             self.reject(*findings, *[found(catalogue.UNUSABLE, cause=error)] * (not is_explained))
@@ -93,9 +93,7 @@ class Calibrator:
         if not new.valid.any() or (loses and not confirmed):
             self.reject(*findings, *new.findings)
             return None
-        wander = errors.parts.get(budget.WANDER)
-        self._history.add(solved, 0.0 if wander is None else wander.max(axis=0))
-
+        self._history.add(solved)
         elapsed = (
             None
             if start is None or self._start is None or start <= self._start
@@ -131,9 +129,7 @@ class Calibrator:
             self.status, state="degraded", findings=(*self.status.findings, fault)
         )
 
-    def _solve(
-        self, measurement: Measurement, findings: tuple[Finding, ...]
-    ) -> tuple[Solved, LinkErrors]:
+    def _solve(self, measurement: Measurement, findings: tuple[Finding, ...]) -> Solved:
         """With what this sounding's slopes, and all earlier soundings, show of the links."""
         array, parts = self._array, self._history.errors()
         explained = tuple(finding for finding in findings if finding.kind in _MUTING)
@@ -145,4 +141,4 @@ class Calibrator:
                 parts[name] = parts.get(name, 0) + part
         background = Background(past=self._history.expected_levels, explained=explained)
         errors = LinkErrors(parts, self._history.repeating)
-        return solve_described(array, measurement, self._mode, True, background, errors), errors
+        return solve_described(array, measurement, self._mode, True, background, errors)

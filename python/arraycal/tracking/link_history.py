@@ -6,11 +6,12 @@ import numpy as np
 from arraycal.calibrating.pipeline import Solved
 from arraycal.core import budget
 from arraycal.core.gains import CHI2_95, complex_log, parts
+from arraycal.core.running import Running, exceeds, falls_short
 from arraycal.diagnosis.level_faults import Expectation
 from arraycal.estimation.chain_graph import ChainGraph
-from arraycal.tracking.running import Running, exceeds, falls_short
 
 _MOST_BINS = 16
+_NEWTON_STEPS = 6
 _FADING_MARGIN = 4.0
 """On a link's variance in dB: fades are deeper than a Gaussian's."""
 
@@ -27,9 +28,9 @@ class LinkHistory:
         self._steps = Running((2, shape[0]))
         self._residuals, self._residual_noise = Running((2, *shape, 2)), Running((*shape, 2))
         self._loops = self._bins = 0
+        self._budgeted = np.zeros(1)  # the variance of what is known to repeat, on each link
 
-    def add(self, solved: Solved, wander: np.ndarray | float) -> None:
-        """`wander` is the variance that each direction has beyond its noise, shape (L, 2)."""
+    def add(self, solved: Solved) -> None:
         screening, calibration = solved.screening, solved.calibration
         healthy = screening.healthy_links[:, None] & screening.levels.measured
         self._levels.add(screening.levels.level_db, healthy & ~screening.levels.silent)
@@ -47,7 +48,7 @@ class LinkHistory:
             self._start_anew((len(links.ends), links.bins), layout)
         self._add_step(links)
         if calibration.fit.dof:
-            self._add_residuals(links, solved, solved.heard[bins], wander)
+            self._add_residuals(links, solved, solved.heard[bins])
 
     @property
     def expected_levels(self) -> Expectation | None:
@@ -81,14 +82,11 @@ class LinkHistory:
         if not self._loops or residuals.count.max() < 2:
             return {}
         variance = np.maximum(self._residual_noise.mean, residuals.variance * (residuals.count > 8))
-        square = (residuals.mean**2)[:, seen]
-        chi2 = (square * residuals.count[:, seen] / variance[:, seen]).sum() / (
-            2 * self._loops * self._bins
-        )
-        if not exceeds(chi2, 2 * self._loops * self._bins):
+        expected = (variance / np.maximum(residuals.count, 1) + self._budgeted)[:, seen]
+        square, dof = (residuals.mean**2)[:, seen], self._loops * self._bins
+        if not exceeds((square / expected).sum() / (2 * dof), 2 * dof):
             return {}
-        # The residuals' squares add up to one link's variance for each loop.
-        own = square.sum(axis=1) / (self._loops * self._bins) * (1 - 1 / chi2)
+        own = _common_excess(square, expected, dof)
         few_loops = 2 * self._loops * np.expm1(CHI2_95 / (2 * self._loops)) / CHI2_95  # Fisher's F
         bias = np.maximum(own, own.mean() / 2) * few_loops
         return {budget.BIAS: np.broadcast_to(bias[:, None, None], (2, *self._levels.mean.shape))}
@@ -101,9 +99,7 @@ class LinkHistory:
         self._steps.add(np.minimum(squares, 10), ~np.isnan(squares))
         self._last_ratio, self._bins = ratio, links.bins
 
-    def _add_residuals(
-        self, links: ChainGraph, solved: Solved, bins: np.ndarray, wander: np.ndarray | float
-    ) -> None:
+    def _add_residuals(self, links: ChainGraph, solved: Solved, bins: np.ndarray) -> None:
         """Of each direction. Where h is free, the two directions share their disagreement."""
         calibration, (p, q) = solved.calibration, links.ends.T
         gain = {name: each.value[:, bins] for name, each in calibration.gains.items()}
@@ -129,7 +125,23 @@ class LinkHistory:
         )
         usable, noise = usable.swapaxes(1, 2), noise.swapaxes(1, 2)
         self._residuals.add(parts(residual.swapaxes(1, 2)), usable)
-        self._residual_noise.add(
-            noise + np.broadcast_to(wander, links.present.shape)[:, None], usable
+        none = np.zeros((2, *links.present.shape))
+        wander, crosstalk = (
+            solved.errors.parts.get(part, none) for part in (budget.WANDER, budget.CROSSTALK)
         )
+        self._residual_noise.add(noise + wander.max(axis=0)[:, None], usable)
+        self._budgeted = crosstalk.mean(axis=(0, 2))[:, None, None]
         self._loops = calibration.fit.dof
+
+
+def _common_excess(square: np.ndarray, expected: np.ndarray, dof: int) -> np.ndarray:
+    """For each row, the b that gives sum(square / (expected + b)) = dof; 0 if none is needed.
+
+    The inverse of that sum is nearly linear in b, so a few of Newton's steps find it.
+    """
+    excess = np.maximum(square.sum(axis=1) / dof - expected.max(axis=1), 0)
+    for _ in range(_NEWTON_STEPS):
+        total = expected + excess[:, None]
+        chi2, slope = (square / total).sum(axis=1), (square / total**2).sum(axis=1)
+        excess = np.maximum(excess + chi2 * (chi2 / dof - 1) / (slope + 1e-300), 0)
+    return excess

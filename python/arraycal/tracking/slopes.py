@@ -12,9 +12,9 @@ from scipy import special
 from arraycal.core import budget, catalogue, graph, thresholds
 from arraycal.core.findings import Finding, found, hertz_in_words
 from arraycal.core.measurement import Measurement
+from arraycal.core.running import Running, exceeds
 from arraycal.description.array import ArrayDescription
 from arraycal.estimation.chain_graph import link_rows
-from arraycal.tracking.running import Running, exceeds
 
 _UNSEEN_WANDER = 2.0
 """What is slower than a sounding hardly shows in it, and 1 / f noise has as much again there."""

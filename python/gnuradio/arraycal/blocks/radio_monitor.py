@@ -52,7 +52,7 @@ class radio_monitor(Block):
             array.schedule.period,
             channels,
         )
-        self._when_started = when_started
+        self._schedule, self._when_started = array.schedule, when_started
         self._tick_at_zero: int | None = None
         self._now = self._clear = self._tagged_clear = 0
         self._clock_sent_at = 0.0
@@ -93,10 +93,16 @@ class radio_monitor(Block):
 
     def _acknowledge(self, tick: int) -> None:
         """A channel acknowledges a burst after any notice about it."""
-        burst = (tick - 8) // self._period
+        schedule, (burst, within) = self._schedule, divmod(tick - 8, self._period)
+        due = self._channels
+        if schedule.burst is not None:
+            if not schedule.lead_in < within < schedule.length:  # it is one of payload
+                return
+            # Each channel has a burst in each half of a mirrored sounding.
+            due, tick = 2 * self._channels, burst * self._period + schedule.heard_by
         self._acks = {k: count for k, count in self._acks.items() if k > burst - 64}
         self._acks[burst] = self._acks.get(burst, 0) + 1
-        if self._acks[burst] == self._channels:
+        if self._acks[burst] == due:
             self._clear = max(self._clear, tick)
 
     def general_work(self, inputs: Streams, outputs: Streams) -> int:

@@ -7,14 +7,19 @@ import numpy as np
 from gnuradio import gr
 from gnuradio.arraycal.blocks.burst_timer import burst_timer
 from gnuradio.arraycal.blocks.radio_monitor import radio_monitor
+from gnuradio.arraycal.radio.asking import gpio_bank_of
+from gnuradio.arraycal.radio.device import Radio, from_uhd
+from gnuradio.arraycal.radio.half_duplex_timer import half_duplex_timer
 from gnuradio.arraycal.radio.receivers import Receivers
 from gnuradio.arraycal.radio.setup import open_radios
 from gnuradio.arraycal.radio.stream_aligner import stream_aligner
+from gnuradio.arraycal.radio.switches import pins_by_board
+from gnuradio.arraycal.radio.timing_block import TimingBlock
 from gnuradio.arraycal.radio.virtual_rack import DEVICE_TYPE, VirtualRack
 from gnuradio.arraycal.support.base import complex_ports
 
-from arraycal.description.array import ArrayLike, load_array
-from arraycal.description.devices import devices_of
+from arraycal.description.array import ArrayDescription, ArrayLike, load_array
+from arraycal.description.devices import devices_of, radio_of
 from arraycal.errors import ArraycalError
 
 _SUPERVISE_EVERY_S = 0.03
@@ -27,6 +32,9 @@ class usrp_array(gr.hier_block2):
     radios if `virtual` is set, if their `args` say `type=arraycal_virtual`, or if the environment
     has ARRAYCAL_VIRTUAL: 1, or a folder that several processes share as their rack.
 
+    With `radio.duplex: half`, a channel sends only where its stream is not zero, and listens
+    between.
+
     Args:
         array: an array description, or anything that `load_array` takes.
         host: the host whose radios to open; by default all.
@@ -35,7 +43,7 @@ class usrp_array(gr.hier_block2):
         seed: of its gains, lines and noise.
 
     Attributes:
-        radios: each with its stock `source` and `sink`.
+        radios: each with its stock `source` and `sink`; in half duplex, `sinks` has one a channel.
         rack: the virtual rack, or None.
         monitor: its `failure` says if the receivers could not be started.
 
@@ -69,10 +77,7 @@ class usrp_array(gr.hier_block2):
 
         super().__init__("usrp_array", complex_ports(len(antennas)), complex_ports(len(antennas)))
         groups = [[antennas.index(m) for m in device.antennas] for device in devices]
-        first_ports = {
-            device.index: ports[0] for device, ports in zip(devices, groups, strict=True)
-        }
-        timer = burst_timer(array, host, first_ports)
+        timer = _timer(array, host, radios, groups)
         receivers = Receivers(radios, rate)
         monitor = radio_monitor(array, len(antennas), receivers.begin)
         monitor._repeat(receivers.supervise, _SUPERVISE_EVERY_S, then=receivers.end)
@@ -82,9 +87,10 @@ class usrp_array(gr.hier_block2):
 
         self.msg_connect(monitor, "clock", timer, "clock")
         for radio, ports in zip(radios, groups, strict=True):
-            self.msg_connect(radio.sink, "async_msgs", monitor, "async_msgs")
-            for k, port in enumerate(ports):
-                self.connect((self, port), (timer, port), (radio.sink, k))
+            for sink in radio.sinks:
+                self.msg_connect(sink, "async_msgs", monitor, "async_msgs")
+            for k, (port, chain) in enumerate(zip(ports, radio.transmitters, strict=True)):
+                self.connect((self, port), (timer, port), (chain.block, chain.channel))
                 between = [(aligner, port)] * (aligner is not None) + [monitor] * (port == 0)
                 self.connect((radio.source, k), *between, (self, port))
 
@@ -94,7 +100,26 @@ class usrp_array(gr.hier_block2):
             raise ArraycalError("only a virtual USRP knows its true gains")
         alpha, beta = self.rack.channel.tx.at(), self.rack.channel.rx.at()
         for radio in self.radios:
-            for k, m in enumerate(radio.device.antennas):
-                alpha[m] *= np.exp(1j * radio.sink.get_sensor("true_phase", k).to_real())
-                beta[m] *= np.exp(1j * radio.source.get_sensor("true_phase", k).to_real())
+            for block, channel, antenna, sends in radio.transmitters + radio.receivers:
+                phase = block.get_sensor("true_phase", channel).to_real()
+                (alpha if sends else beta)[antenna] *= np.exp(1j * phase)
         return alpha, beta
+
+
+def _timer(
+    array: ArrayDescription, host: str, radios: list[Radio], groups: list[list[int]]
+) -> TimingBlock:
+    """The block before the sinks. `groups` are the ports of each radio."""
+    section = radio_of(array)
+    if section.duplex == "half":
+        mixer_hz = {m: hertz for radio in radios for m, hertz in radio.mixer_hz.items()}
+        pipes = [ports for ports in groups if section.facts.is_usb and len(ports) > 1]
+        return half_duplex_timer(
+            array.schedule, [mixer_hz[m] for m in array.host(host).antennas], pipes
+        )
+    with from_uhd("the switches"):
+        drivers = [(r, board) for r in radios for board in pins_by_board(array, r.device.index)]
+        if drivers and section.gpio_bank is None:
+            array = array.replace(radio={"gpio_bank": gpio_bank_of(*drivers[0])})
+    first_ports = {r.device.index: ports[0] for r, ports in zip(radios, groups, strict=True)}
+    return burst_timer(array, host, first_ports)

@@ -4,8 +4,8 @@
 import contextlib
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 from arraycal.description.devices import Device
 from arraycal.errors import ArraycalError
@@ -14,23 +14,54 @@ COMMAND_LEAD_S = 0.2
 """How far ahead a timed command is set, so that it reaches every radio first."""
 
 
+class Chain(NamedTuple):
+    """One antenna's transmitter or receiver: channel `channel` of a stock UHD block."""
+
+    block: Any
+    channel: int
+    antenna: int
+    sends: bool
+
+
 @dataclass(frozen=True)
 class Radio:
-    """A device with its stock source and sink, which share one clock."""
+    """A device with its stock source and sinks, which share one clock.
+
+    Attributes:
+        sinks: one for all channels, or in half duplex one for each.
+        mixer_hz: the frequency of each antenna's digital transmit mixer, once it is tuned.
+    """
 
     device: Device
     source: Any
-    sink: Any
+    sinks: list[Any]
+    mixer_hz: dict[int, float] = field(default_factory=dict)
+
+    @property
+    def sink(self) -> Any:
+        """The first, through which anything that concerns the whole device can be set."""
+        return self.sinks[0]
 
     @property
     def boards(self) -> range:
         return range(self.source.get_num_mboards())
 
     @property
+    def transmitters(self) -> list[Chain]:
+        is_shared = len(self.sinks) == 1
+        return [
+            Chain(self.sink, k, m, True) if is_shared else Chain(self.sinks[k], 0, m, True)
+            for k, m in enumerate(self.device.antennas)
+        ]
+
+    @property
+    def receivers(self) -> list[Chain]:
+        return [Chain(self.source, k, m, False) for k, m in enumerate(self.device.antennas)]
+
+    @property
     def chains(self) -> Iterator[tuple[Any, int]]:
         """Each block with each of its channels."""
-        for block in (self.sink, self.source):
-            yield from ((block, k) for k in range(len(self.device.antennas)))
+        return ((chain.block, chain.channel) for chain in self.transmitters + self.receivers)
 
 
 @contextlib.contextmanager

@@ -19,7 +19,7 @@ def set_time(section: RadioSection, radios: list[Radio]) -> None:
     boards = [(radio, board) for radio in radios for board in radio.boards]
     first = radios[0].source
     alone = len(boards) == 1 and section.time_source == "internal" and section.time_sync == "zero"
-    if alone and not section.facts.timed_tuning:
+    if alone and not (section.facts.timed_tuning or section.facts.needs_pps):
         first.set_time_now(uhd.time_spec(0.0))
         return
 

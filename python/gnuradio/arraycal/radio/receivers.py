@@ -10,7 +10,7 @@ from gnuradio.arraycal.radio.device import COMMAND_LEAD_S, Radio, from_uhd
 from gnuradio.arraycal.support import tags
 
 from arraycal.errors import ArraycalError
-from arraycal.sounding.schedule import GRID
+from arraycal.sounding.bursts import GRID
 
 _SILENT_S = 1.0
 _DRAINED_S = 0.15

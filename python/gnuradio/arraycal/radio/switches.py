@@ -9,6 +9,9 @@ from gnuradio.arraycal.support import pdu, tags
 
 from arraycal.description.array import ArrayDescription
 
+_USUAL_BANK = "FP0"
+"""With plain UHD blocks, where there is no device to ask."""
+
 
 class Move(NamedTuple):
     """At `offset` samples into the sounding, each board's pins take these values."""
@@ -50,7 +53,7 @@ def gpio_commands(array: ArrayDescription, device: int, move: Move, start: int) 
     seconds, fraction = tags.to_time(start + move.offset, array.schedule.rate)
     # Unlike tx_time, this time is a pair. A tuple would end the sink's thread.
     time = pmt.cons(pmt.from_uint64(seconds), pmt.from_double(fraction))
-    bank = array.radio.gpio_bank or array.radio.facts.gpio_bank
+    bank = array.radio.gpio_bank or _USUAL_BANK
     commands = []
     for board, mask in pins_by_board(array, device).items():
         gpio = {"bank": bank, "attr": "OUT", "value": move.values[board], "mask": mask}

@@ -12,6 +12,7 @@ from typing import Any
 
 import gnuradio.arraycal
 import numpy as np
+from gnuradio.arraycal.radio.virtual_models import HARDWARE, TWO_STAGE_BELOW_HZ
 
 from arraycal.description.array import ArrayLike, load_array
 from arraycal.description.devices import Device, devices_of, gain_db, radio_of
@@ -21,15 +22,6 @@ from arraycal.simulation.channel import Chains, Channel
 from arraycal.text import file_io
 
 DEVICE_TYPE = "type=arraycal_virtual"
-
-_MODELS: dict[str, dict[str, Any]] = {
-    # tick_rate: the master clock; tick_multiple: the grid on which a burst can start;
-    # restart_s: the gap after an overflow; queue_depth: timed writes that do not block.
-    "b210": {"channels_per_lo": 2, "restart_s": 0.01, "queue_depth": 2},
-    "x310": {"tick_rate": 200e6},
-    "n310": {"tick_rate": 125e6, "channels_per_lo": 2},
-    "x410": {"tick_rate": 245.76e6, "tick_multiple": 4},
-}
 _serials = itertools.count()
 
 
@@ -96,20 +88,28 @@ class VirtualRack:
         schedule, usrp = array.schedule, array.simulation.usrp
         # Injected faults hit one whole slot, so that only the radio's notice gives some away.
         fault_from = schedule.lead_in + schedule.slots // 2 * schedule.slot_length
+        fault_to = fault_from + schedule.slot_length
+        if schedule.burst is not None:
+            fault_from, fault_to = schedule.burst.lead, schedule.burst.lead + schedule.window
+        hardware, frequency_hz = HARDWARE.get(radio.model, {}), array.sounding.frequency or 0
+        has_two_grids = frequency_hz < TWO_STAGE_BELOW_HZ
         skews = itertools.chain(usrp.radio_offsets, itertools.repeat(0))
         clock = {} if radio.master_clock_rate is None else {"tick_rate": radio.master_clock_rate}
         return {
             **usrp.dict(exclude={"queue_depth", "notice_delay", "radio_offsets"}),
             "tick_rate": schedule.rate * max(30.72e6 // schedule.rate, 1),
             "queue_depth": 64,
-            **_MODELS.get(radio.model, {}),
+            **hardware,
+            **radio.dict(include={"gpio_bank"}, exclude_none=True),
             **usrp.dict(include={"queue_depth"}, exclude_none=True),
             **clock,
             "model": radio.model,
-            "rx_port": radio.facts.rx_port,
-            "gpio_bank": radio.gpio_bank or radio.facts.gpio_bank,
+            "rx_port": radio.facts.rx_port or "RX2",
+            "frequency_hz": frequency_hz,
+            "rx_lo_shift_hz": has_two_grids * hardware.get("lo_step_hz", 0) / 3,
+            "bursts_per_sounding": 2 if schedule.burst else 1,
             "keeps_phase": radio.facts.keeps_phase,
-            "external_lo_hz": 2 * ((array.sounding.frequency or 0) + radio.lo_offset),
+            "external_lo_hz": 2 * (frequency_hz + radio.lo_offset),
             "rate": schedule.rate,
             "seed": channel.seed,
             "noise_var": channel.noise_var,
@@ -123,7 +123,7 @@ class VirtualRack:
             "interference_cycle_s": flaws.INTERFERENCE_CYCLE_S,
             "interference_duty": flaws.INTERFERENCE_DUTY,
             "fault_from": fault_from,
-            "fault_to": fault_from + schedule.slot_length,
+            "fault_to": fault_to,
             "antennas": [self._antenna(m) for m in range(array.antennas)],
             "devices": [
                 [self._board(device, k) | {"skew": next(skews)} for k in range(device.boards)]
@@ -132,7 +132,7 @@ class VirtualRack:
         }
 
     def _board(self, device: Device, board: int) -> dict[str, Any]:
-        count = radio_of(self._array).facts.channels
+        count = device.per_board
         sides = {}
         for side, channels in (("tx", device.tx_channels), ("rx", device.rx_channels)):
             antenna = dict(zip(channels, device.antennas, strict=True))
@@ -155,7 +155,7 @@ class VirtualRack:
                 **_flaws(chains.flaws, m),
             }
 
-        ends, lines = self._array.wiring.ends, channel.lines
+        ends, lines = channel.wiring.ends, channel.lines
         paths = []
         for k in np.flatnonzero((ends == m).any(axis=1)):
             path = {
@@ -167,12 +167,20 @@ class VirtualRack:
                 path["taps"] = _pairs(channel.h[k] * lines.filters[k])
                 path |= {"scatter": _pair(lines.scatter[k]), "doppler": lines.doppler[k]}
             paths.append(path)
-        for q, h in () if channel.coupling is None else enumerate(channel.coupling[m]):
-            paths += [{"from": q, "taps": _pairs([h]), "delay": channel.path_latency}] * bool(h)
+
+        def flat_paths(gains: np.ndarray | None) -> list[dict[str, Any]]:
+            own = () if gains is None else enumerate(gains[m])
+            return [
+                {"from": q, "taps": _pairs([h]), "delay": channel.path_latency} for q, h in own if h
+            ]
+
+        given = self._array.simulation
         antenna = {
-            "tx": chain(channel.tx, radio.tx_gain_db),
-            "rx": chain(channel.rx, radio.rx_gain_db),
-            "paths": paths,
+            "tx": chain(channel.tx, given.tx_gain_db or radio.tx_gain_db),
+            "rx": chain(channel.rx, given.rx_gain_db or radio.rx_gain_db),
+            "paths": paths + flat_paths(channel.coupling),
+            "inside": flat_paths(channel.inside),
+            "random_burst_phase": m in given.usrp.random_burst_phase,
             "interference": _pair(channel.interference[m]),
         }
         switch = next((switch for switch in radio.switches if switch.antenna == m), None)

@@ -19,7 +19,7 @@ from gnuradio.arraycal.support.lifetime import KeptWhileConnected
 from arraycal.core.findings import Finding
 from arraycal.errors import ArraycalError
 
-WORK_DONE = -1
+WORK_DONE, WORK_CALLED_PRODUCE = -1, -2
 Streams = list[np.ndarray]
 
 _BUFFER_SAMPLES = 1 << 22

@@ -38,8 +38,12 @@ def to_ticks(seconds: int, fraction: float, rate: float) -> int:
     return round((seconds + Fraction(fraction)) * _exact(rate))
 
 
+def exact_seconds(ticks: int, rate: float) -> Fraction:
+    return ticks / _exact(rate)
+
+
 def to_time(ticks: int, rate: float) -> tuple[int, float]:
-    seconds, fraction = divmod(ticks / _exact(rate), 1)
+    seconds, fraction = divmod(exact_seconds(ticks, rate), 1)
     return int(seconds), float(fraction)
 
 
