@@ -2,7 +2,7 @@
 import subprocess
 import sys
 
-from benchmarks import faults, footprint, racks, solvers, streams
+from benchmarks import faults, footprint, racks, solvers, streams, surveys
 
 BENCHMARKS = {
     "apply": streams.apply_weights,
@@ -17,6 +17,7 @@ BENCHMARKS = {
     "network": footprint.network_bytes,
     "faults": faults.single_faults,
     "racks": racks.random_racks,
+    "surveys": surveys.unknown_racks,
 }
 
 chosen = sys.argv[1:] or list(BENCHMARKS)

@@ -20,7 +20,7 @@ MODEL_RATES = {"x410": 960e3}
         ("x310_tdd", {"radio": {"lo_offset": "-7.654321 MHz"}}),
         ("x310_tdd", {"sounding": {"frequency": "2.450004321 GHz"}}),
         ("x310_tdd", {"sounding": {"frequency": "433.92 MHz"}}),
-        ("b210_tdd", {"sounding": {"access": "parallel"}, "wiring": "chain"}),
+        ("b210_tdd", {"sounding": {"access": "parallel"}, "wiring": [[0, 2], [0, 3], [1, 2]]}),
         ("b210_tdd", {"sounding": {"access": "coded"}, "wiring": [[0, 2], [0, 3], [1, 2]]}),
     ],
 )

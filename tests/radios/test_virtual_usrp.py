@@ -63,9 +63,11 @@ def test_the_transmit_mixer_restarts_at_each_burst():
     _, source, sink = opened()
     for block in (source, sink):
         for channel in range(2):
-            block.set_center_freq(uhd.tune_request(1e9, 1001), channel)
+            tuned = block.set_center_freq(uhd.tune_request(1e9, 1001), channel)
     heard = send_bursts(source, sink, [(101, 0.0), (101, 0.25)])
-    assert abs(np.angle(heard[1_200_500] / heard[960_500], deg=True)) == pytest.approx(90, abs=1)
+    lag = np.exp(-2j * np.pi * tuned.actual_dsp_freq * 0.25)  # about a quarter turn
+    assert abs(lag.imag) > 0.99
+    assert heard[1_200_500] / heard[960_500] == pytest.approx(lag, abs=0.015)
 
 
 def test_the_receiver_clips_at_16_bits():
@@ -107,13 +109,14 @@ def test_it_has_the_flaws_of_the_simulated_array():
 
 
 def sink_of(rack, channels):
-    return uhd.usrp_sink(rack.args(), uhd.stream_args("fc32", channels=channels), "packet_len")
+    streams = uhd.stream_args("fc32", channels=channels)
+    return uhd.usrp_sink(rack.args() + ",master_clock_rate=20e6", streams, "packet_len")
 
 
 def test_a_b210_cannot_run_three_chains():
     rack = VirtualRack("example:b210_tdd")
-    source = uhd.usrp_source(rack.args(), uhd.stream_args("fc32", channels=[0, 1]), False)
     sink = sink_of(rack, [0])
+    source = uhd.usrp_source(rack.args(), uhd.stream_args("fc32", channels=[0, 1]), False)
     source.start()
     with pytest.raises(RuntimeError, match="three chains"):
         sink.start()
@@ -136,6 +139,7 @@ def test_a_long_burst_out_of_turn_makes_a_b210s_other_channel_late(example, is_l
     sinks[0].set_time_now(uhd.time_spec(100.0))
     bursts = [pdu.pdu_to_tagged_stream(gr.types.complex_t, "packet_len") for _ in sinks]
     for burst, sink in zip(bursts, sinks, strict=True):
+        burst.set_min_output_buffer(1 << 15)
         graph.connect(burst, sink)
         graph.msg_connect(sink, "async_msgs", notices, "store")
     with running(graph):

@@ -19,18 +19,26 @@ class Arrival(NamedTuple):
 
 
 def find_sequence(x: np.ndarray, sequence: np.ndarray) -> Arrival | None:
-    """An offset turns x[n + lag] conj(x[n]) by a constant, so one correlation tries all offsets.
+    """By a matched filter, which needs an offset of under a turn, and else at any offset.
 
+    An offset turns x[n + lag] conj(x[n]) by a constant, so one correlation tries all offsets.
     That needs a signal no more than some 5 dB below the noise in each sample.
     """
     if len(x) < len(sequence):
         return None
     x = np.where(abs(x) < thresholds.LARGEST_SAMPLE, x, 0)
     x = x - x.mean()
-    products = _lagged(x / (abs(x) + np.float32(1e-30)))
-    match = abs(signal.oaconvolve(products, _lagged(sequence)[::-1].conj(), "valid"))
-    position = int(match.argmax())
+    limited = x / (abs(x) + np.float32(1e-30))  # so that a loud neighbour cannot drown it
+    return _arrival_at(_best_match(limited, sequence), x, sequence) or _arrival_at(
+        _best_match(_lagged(limited), _lagged(sequence)), x, sequence
+    )
 
+
+def _best_match(x: np.ndarray, pattern: np.ndarray) -> int:
+    return int(abs(signal.oaconvolve(x, pattern[::-1].conj(), "valid")).argmax())
+
+
+def _arrival_at(position: int, x: np.ndarray, sequence: np.ndarray) -> Arrival | None:
     # With the sequence divided out, what is left is a tone at the offset.
     tone = x[position : position + len(sequence)] * sequence.conj()
     size = _PADDING * len(sequence)

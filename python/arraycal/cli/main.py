@@ -7,12 +7,12 @@ import os
 import sys
 from collections.abc import Sequence
 
-from arraycal.cli import demo, doctor, export, grc, plan, report, run, solve, study
+from arraycal.cli import demo, doctor, export, grc, plan, report, run, solve, study, survey
 from arraycal.cli.terminal import REFUSED, complain
 from arraycal.errors import ArraycalError
 from arraycal.version import __version__
 
-_COMMANDS = (demo, solve, plan, study, run, report, export, grc, doctor)
+_COMMANDS = (demo, solve, plan, study, survey, run, report, export, grc, doctor)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

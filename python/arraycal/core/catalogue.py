@@ -385,3 +385,29 @@ NOT_FINITE = _kind(
 RECORDING_FAILED = _kind(
     "recording_failed", "The disk refused the recording. Calibration goes on.", "{cause}"
 )
+
+# What a survey meets
+
+RADIO_ERROR = _kind(
+    "radio_error",
+    "A survey could not open or set the radios, or found no reference or PPS.",
+    "{cause}.",
+)
+TOO_STRONG = CLIPPING.worded(
+    "The receivers of {antennas} clip at a transmit gain of only {gain:g} dB.",
+    "Put attenuators in the lines, or move the antennas apart, before trying again.",
+)
+NO_PAIR_HEARD = NO_SIGNAL.worded(
+    "No two antennas hear each other at a transmit gain of {gain:g} dB, where it stopped: {cause}.",
+    "Check the cables, the ports and `radio.duplex`. If the lines are just lossy, raise "
+    "--max-tx-gain; if own leakage fills the receivers, isolate them better.",
+)
+CUT_OFF = BROKEN_LINK.worded(
+    "No path joins {antennas} to the others at a transmit gain of {gain:g} dB, where it stopped: "
+    "{cause}.",
+    NO_PAIR_HEARD.remedy,
+)
+CLOCKS_APART = MISALIGNED.worded(
+    "The clocks of {antennas} are up to {samples:.0f} samples from the reference's.",
+    "Check that all radios get the same PPS, and `radio.time_source`.",
+)

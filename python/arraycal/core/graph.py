@@ -67,3 +67,9 @@ def along_paths(forest: Forest, step: np.ndarray) -> np.ndarray:
     for _ in range((len(forest.levels) - 1).bit_length()):
         total, above = total + total[above], above[above]
     return total
+
+
+def strongest_tree(strength: np.ndarray) -> np.ndarray:
+    """The ends, shape (n, 2), of the forest whose edges are strongest. NaN stands for no edge."""
+    cost = np.nan_to_num(np.nanmax(strength, initial=0) + 1 - strength)
+    return np.column_stack(csgraph.minimum_spanning_tree(np.triu(cost, 1)).nonzero())

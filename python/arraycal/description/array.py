@@ -258,16 +258,37 @@ def load_array(source: ArrayLike) -> ArrayDescription:
             "antennas": source.antennas,
             "reference": source.reference,
             "external": list(source.external) or None,
-            "wiring": _link_data(source, None),
+            "wiring": _link_data(source),
         }
     if isinstance(source, Mapping):
         return ArrayDescription(copy.deepcopy(dict(source)), Path.cwd())
-    if isinstance(source, str) and source.startswith(EXAMPLE_PREFIX):
-        source = example_path(source, ".yml")
-    path = file_io.as_path(source)
+    return read_array(source)
+
+
+def read_array(source: file_io.PathLike, **defaults: Any) -> ArrayDescription:
+    """From a file or `example:NAME`, with `defaults` for the keys that it lacks."""
+    path = description_path(source)
     with file_io.about(path):
         data, lines = parse_yaml(file_io.read_text(path), ArraySections.__fields__)
+        if isinstance(data, dict):
+            data |= {key: value for key, value in defaults.items() if data.get(key) is None}
         return ArrayDescription(data, path.resolve().parent, lines)
+
+
+def description_path(source: file_io.PathLike) -> Path:
+    if isinstance(source, str) and source.startswith(EXAMPLE_PREFIX):
+        return example_path(source, ".yml")
+    return file_io.as_path(source)
+
+
+def links_as_data(array: ArrayDescription) -> list[dict[str, Any]]:
+    """Each link as a mapping that holds all that the description says of it."""
+    links = [
+        each if isinstance(each, dict) else {"ends": each} for each in _link_data(array.wiring)
+    ]
+    for k, line in array._responses.items():
+        links[k] = _plain(links[k] | {"h": None, "response": vars(line)})
+    return links
 
 
 def as_built(array: ArrayDescription) -> ArrayDescription:
@@ -289,7 +310,7 @@ def surveyed_levels_db(array: ArrayDescription) -> np.ndarray | None:
     return None if np.isnan(levels).all() else levels
 
 
-def _link_data(wiring: Wiring, freq_hz: np.ndarray | None) -> list[Any]:
+def _link_data(wiring: Wiring, freq_hz: np.ndarray | None = None) -> list[Any]:
     links: list[Any] = []
     for k, ends in enumerate(wiring.links):
         h = np.full(1, np.nan) if wiring.h is None else np.atleast_1d(wiring.h[k])

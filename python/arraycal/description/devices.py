@@ -51,7 +51,7 @@ def devices_of(array: ArrayDescription, host: str = "") -> list[Device]:
     radio = radio_of(array)
     devices = _all_devices(radio, array.antennas)
     _check_ports(array, radio)
-    check_references(array, radio, sum(device.boards for device in devices))
+    check_references(array, radio, count_boards(array))
     if array.sounding.access == "switched":
         _check_switches(array, radio, devices)
     served = set(array.host(host).antennas)
@@ -59,6 +59,10 @@ def devices_of(array: ArrayDescription, host: str = "") -> list[Device]:
     if served != {m for device in own for m in device.antennas}:
         raise ArraycalError(f"host {host} must have all the antennas of each of its devices")
     return own
+
+
+def count_boards(array: ArrayDescription) -> int:
+    return sum(device.boards for device in _all_devices(radio_of(array), array.antennas))
 
 
 def uhd_options(array: ArrayDescription, device: Device) -> dict[str, str]:

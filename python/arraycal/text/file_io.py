@@ -97,13 +97,35 @@ def write_text(path: PathLike, text: str) -> None:
         file.write(text.encode())
 
 
-def require_writable(path: PathLike, inputs: Iterable[Path] = ()) -> Path:
+def require_writable(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
     """Fails now if writing `path` later would, or would replace one of `inputs`."""
     target = as_path(path)
-    if target.resolve() in [source.resolve() for source in inputs]:
-        raise ArraycalError(f"{target}: this is also an input, and would be lost")
-    if target.is_dir():
-        raise ArraycalError(f"{target}: this is a folder, and a file name is needed")
-    if not target.exists() and not os.access(target.parent, os.W_OK | os.X_OK):
-        raise ArraycalError(f"{target}: its folder does not exist or cannot be written")
+    with about(target):
+        if any(is_same_file(target, source) for source in inputs):
+            raise ArraycalError("this is also an input, and would be lost")
+        if target.is_dir():
+            raise ArraycalError("this is a folder, and a file name is needed")
+        is_replaced = target.is_file() or not target.exists()
+        if is_replaced and not os.access(target.resolve().parent, os.W_OK | os.X_OK):
+            raise ArraycalError("its folder does not exist or cannot be written")
     return target
+
+
+def require_writable_all(
+    outputs: Iterable[PathLike | None], inputs: Iterable[PathLike] = ()
+) -> None:
+    """The same for all that a task will write, of which none may replace another."""
+    inputs, earlier = list(inputs), list[Path]()
+    for path in filter(None, outputs):
+        target = require_writable(path, inputs)
+        if any(is_same_file(target, other) for other in earlier):
+            raise ArraycalError(f"{target}: two outputs have this name, and one would be lost")
+        earlier.append(target)
+
+
+def is_same_file(one: PathLike, other: PathLike) -> bool:
+    """By any spelling or link. Devices such as /dev/null take any number of writers."""
+    one, other = (Path(os.path.realpath(as_path(path))) for path in (one, other))
+    if one.exists() and other.exists():
+        return one.is_file() and one.samefile(other)
+    return one == other

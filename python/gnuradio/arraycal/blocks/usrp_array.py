@@ -1,8 +1,6 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """An array of USRPs, in the same place in a flowgraph as `simulated_array`."""
 
-import os
-
 import numpy as np
 from gnuradio import gr
 from gnuradio.arraycal.blocks.burst_timer import burst_timer
@@ -15,7 +13,7 @@ from gnuradio.arraycal.radio.setup import open_radios
 from gnuradio.arraycal.radio.stream_aligner import stream_aligner
 from gnuradio.arraycal.radio.switches import pins_by_board
 from gnuradio.arraycal.radio.timing_block import TimingBlock
-from gnuradio.arraycal.radio.virtual_rack import DEVICE_TYPE, VirtualRack
+from gnuradio.arraycal.radio.virtual_rack import VirtualRack, wanted_folder
 from gnuradio.arraycal.support.base import complex_ports
 
 from arraycal.description.array import ArrayDescription, ArrayLike, load_array
@@ -65,12 +63,8 @@ class usrp_array(gr.hier_block2):
             array.host(host).antennas,
             array.schedule.rate,
         )
-        wishes = [virtual, os.environ.get("ARRAYCAL_VIRTUAL")]
-        wishes = [wish for wish in wishes if wish and wish != "0"]
-        rack = None
-        if wishes or any(DEVICE_TYPE in device.args for device in devices):
-            folder = next((wish for wish in wishes if isinstance(wish, str) and wish != "1"), "")
-            rack = VirtualRack(array, snr_db, seed, folder)
+        folder = wanted_folder(array, virtual)
+        rack = None if folder is None else VirtualRack(array, snr_db, seed, folder)
         radios = open_radios(array, {d: rack.args(d.index) if rack else d.args for d in devices})
         if rack:
             rack.forget_files()

@@ -5,6 +5,7 @@ import ctypes
 import functools
 import itertools
 import json
+import os
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
@@ -14,7 +15,7 @@ import gnuradio.arraycal
 import numpy as np
 from gnuradio.arraycal.radio.virtual_models import HARDWARE, TWO_STAGE_BELOW_HZ
 
-from arraycal.description.array import ArrayLike, load_array
+from arraycal.description.array import ArrayDescription, ArrayLike, load_array
 from arraycal.description.devices import Device, devices_of, gain_db, radio_of
 from arraycal.errors import ArraycalError
 from arraycal.simulation import flaws
@@ -39,6 +40,15 @@ def module_path() -> Path:
 def load_module() -> None:
     """Makes `type=arraycal_virtual` known to UHD in this process."""
     ctypes.CDLL(str(module_path()))
+
+
+def wanted_folder(array: ArrayDescription, virtual: bool | str) -> str | None:
+    """None if real radios are wanted; else the folder of a shared rack, or "" for a new one."""
+    wishes = [virtual, os.environ.get("ARRAYCAL_VIRTUAL")]
+    wishes = [wish for wish in wishes if wish and wish != "0"]
+    if not wishes and not any(DEVICE_TYPE in device.args for device in radio_of(array).devices):
+        return None
+    return next((wish for wish in wishes if isinstance(wish, str) and wish != "1"), "")
 
 
 class VirtualRack:

@@ -1,0 +1,121 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The flowgraph on which a survey takes its readings. Importing this needs GNU Radio."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from gnuradio import arraycal, blocks, gr
+from gnuradio.arraycal.radio.asking import board_of_each_antenna, identity_of
+from gnuradio.arraycal.radio.device import Chain, from_uhd
+from gnuradio.arraycal.radio.period_recorder import period_recorder
+from gnuradio.arraycal.radio.setup import RateRefused
+from gnuradio.arraycal.support.ending import cause_of_end
+
+from arraycal.cli import terminal
+from arraycal.core.wiring import board_labels
+from arraycal.description.array import ArrayDescription, load_array
+from arraycal.description.devices import boards_of
+from arraycal.errors import ArraycalError
+from arraycal.survey.probe import envelope, probe_for
+from arraycal.survey.readings import Readings, take_readings
+from arraycal.survey.report import step_in_words
+
+_GAIN_DELAY_S = 0.3
+"""Until all that was handed to a radio before a change of gain has gone out."""
+_PATIENCE_S, _PATIENCE_PERIODS = 10.0, 10
+
+
+class Measured(NamedTuple):
+    """Attributes:
+    learnt: the keys of the description that only the open radios could settle.
+    radios: what they say of themselves.
+    """
+
+    readings: Readings
+    learnt: dict[str, Any]
+    radios: list[dict[str, Any]]
+
+
+def measure(description: dict[str, Any], ceiling_db: float | None, **options: Any) -> Measured:
+    """`options` are for `usrp_array`."""
+    array, learnt = load_array(description), dict[str, Any]()
+    try:
+        bench = UsrpBench(probe_for(array), options)
+    except RateRefused as refusal:
+        if "sample_rate" in array.sounding.__fields_set__:
+            raise ArraycalError(str(refusal)) from None
+        learnt["sounding"] = {"sample_rate": refusal.nearest}
+    if learnt:  # outside the handler, whose traceback would hold the radios open
+        bench = UsrpBench(probe_for(array.replace(**learnt)), options)
+    terminal.complain("The radios are open; their references are locked and their time is set.")
+
+    if not np.array_equal(board_labels(bench.boards, array.antennas), boards_of(array)):
+        learnt["boards"] = array.boards or bench.boards
+    with bench.running():
+        readings = take_readings(
+            bench, bench.probe, ceiling_db, lambda step: terminal.complain(step_in_words(step))
+        )
+    return Measured(readings, learnt, bench.identities)
+
+
+class UsrpBench:
+    def __init__(self, probe: ArrayDescription, options: dict[str, Any]) -> None:
+        self.probe, self._graph, schedule = probe, gr.top_block(), probe.schedule
+        usrps = arraycal.usrp_array(probe, **options)
+        self._radios, self._recorder = usrps.radios, period_recorder(schedule, probe.antennas)
+        self._chains = [c for radio in self._radios for c in radio.transmitters + radio.receivers]
+        self._earliest = 0
+
+        scheduler = arraycal.sounding_scheduler(probe)
+        drive = blocks.vector_source_c(envelope(schedule).astype(np.complex64), True)
+        for port in range(probe.antennas):
+            product = blocks.multiply_cc()
+            self._graph.connect(drive, (product, 1))
+            self._graph.connect((scheduler, port), product, (usrps, port), (self._recorder, port))
+
+        with from_uhd("the radios"):
+            self.tx_range_db = _common_range([c for c in self._chains if c.sends])
+            self.rx_range_db = _common_range([c for c in self._chains if not c.sends])
+            self.identities = [identity_of(radio) for radio in self._radios]
+            members: dict[tuple[int, int], list[int]] = {}
+            for radio in self._radios:
+                for m, board in zip(
+                    radio.device.antennas, board_of_each_antenna(radio), strict=True
+                ):
+                    members.setdefault((radio.device.index, board), []).append(m)
+        self.boards = list(members.values())
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        self._graph.start()
+        try:
+            self.listen()  # by then the first bursts are on their way
+            yield
+        finally:
+            self._graph.stop()
+            self._graph.wait()
+
+    def set_gains(self, tx_db: float, rx_db: float) -> None:
+        with from_uhd("the gains"):
+            for chain in self._chains:
+                chain.block.set_gain(tx_db if chain.sends else rx_db, chain.channel)
+            now_s = self._radios[0].source.get_time_now().get_real_secs()
+        self._earliest = int((now_s + _GAIN_DELAY_S) * self.probe.schedule.rate)
+
+    def listen(self) -> np.ndarray:
+        schedule = self.probe.schedule
+        self._recorder.ask(self._earliest)
+        patience_s = _PATIENCE_S + _PATIENCE_PERIODS * schedule.period / schedule.rate
+        if not self._recorder.is_ready.wait(patience_s):
+            raise ArraycalError(
+                cause_of_end(self._graph)
+                or "the receivers gave no whole period without a gap: lower `sounding.sample_rate`"
+            )
+        return self._recorder.samples
+
+
+def _common_range(chains: list[Chain]) -> tuple[float, float]:
+    offered = [chain.block.get_gain_range(chain.channel) for chain in chains]
+    return max(each.start() for each in offered), min(each.stop() for each in offered)

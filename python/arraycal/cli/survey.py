@@ -1,0 +1,150 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Measure a rack of USRPs, and write the description that suits it."""
+
+import argparse
+import multiprocessing
+import platform
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from arraycal.cli import options, terminal
+from arraycal.core import catalogue
+from arraycal.core.findings import Finding, found
+from arraycal.description.array import ArrayDescription, description_path, read_array
+from arraycal.description.devices import devices_of
+from arraycal.errors import ArraycalError
+from arraycal.survey import report
+from arraycal.survey.preparing import with_rack_fixed, with_references
+from arraycal.survey.probe import probe_for
+from arraycal.survey.proposal import propose
+from arraycal.survey.ramp import CEILING_BELOW_TOP_DB
+from arraycal.text import file_io
+from arraycal.text.yaml_text import dump_yaml
+from arraycal.version import __version__
+
+_TRIAL_SOUNDINGS = 10
+_UNSTATED = "all pairs"
+"""Another spelling of all_pairs, by which a wiring that the user left out is known."""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("array", metavar="ARRAY.yml", help="it needs only antennas, sounding.frequency and radio")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        metavar="OUT.yml",
+        help="the new description. All readings go beside it, in OUT.survey.json",
+    )
+    add("--virtual", action="store_true", help="use the virtual USRP in place of the radios")
+    add(
+        "--max-tx-gain",
+        type=options.quantity("dB"),
+        metavar="DB",
+        help=f"the ceiling (default: {CEILING_BELOW_TOP_DB:g} dB under the radio's highest)",
+    )
+    options.add_simulation(parser)
+
+
+def execute(given: argparse.Namespace) -> int:
+    array = with_references(read_array(given.array, wiring=_UNSTATED))
+    devices_of(probe_for(array))
+    report_path = given.output.with_suffix(".survey.json")
+    file_io.require_writable_all([given.output, report_path], [description_path(given.array)])
+    racks = options.needing_gnuradio("gnuradio.arraycal.radio.virtual_rack")
+    given.virtual = racks.wanted_folder(array, given.virtual) is not None
+
+    record: dict[str, Any] = {"format": "gr-arraycal survey", "versions": _versions()}
+    record |= {"given": array, "virtual": given.virtual, "seed": given.seed}
+    terminal.complain(report.caution(array))
+    try:
+        obstacles = _survey(with_rack_fixed(array) if given.virtual else array, given, record)
+    except ArraycalError as error:
+        obstacles = [found(catalogue.RADIO_ERROR, cause=error)]
+    file_io.write_text(report_path, report.report_text(record | {"obstacles": obstacles}))
+
+    if "description" in record:
+        comment = f"# Written by `arraycal survey`. {record.get('accuracy', 'It was not tried.')}\n"
+        file_io.write_text(given.output, comment + dump_yaml(record["description"].to_data()))
+    terminal.print_findings(obstacles)
+    if obstacles:
+        terminal.say(f"This rack is not ready. {report_path} has all that a bug report needs.")
+        return terminal.FAULT
+    terminal.say(f"Wrote {given.output} and {report_path}. Next: arraycal run {given.output}")
+    return terminal.SUCCESS
+
+
+def _survey(
+    array: ArrayDescription, given: argparse.Namespace, record: dict[str, Any]
+) -> list[Finding]:
+    """Prints what it finds and adds it to `record`. Returns the obstacles."""
+    is_described = array.to_data()["wiring"] != _UNSTATED
+    readings, learnt, record["radios"] = _measure(array, given)
+    array = array.replace(**learnt)
+    proposal = propose(array, readings, is_described)
+    record |= {"readings": readings, "clocks": proposal.clocks, "changes": proposal.changes}
+
+    terminal.print_table(report.level_rows(readings))
+    if proposal.clocks is not None:
+        terminal.print_table(report.clock_rows(array, proposal.clocks))
+    for line in report.facts(array, readings, proposal) + proposal.changes:
+        terminal.say(line)
+    if proposal.array is None:
+        return proposal.obstacles
+    record["description"] = proposal.array
+    return _try(proposal.array, given, record)
+
+
+def _measure(array: ArrayDescription, given: argparse.Namespace) -> Any:
+    """In a process of its own, whose end frees the radios for the trial whatever UHD holds."""
+    bench = options.needing_gnuradio("arraycal.cli.bench")
+    simulation = {"virtual": given.virtual, "snr_db": given.snr_db, "seed": given.seed}
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        task = pool.submit(bench.measure, array.to_data(), given.max_tx_gain, **simulation)
+        try:
+            return task.result()
+        except BrokenProcessPool:
+            raise ArraycalError("the process that drove the radios has crashed") from None
+
+
+def _try(
+    array: ArrayDescription, given: argparse.Namespace, record: dict[str, Any]
+) -> list[Finding]:
+    """Calibrates as `run` would, which tells the accuracy to expect."""
+    terminal.complain(f"Trying the new description for {_TRIAL_SOUNDINGS} soundings.")
+    run = options.needing_gnuradio("arraycal.cli.flowgraphs").SingleHost(
+        array.replace(network=None, sounding={"triggered": None}),
+        radios="virtual" if given.virtual else "usrp",
+        snr_db=given.snr_db,
+        seed=given.seed,
+    )
+    run.until(_TRIAL_SOUNDINGS)
+    calibration, status = run.estimator.calibration, run.estimator.status
+    record |= {"trial": run.tally(), "status": status}
+    record["accuracy"] = f"A trial ended {status.state}."
+    if status.error_deg is not None:
+        record["accuracy"] += (
+            f" Expect {status.error_deg:.1f} degrees and {status.error_db:.2f} dB (95%) after "
+            f"{_TRIAL_SOUNDINGS} soundings."
+        )
+    terminal.say(f"{run.tally()} {record['accuracy']}")
+    if calibration is not None:
+        terminal.print_budget(calibration)
+    return [] if status.state == "locked" else run.problems()
+
+
+def _versions() -> dict[str, str]:
+    return {
+        "gr-arraycal": __version__,
+        "GNU Radio": options.needing_gnuradio("gnuradio.gr").version(),
+        "UHD": options.needing_gnuradio("gnuradio.uhd").get_version_string(),
+        "numpy": np.__version__,
+        "Python": platform.python_version(),
+        "system": platform.platform(),
+    }

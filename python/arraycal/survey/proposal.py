@@ -1,0 +1,142 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""From a survey's readings to the description that suits the rack, and the reasons for it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from arraycal.core import thresholds
+from arraycal.core.findings import Finding
+from arraycal.core.measurement import SUBBANDS
+from arraycal.description.array import ArrayDescription, links_as_data
+from arraycal.support import checks
+from arraycal.survey import obstacles
+from arraycal.survey.clocks import Clocks, compare_clocks
+from arraycal.survey.links import Links, find_links, pairs_in
+from arraycal.survey.readings import Readings
+
+_MOST_COMPRESSION_DB = 0.1
+"""Twice the floor under the bars: what all transmitters share cancels."""
+_SIGMAS = 3.0
+_SETTLING_MARGIN = 3.0
+"""An exponential transient is at 1% after the settling time, and has gone after three times it."""
+_WANTED_SNR_DB = 40.0
+"""Of y on the weakest link: 0.6 degrees in one sounding."""
+_LONGEST_WINDOW = 1 << 15
+_SPARE_SAMPLES = 16
+
+
+@dataclass
+class Proposal:
+    """Attributes:
+    array: None if there are `obstacles`.
+    changes: what differs from the given description, and why; and what the user should look at.
+    """
+
+    links: Links
+    clocks: Clocks | None = None
+    array: ArrayDescription | None = None
+    obstacles: list[Finding] = field(default_factory=list)
+    changes: list[str] = field(default_factory=list)
+
+
+def propose(array: ArrayDescription, readings: Readings, is_described: bool) -> Proposal:
+    """`is_described` says whether the user gave the wiring."""
+    links = find_links(array, readings, is_described)
+    proposal = Proposal(links, obstacles=obstacles.in_the_levels(array, readings, links))
+    proposal.changes = _wiring_changes(array, links, is_described)
+    if proposal.obstacles:
+        return proposal
+    proposal.clocks = compare_clocks(readings, links, array.wiring.reference)
+    proposal.obstacles = obstacles.in_the_clocks(proposal.clocks)
+    if proposal.obstacles:
+        return proposal
+
+    sounding, last = {}, readings.ramp.steps[-1]
+    for key, (value, reason) in _sounding(array, readings, links, proposal.clocks).items():
+        if value != getattr(array.sounding, key):
+            sounding[key] = value
+            proposal.changes.append(f"`sounding.{key}` is now {value:g}: {reason}.")
+    proposal.array = array.replace(
+        wiring=_wiring(array, links),
+        h=None,
+        line_variance=None,
+        sounding=sounding | {"period": None},
+        radio={"tx_gain_db": last.tx_gain_db, "rx_gain_db": last.rx_gain_db},
+    )
+    schedule, period_s = proposal.array.schedule, array.sounding.period
+    if period_s is not None and period_s * schedule.rate >= schedule.length:
+        proposal.array = proposal.array.replace(sounding={"period": period_s})
+    elif period_s is not None:
+        proposal.changes.append("`sounding.period` is now the default: a sounding takes longer.")
+    return proposal
+
+
+def _wiring(array: ArrayDescription, links: Links) -> list[dict[str, Any]]:
+    """What was stated of a link stays. Its level lets a run tell a lossy line from a broken one."""
+    stated = {tuple(sorted(link["ends"])): link for link in links_as_data(array)}
+    loopbacks = [link for (p, q), link in stated.items() if p == q]
+    return loopbacks + [
+        stated.get((p, q), {"ends": [p, q]}) | {"level_db": round(float(links.level_db[p, q]), 1)}
+        for p, q in pairs_in(links.used)
+    ]
+
+
+def _wiring_changes(array: ArrayDescription, links: Links, is_described: bool) -> list[str]:
+    described = [sorted(ends) for ends in array.wiring.links if ends[0] != ends[1]]
+    lines = pairs_in(links.lines)
+    differences = {
+        "Described, but silent or far weaker than the lines: {}. Check those cables.": [
+            ends for ends in described if ends not in lines and is_described
+        ],
+        "As strong as the lines, but not described: {}. Check those cables.": [
+            ends for ends in lines if ends not in described and is_described
+        ],
+        "Weaker paths are used too, which avoid the crosstalk within a board: {}.": pairs_in(
+            links.used & ~links.lines
+        ),
+    }
+    return [words.format(checks.listed(pairs)) for words, pairs in differences.items() if pairs]
+
+
+def _sounding(
+    array: ArrayDescription, readings: Readings, links: Links, clocks: Clocks
+) -> dict[str, tuple[float, str]]:
+    """For each key, the least that will do but no less than it has, and why it would need more."""
+    given = array.sounding
+
+    # Compression goes with the square of the amplitude.
+    sure_db = np.nanmax(readings.compression_db - _SIGMAS * readings.compression_std_db, initial=0)
+    backoff = min(np.sqrt(_MOST_COMPRESSION_DB / max(sure_db, 1e-9)), 1)
+    amplitude = given.amplitude if backoff == 1 else float(f"{given.amplitude * backoff:.2g}")
+
+    delays = readings.delay[links.used]
+    prefix = max(given.prefix, _round_up(np.ptp(delays) + _SPARE_SAMPLES))
+    max_delay = max(given.max_delay, _round_up(delays.max() + prefix))
+    lead_in_s = max(given.lead_in, float(f"{_SETTLING_MARGIN * readings.settling_s:.2g}"))
+
+    # A clock that is late by t delays c by 2 t, which turns the band's edge by t * bandwidth turns.
+    skew = 2 * abs(clocks.late).max()
+    bins = given.bins
+    if 180 * skew * given.bandwidth > thresholds.LEAST_SKEW_DEG:
+        bins = max(bins, _round_up(max(SUBBANDS, 2 * skew / thresholds.MOST_TURN_PER_BIN)))
+
+    # Mirroring hears each link twice: SNR of y = 2 length SNR of a sample.
+    snr_db = np.minimum(readings.snr_db, readings.snr_db.T)[tuple(links.tree.T)].min()
+    snr_db += 20 * np.log10(amplitude / given.amplitude)
+    wanted = min(10 ** ((_WANTED_SNR_DB - snr_db) / 10) / 2, _LONGEST_WINDOW)
+    length = max(given.length, _round_up(max(wanted, 4 * prefix, 4 * bins)))
+    return {
+        "amplitude": (amplitude, f"a transmitter lost {sure_db:.2f} dB or more to compression"),
+        "prefix": (prefix, f"the links' delays differ by {np.ptp(delays):.0f} samples"),
+        "max_delay": (max_delay, f"the longest delay is {delays.max():.0f} samples"),
+        "lead_in": (lead_in_s, f"levels take {1e3 * readings.settling_s:.2g} ms to settle"),
+        "bins": (bins, f"chains differ by {skew:.2f} samples, so give apply_calibration `taps`"),
+        "length": (length, f"the weakest link has {snr_db:.0f} dB of SNR in a sample"),
+    }
+
+
+def _round_up(count: float) -> int:
+    """To a power of two."""
+    return 1 << max(int(np.ceil(count)) - 1, 0).bit_length()

@@ -1,0 +1,112 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""All that a survey measures."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import signal
+
+from arraycal.core import graph
+from arraycal.core.gains import DB_PER_NEPER
+from arraycal.description.array import ArrayDescription
+from arraycal.description.devices import radio_of
+from arraycal.diagnosis.levels import to_db
+from arraycal.sounding.schedule import Schedule
+from arraycal.survey.pairs import Heard, hear_all
+from arraycal.survey.probe import LONGEST_DELAY, LOWER_DRIVE, Bench, silence_in
+from arraycal.survey.ramp import Ramp, Step, raise_gain
+
+_PERIODS = 3
+_SPECTRUM_BINS = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """At the ramp's last gains. Matrices are [rx, tx], with NaN where nothing was heard.
+
+    Attributes:
+        level_db: the power of each transmitter in each receiver, against full scale.
+        delay: in samples.
+        offset_hz: of the frequency.
+        noise_db: of each receiver, against full scale, shape (M,).
+        interference_db: the same for whatever else it hears in silence.
+        settling_s: from the start of a burst until its level is steady.
+        compression_db: the gain that each transmitter loses at the sounding's amplitude, (M,).
+        compression_std_db: the uncertainty of that.
+    """
+
+    ramp: Ramp
+    level_db: np.ndarray
+    delay: np.ndarray
+    offset_hz: np.ndarray
+    noise_db: np.ndarray
+    interference_db: np.ndarray
+    settling_s: float
+    compression_db: np.ndarray
+    compression_std_db: np.ndarray
+
+    @property
+    def snr_db(self) -> np.ndarray:
+        """Of one sample, against noise and interference."""
+        disturbance = 10 ** (self.noise_db / 10) + 10 ** (self.interference_db / 10)
+        return self.level_db - to_db(disturbance)[:, None]
+
+
+def take_readings(
+    bench: Bench, probe: ArrayDescription, ceiling_db: float | None, on_step: Callable[[Step], None]
+) -> Readings:
+    schedule, most_input_dbm = probe.schedule, radio_of(probe).facts.most_input_dbm
+    ramp = raise_gain(bench, schedule, most_input_dbm, ceiling_db, on_step)
+    periods = [bench.listen() for _ in range(_PERIODS)]
+    heard = hear_all(periods, schedule, LONGEST_DELAY)
+    if _falls_apart(heard):  # as it would if a board had missed its time
+        anywhere = hear_all(periods[:1], schedule, schedule.period // 2)
+        heard = heard if _falls_apart(anywhere) else anywhere
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # about the pairs that were never heard
+        return Readings(
+            ramp,
+            to_db((np.nanmedian(heard.gain[:, 0], axis=0) * probe.sounding.amplitude) ** 2),
+            np.nanmedian(heard.delay, axis=(0, 1)),
+            np.nanmedian(heard.offset_hz, axis=(0, 1)),
+            *_noise_and_interference_db(periods, schedule),
+            _settling_s(heard, schedule),
+            *_compression_db(heard),
+        )
+
+
+def _falls_apart(heard: Heard) -> bool:
+    is_heard = np.isfinite(heard.gain).any(axis=(0, 1))
+    return bool(graph.components(len(is_heard), np.argwhere(is_heard & is_heard.T)).any())
+
+
+def _noise_and_interference_db(
+    periods: list[np.ndarray], schedule: Schedule
+) -> tuple[np.ndarray, np.ndarray]:
+    """Noise is what fills the spectrum evenly and all the time: its median, over both."""
+    silence = np.hstack([silence_in(period, schedule) for period in periods])
+    _, _, power = signal.spectrogram(
+        silence, window="hann", nperseg=_SPECTRUM_BINS, noverlap=0, return_onesided=False
+    )
+    noise = np.median(power, axis=(1, 2)) / np.log(2)  # the median of an exponential variable
+    rest = power.mean(axis=(1, 2)) - noise
+    return to_db(noise.astype(float)), to_db(np.maximum(rest, noise / 100).astype(float))
+
+
+def _settling_s(heard: Heard, schedule: Schedule) -> float:
+    """In full duplex only the first slot follows the start of a burst."""
+    at_full_drive = heard.settling[:, 0] if schedule.burst else heard.settling[:, 0, :, :1]
+    longest = np.nanmax(np.nanmedian(at_full_drive, axis=0), initial=0)
+    before_window = schedule.prefix + (0 if schedule.burst else schedule.guard)
+    return float((longest + before_window) / schedule.rate) if longest else 0.0
+
+
+def _compression_db(heard: Heard) -> tuple[np.ndarray, np.ndarray]:
+    """From the steadiest receiver. The loss goes with power: the lower drive has a part of it."""
+    lost = np.log(heard.gain[:, 1] / (LOWER_DRIVE * heard.gain[:, 0])) / (1 - LOWER_DRIVE**2)
+    noise_var = heard.gain_var.sum(axis=1).mean(axis=0) / (1 - LOWER_DRIVE**2) ** 2
+    variance = np.maximum(lost.var(axis=0, ddof=1), noise_var) / len(lost)
+    steadiest = np.nan_to_num(variance, nan=np.inf).argmin(axis=0), np.arange(lost.shape[-1])
+    return DB_PER_NEPER * lost.mean(axis=0)[steadiest], DB_PER_NEPER * np.sqrt(variance[steadiest])

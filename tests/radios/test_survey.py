@@ -1,0 +1,85 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""`arraycal survey` on virtual racks whose truth only the `simulation` section holds."""
+
+import json
+
+import numpy as np
+import pytest
+import yaml
+from benchmarks.surveys import survey_and_run
+
+import arraycal as ac
+from flowgraphs import COMMAND, execute
+
+RING = [[0, 2], [0, 3], [1, 2], [1, 3]]
+
+
+def surveyed(folder, *options, radio=None, wiring=None, **simulation):
+    description = {
+        "antennas": 4,
+        "wiring": wiring,
+        "sounding": {"frequency": "2.45 GHz"},
+        "radio": {"model": "b210", "devices": [{"args": "a"}, {"args": "b"}]} | (radio or {}),
+        "simulation": {"preset": "b210", "wiring": RING, "tx_gain_db": 8} | simulation,
+    }
+    (folder / "new.yml").write_text(yaml.safe_dump(description))
+    done = execute(*COMMAND, "survey", "new.yml", "--virtual", "-o", "o.yml", *options, cwd=folder)
+    return done, json.loads((folder / "o.survey.json").read_text())
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_an_unknown_rack_locks_with_no_editing(seed):
+    outcome, said = survey_and_run(seed)
+    assert outcome == "locked", said
+
+
+def test_it_measures_what_the_rack_hides_and_corrects_a_wrong_wiring(tmp_path):
+    hidden = {"delay": 900.5, "transient_time": 8e-4, "compression_db": 0.5, "interference_db": 15}
+    done, report = surveyed(
+        tmp_path,
+        radio={"duplex": "half"},
+        wiring=[[0, 2], [0, 3], [1, 2], [2, 3]],
+        usrp={"radio_offsets": [0, 3]},
+        **hidden,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    readings, array = report["readings"], ac.load_array(tmp_path / "o.yml")
+    assert report["clocks"]["loop_delay"] == pytest.approx(900.5, abs=0.2)
+    assert report["clocks"]["late"] == pytest.approx([0, 0, 3, 3], abs=0.05)
+    assert 1.2e-3 < readings["settling_s"] < 4e-3  # from 12% to 1% takes 2.5 time constants
+    assert all(0.2 < db < 0.9 for db in readings["compression_db"])
+    assert np.all(np.subtract(readings["interference_db"], readings["noise_db"]) > 0)
+    assert sorted(map(list, array.wiring.links)) == RING
+    assert "not described: [1, 3]" in done.stdout
+    assert "far weaker than the lines: [2, 3]" in done.stdout
+    assert array.sounding.amplitude < 0.25 and array.sounding.bins >= 16
+    assert "Expect" in (tmp_path / "o.yml").read_text().splitlines()[0]
+    assert execute(*COMMAND, "demo", "--usrp", "-a", tmp_path / "o.yml").returncode == 0
+
+
+def test_the_gain_rises_from_the_lowest_and_stops_short_of_full_scale(tmp_path):
+    _, report = surveyed(tmp_path, "--snr-db", 5, leakage_db=38, tx_gain_db=14)
+    ramp = report["readings"]["ramp"]
+    gains = [step["tx_gain_db"] for step in ramp["steps"]]
+    assert gains[0] == 0 and np.diff(gains).max() <= 6
+    assert {step["rx_gain_db"] for step in ramp["steps"]} == {30}
+    assert -8 < max(max(step["peak_db"]) for step in ramp["steps"]) < -5
+    assert "full scale" in ramp["stopped_by"]
+
+
+@pytest.mark.parametrize(
+    ("simulation", "kind", "words"),
+    [
+        ({"usrp": {"pps": False}}, "radio_error", "no PPS"),
+        ({"board_offsets": [0, 2000]}, "frequency_offset", "antennas 2, 3 are +2000 Hz"),
+        ({"usrp": {"radio_offsets": [0, 5000]}}, "misaligned", "5000 samples"),
+        ({"weak_rx_db": {3: 100}}, "weak_rx", "antenna 3"),
+        ({"line_loss_db": 10, "tx_gain_db": 0}, "clipping", "attenuators"),
+        ({"tx_gain_db": 100}, "no_signal", "at a transmit gain of 12 dB"),
+    ],
+)
+def test_an_obstacle_is_named_and_no_description_is_written(simulation, kind, words, tmp_path):
+    done, report = surveyed(tmp_path, "--max-tx-gain", 12, **simulation)
+    assert (done.returncode, [each["kind"] for each in report["obstacles"]]) == (3, [kind])
+    assert words in done.stdout
+    assert not (tmp_path / "o.yml").exists()
