@@ -59,6 +59,7 @@ def test_each_example_has_a_test_here():
     special = {
         "quick_start",
         "beam_tracking",
+        "tdd_beam",
         "direction_finding",
         "network_host",
         "network_estimator",
@@ -123,6 +124,25 @@ def test_the_tracked_beam_stays_on_target_and_the_other_is_lost(compiled, applic
     tracked, untracked = (np.median(level.data()[1300:1500]) for level in levels)
     assert tracked > 0.98
     assert untracked < 0.7 < 0.98 < np.median(levels[1].data()[:80])
+
+
+def test_the_downlink_beam_from_the_uplink_pilot_adds_up_only_after_calibration(
+    compiled, application
+):
+    graph, levels = built(compiled, "tdd_beam"), [blocks.probe_signal_f() for _ in range(2)]
+    graph.connect(graph.calibrated_db, levels[0])
+    graph.connect(graph.plain_db, levels[1])
+    if hasattr(graph, "flowgraph_started"):  # later versions of GRC make their probes wait for it
+        graph.flowgraph_started.set()
+    alpha, beta = graph.radios.true_gains()
+    to_user = graph.radios.rack.channel.paths().toarray()[3, :3]
+    sent = abs(to_user) * alpha[:3] * np.exp(-1j * np.angle(beta[:3]))
+    c = (beta / alpha)[:3] / (beta / alpha)[0]
+    gain_db = 20 * np.log10(abs(sent * c).sum() / abs(sent.sum()))
+    assert gain_db > 2
+    with running(graph):
+        wait_for(lambda: graph.estimator.soundings > 25)
+        wait_for(lambda: abs(levels[0].level() - levels[1].level() - gain_db) < 0.1)
 
 
 def test_direction_finding_is_right_only_after_calibration(compiled, application):
