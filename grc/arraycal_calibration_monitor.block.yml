@@ -9,6 +9,12 @@ parameters:
     label: Array
     dtype: file_open
     default: example:star
+    hide: ${ 'all' if receivers else 'none' }
+  - id: receivers
+    label: Receivers
+    dtype: int
+    default: '0'
+    hide: ${ 'none' if receivers else 'part' }
   - id: gui_hint
     label: GUI Hint
     dtype: gui_hint
@@ -26,7 +32,7 @@ asserts:
 templates:
   imports: from gnuradio import arraycal
   make: |
-    arraycal.calibration_monitor(array=${array})
+    arraycal.calibration_monitor(array=${array}, receivers=${receivers})
     ${ gui_hint() % 'self.{}.widget'.format(id) }
 documentation: |
   Shows the wiring coloured by link health, each antenna's phase and gain with error bars,
@@ -34,10 +40,11 @@ documentation: |
   holds up the flowgraph.
 
   Inputs:
-    coefficients: a PDU whose vector is c, one value for each antenna
+    coefficients: a PDU with one value for each antenna
     status: from the estimator, and from Capture Demux, which says why soundings are dropped
 
   Parameters:
     Array: the array description, a YAML file; or example:NAME
+    Receivers: behind Receiver Calibrator, their number, in place of a description
     GUI Hint: where to put it in the window
 file_format: 1

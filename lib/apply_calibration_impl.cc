@@ -120,6 +120,8 @@ void apply_calibration_impl::adopt_newest()
         d_active = d_newest;
         d_adopted = d_accepted;
     }
+    if (!d_active.shifts.empty())
+        d_delay_lines.resize(d_antennas);
     if (d_filters)
         d_filters->set_filters(d_active.filters);
     for (size_t m = 0; m < d_antennas; m++)
@@ -163,6 +165,11 @@ int apply_calibration_impl::work(int count, gr_vector_const_void_star& inputs,
     for (size_t m = 0; m < d_antennas; m++) {
         const auto* in = static_cast<const gr_complex*>(inputs[m]);
         auto* out = static_cast<gr_complex*>(outputs[m]);
+        if (!d_delay_lines.empty()) {
+            const size_t past = history() - 1,
+                         shift = d_active.shifts.empty() ? 0 : d_active.shifts[m];
+            in = d_delay_lines[m].pass(in + past, count, shift, past);
+        }
         if (d_adopted == 0)
             std::copy_n(in + (history() - 1 - latency()), count, out);
         else if (d_filters)

@@ -3,6 +3,7 @@
 #define INCLUDED_ARRAYCAL_APPLY_CALIBRATION_IMPL_H
 
 #include "coefficients.h"
+#include "delay_line.h"
 #include "fir_bank.h"
 
 #include <gnuradio/arraycal/apply_calibration.h>
@@ -41,6 +42,7 @@ private:
 
     coefficients d_active;
     long d_adopted = 0;
+    std::vector<delay_line> d_delay_lines;
     std::optional<fir_bank> d_filters;
     std::optional<double> d_stream_frequency_hz, d_stream_rate;
 };

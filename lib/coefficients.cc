@@ -10,6 +10,7 @@ namespace {
 
 // 120 dB. No chain needs more, and a product with it cannot overflow.
 constexpr float largest_weight = 1e6f;
+constexpr int32_t longest_shift = 1 << 23;
 
 // pmt::dict_ref throws on a list that holds anything but pairs, and is_dict accepts such lists.
 pmt::pmt_t field(pmt::pmt_t metadata, const std::string& key)
@@ -62,6 +63,21 @@ std::vector<gr_complex> centred_filters(const std::vector<gr_complex>& given, si
     return filters;
 }
 
+//! Empty if no stream is to be delayed.
+std::vector<int32_t> shifts(const pmt::pmt_t& vector, size_t antennas)
+{
+    if (pmt::is_null(vector))
+        return {};
+    if (!pmt::is_s32vector(vector) || pmt::length(vector) != antennas)
+        throw std::invalid_argument("the shifts are not one 32-bit integer for each antenna");
+    const auto values = pmt::s32vector_elements(vector);
+    const auto [least, most] = std::minmax_element(values.begin(), values.end());
+    if (*least < 0 || *most > longest_shift)
+        throw std::invalid_argument("a shift is negative, or above " +
+                                    std::to_string(longest_shift));
+    return *most > 0 ? values : std::vector<int32_t>{};
+}
+
 } // namespace
 
 coefficients flat_coefficients(std::vector<gr_complex> weights, size_t taps)
@@ -82,6 +98,12 @@ coefficients parse_coefficients(const pmt::pmt_t& pdu, size_t antennas,
     const bool from_vector = correction == "reciprocity";
     const std::string name = from_vector ? "the vector" : "`weights_" + correction + "`";
     const auto source = from_vector ? pmt::cdr(pdu) : field(metadata, "weights_" + correction);
+    const auto mode = field(metadata, "mode");
+    if (pmt::is_symbol(mode) && pmt::symbol_to_string(mode) != correction &&
+        (pmt::eq(mode, pmt::intern("rx")) || pmt::eq(mode, pmt::intern("tx"))))
+        throw std::invalid_argument("these coefficients are for one side of the array: use the "
+                                    "correction \"" +
+                                    pmt::symbol_to_string(mode) + "\"");
     if (!from_vector && pmt::is_null(source))
         throw std::invalid_argument("correction \"" + correction +
                                     "\" needs alpha and beta from a full calibration, and these "
@@ -98,6 +120,7 @@ coefficients parse_coefficients(const pmt::pmt_t& pdu, size_t antennas,
     const auto filters = field(metadata, "fir_" + correction);
     if (taps > 0 && !pmt::is_null(filters))
         result.filters = centred_filters(complex_values(filters, "the filters"), antennas, taps);
+    result.shifts = shifts(field(metadata, "shift_" + correction), antennas);
     result.frequency_hz = number(field(metadata, "frequency_hz"));
     result.sample_rate = number(field(metadata, "sample_rate"));
     return result;

@@ -14,8 +14,9 @@ namespace gr::arraycal {
 //! What one correction needs from a `coefficients` PDU.
 struct coefficients
 {
-    std::vector<gr_complex> weights;                 //!< one for each antenna
-    std::vector<gr_complex> filters;                 //!< antennas x taps, centred on tap taps / 2
+    std::vector<gr_complex> weights; //!< one for each antenna
+    std::vector<gr_complex> filters; //!< antennas x taps, centred on tap taps / 2
+    std::vector<int32_t> shifts;     //!< whole samples by which each stream is delayed, if any is
     std::optional<double> frequency_hz, sample_rate; //!< what they hold for, where stated
 };
 

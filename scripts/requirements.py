@@ -12,6 +12,12 @@ else:
     import tomli as tomllib
 
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
-extras = project["optional-dependencies"].get(sys.argv[1], [])
+optional = project["optional-dependencies"]
+extras = [*optional["hdf5"], *optional.get(sys.argv[1], [])]
 # GNU Radio stops importing if pip replaces the numpy that it was built on.
-print(f"numpy=={numpy.__version__}", *project["dependencies"], *extras, sep="\n")
+print(
+    f"numpy=={numpy.__version__}",
+    *project["dependencies"],
+    *extras,
+    sep="\n",
+)

@@ -37,3 +37,10 @@ def cases(data):
     if not (folder := data.parent / "cases").is_dir():
         pytest.skip("the folder `cases` is not beside the measured data")
     return folder
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    """An empty folder to work in."""
+    monkeypatch.chdir(tmp_path)
+    return tmp_path

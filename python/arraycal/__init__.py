@@ -4,35 +4,63 @@
 The names here are the public ones. The subpackages may change from one release to the next.
 """
 
-from arraycal.calibrating.estimate import estimate
-from arraycal.core.calibration import Calibration
-from arraycal.core.findings import Finding
-from arraycal.core.measurement import Measurement
-from arraycal.core.wiring import Wiring
-from arraycal.description.array import ArrayDescription, load_array
-from arraycal.errors import ArraycalError
-from arraycal.estimation.bounds import crlb
-from arraycal.estimation.lines import measure_lines
-from arraycal.files.calibration_file import load_calibration
-from arraycal.planning.planner import plan
-from arraycal.sounding.correlator import correlate
-from arraycal.tracking.calibrator import Calibrator
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from arraycal.version import __version__
 
-__all__ = [
-    "ArrayDescription",
-    "ArraycalError",
-    "Calibration",
-    "Calibrator",
-    "Finding",
-    "Measurement",
-    "Wiring",
-    "__version__",
-    "correlate",
-    "crlb",
-    "estimate",
-    "load_array",
-    "load_calibration",
-    "measure_lines",
-    "plan",
-]
+if TYPE_CHECKING:
+    from arraycal.calibrating.estimate import estimate as estimate
+    from arraycal.calibrating.exchanged import cancel_splitter as cancel_splitter
+    from arraycal.calibrating.one_way import estimate_one_way as estimate_one_way
+    from arraycal.calibrating.receivers import estimate_receivers as estimate_receivers
+    from arraycal.common_source.paths import free_space_paths as free_space_paths
+    from arraycal.common_source.paths import splitter_paths as splitter_paths
+    from arraycal.core.calibration import Calibration as Calibration
+    from arraycal.core.findings import Finding as Finding
+    from arraycal.core.measurement import Measurement as Measurement
+    from arraycal.core.wiring import Wiring as Wiring
+    from arraycal.description.array import ArrayDescription as ArrayDescription
+    from arraycal.description.array import load_array as load_array
+    from arraycal.errors import ArraycalError as ArraycalError
+    from arraycal.estimation.bounds import crlb as crlb
+    from arraycal.estimation.lines import measure_lines as measure_lines
+    from arraycal.files.calibration_file import load_calibration as load_calibration
+    from arraycal.planning.planner import plan as plan
+    from arraycal.sounding.correlator import correlate as correlate
+    from arraycal.tracking.calibrator import Calibrator as Calibrator
+
+_HOMES = {
+    "ArrayDescription": "description.array",
+    "ArraycalError": "errors",
+    "Calibration": "core.calibration",
+    "Calibrator": "tracking.calibrator",
+    "Finding": "core.findings",
+    "Measurement": "core.measurement",
+    "Wiring": "core.wiring",
+    "cancel_splitter": "calibrating.exchanged",
+    "correlate": "sounding.correlator",
+    "crlb": "estimation.bounds",
+    "estimate": "calibrating.estimate",
+    "estimate_one_way": "calibrating.one_way",
+    "estimate_receivers": "calibrating.receivers",
+    "free_space_paths": "common_source.paths",
+    "load_array": "description.array",
+    "load_calibration": "files.calibration_file",
+    "measure_lines": "estimation.lines",
+    "plan": "planning.planner",
+    "splitter_paths": "common_source.paths",
+}
+__all__ = [*_HOMES, "__version__"]
+
+
+def __getattr__(name: str) -> Any:
+    """Imports a name when it is first used, so that the command starts before numpy has loaded."""
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

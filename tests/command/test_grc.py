@@ -21,7 +21,8 @@ from flowgraphs import COMMAND, ROOT, SIZE, execute, post, running, wait_for
 
 GRCC = [sys.executable, shutil.which("grcc")]
 EXAMPLES = {path.stem for path in (ROOT / "examples").glob("*.grc")}
-ON_RADIOS = ("b210_pair", "x310_pair", "n310", "x410", "b210_tdd", "x310_tdd")
+ON_RADIOS = ("b210_pair", "x310_pair", "n310", "x410")
+HALF_DUPLEX = ("b210_tdd", "x310_tdd")
 FINITE = ("relative_star", "full_chain")
 
 
@@ -60,11 +61,13 @@ def test_each_example_has_a_test_here():
         "quick_start",
         "beam_tracking",
         "tdd_beam",
+        "noise_source_doa",
+        "usrp_receivers",
         "direction_finding",
         "network_host",
         "network_estimator",
     }
-    assert {*ON_RADIOS, *FINITE, *special} == EXAMPLES
+    assert {*ON_RADIOS, *HALF_DUPLEX, *FINITE, *special} == EXAMPLES
 
 
 @pytest.mark.parametrize("name", arraycal.__all__)
@@ -88,12 +91,12 @@ def test_the_finite_examples_print_five_sets_of_coefficients(name, compiled):
     )
 
 
-@pytest.mark.parametrize("name", [*ON_RADIOS, "quick_start"])
+@pytest.mark.parametrize("name", [*ON_RADIOS, *HALF_DUPLEX, "quick_start"])
 def test_the_live_examples_lock(name, compiled, application):
     graph = built(compiled, name)
     with running(graph):
         wait_drawing(application, lambda: "LOCKED" in graph.monitor.widget.banner.text())
-    if name in ON_RADIOS:
+    if name != "quick_start":
         alpha, beta = graph.radios.true_gains()
         np.testing.assert_allclose(
             graph.estimator.calibration.c, beta / alpha / (beta / alpha)[0], rtol=0.01
@@ -157,6 +160,23 @@ def test_direction_finding_is_right_only_after_calibration(compiled, application
             graph.set_angle(angle)
             wait_for(lambda angle=angle: abs(angles[0].level() - angle) < 0.1)
             assert abs(angles[1].level() - angle) > 5
+
+
+def test_a_noise_source_makes_direction_finding_right(compiled, application):
+    graph, angle = built(compiled, "noise_source_doa"), blocks.probe_signal_f()
+    graph.connect(graph.degrees, angle)
+    with running(graph):
+        wait_drawing(application, lambda: "LOCKED" in graph.monitor.widget.banner.text())
+        wait_for(lambda: abs(angle.level() - 25) < 0.2)
+
+
+def test_a_usrp_that_only_receives_is_calibrated(compiled, application):
+    graph = built(compiled, "usrp_receivers")
+    with running(graph):
+        wait_drawing(application, lambda: "LOCKED" in graph.monitor.widget.banner.text())
+    lo = [graph.receivers.get_sensor("true_phase", m).to_real() for m in range(4)]
+    beta = graph.rack.channel.rx.gain[:4] * np.exp(1j * np.array(lo))
+    np.testing.assert_allclose(graph.calibrator.calibration.beta, beta / beta[0], rtol=0.01)
 
 
 def test_the_network_examples_calibrate_together(compiled, application, tmp_path, monkeypatch):

@@ -108,3 +108,42 @@ def test_every_example_survives_saving(path, tmp_path):
         array.radio,
         array.hosts,
     )
+
+
+def test_every_duration_takes_samples_and_a_bare_number_that_large_is_doubted(caplog):
+    sounding = {"sample_rate": "2 MS/s", "period": "16384 samples", "length": "2048 samples"}
+    array = ac.load_array(
+        {
+            "antennas": 2,
+            "wiring": "star",
+            "sounding": sounding,
+            "tracking": {"timeout": "1e6 samples"},
+        }
+    )
+    assert (array.schedule.period, array.sounding.length, array.tracking.timeout) == (
+        16384,
+        2048,
+        0.5,
+    )
+    assert not caplog.text
+    ac.load_array({"antennas": 2, "wiring": "star", "sounding": {"period": 4096}})
+    assert "Write `4096 samples`" in caplog.text
+
+
+ALIASES = ", ".join(f"&a{k + 1} [{f'*a{k}, ' * 9}]" for k in range(12))
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("refrence 3\nantennas: 4\nwiring: star", "line 1: .* did you mean `reference: ...`"),
+        ("reference = 3\nantennas: 4\nwiring: star", "did you mean `reference: ...`"),
+        (f"antennas: 4\nwiring: star\nh: [&a0 [0], {ALIASES}]", "aliases stand for over"),
+        ("antennas: 128\nwiring: all_pairs\nsounding: {bins: 8192, length: 16384}", "times bins"),
+        (f"antennas: {'9' * 100_000}\nwiring: star", "too long"),
+    ],
+)
+def test_a_mistyped_first_line_and_absurd_sizes_are_refused(text, cause, tmp_path):
+    (tmp_path / "a.yml").write_text(text)
+    with pytest.raises(ac.ArraycalError, match=cause):
+        ac.load_array(tmp_path / "a.yml")

@@ -13,10 +13,10 @@ import yaml
 
 import arraycal as ac
 from arraycal.description.devices import devices_of
-from arraycal.files import recording
+from arraycal.files import sigmf as sigmf_files
 from arraycal.files.formats import read_measurement
 from arraycal.files.positions import read_positions
-from arraycal.files.table import read_table
+from arraycal.files.table import read_measurement
 from arraycal.replay import replay
 from flowgraphs import ROOT
 
@@ -69,7 +69,7 @@ def describe(path):
 
 
 def replay_file(path):
-    opened = recording.open_sigmf([path])
+    opened = sigmf_files.open_sigmf([path])
     replay(
         opened,
         ac.load_array(opened.array if isinstance(opened.array, dict) else SAMPLES / "array-1.yml"),
@@ -83,7 +83,7 @@ def use_calibration(path):
 
 
 READERS = {
-    SAMPLES / "measurement.csv": lambda path: solve(read_table(path)),
+    SAMPLES / "measurement.csv": lambda path: solve(read_measurement(path)),
     SAMPLES / "line.s2p": lambda path: solve(read_measurement(path)),
     SAMPLES / "array-1.yml": describe,
     ROOT / "examples/x310_switched.yml": describe,

@@ -11,6 +11,7 @@ import sigmf
 import arraycal as ac
 from arraycal.cli.main import main
 from arraycal.files import recording
+from arraycal.files import sigmf as sigmf_files
 from arraycal.files.reading import ReadOptions
 from arraycal.files.recorder import Recorder
 from arraycal.replay import replay
@@ -98,7 +99,7 @@ def test_a_recording_cut_short_yields_the_soundings_that_it_holds(tmp_path):
     for samples, soundings in ((2.5, 2), (1.1, 1), (0.4, 0)):
         with (tmp_path / "r.sigmf-data").open("r+b") as data:
             data.truncate(int(samples * ARRAY.schedule.period) * 32 + 5)
-        opened = recording.open_sigmf([tmp_path / "r.sigmf-meta"])
+        opened = sigmf_files.open_sigmf([tmp_path / "r.sigmf-meta"])
         if soundings:
             assert replay(opened, ARRAY).measured == soundings
         else:

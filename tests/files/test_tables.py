@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import arraycal as ac
+from arraycal.files.formats import read_measurement
 from arraycal.files.positions import read_positions
-from arraycal.files.table import read_table
 from arraycal.text.delimited import write_table
 from flowgraphs import ROOT
 
@@ -61,7 +61,7 @@ def test_a_table_reads_the_same_however_it_was_saved(name, tmp_path):
     (path := tmp_path / "y.csv").write_bytes(
         content if isinstance(content, bytes) else content.encode()
     )
-    np.testing.assert_allclose(read_table(path).to_matrix(), Y, atol=2e-6)
+    np.testing.assert_allclose(read_measurement(path).to_matrix(), Y, atol=2e-6)
 
 
 @pytest.mark.parametrize(
@@ -71,8 +71,8 @@ def test_a_table_reads_the_same_however_it_was_saved(name, tmp_path):
 def test_frequencies_may_have_units(heading, cells, tmp_path):
     rows = [f"{p},{1 - p},1,{k},{cell}" for k, cell in enumerate(cells) for p in (0, 1)]
     (path := tmp_path / "y.csv").write_text("\n".join([f"rx,tx,re,im,{heading}", *reversed(rows)]))
-    assert read_table(path).freq_hz.tolist() == [2.4e9, 2.5e9]
-    assert read_table(path).y.tolist() == [[1, 1 + 1j]] * 2
+    assert read_measurement(path).freq_hz.tolist() == [2.4e9, 2.5e9]
+    assert read_measurement(path).y.tolist() == [[1, 1 + 1j]] * 2
 
 
 @pytest.mark.parametrize(
@@ -88,19 +88,19 @@ def test_frequencies_may_have_units(heading, cells, tmp_path):
         ("rx;tx;re;im\n0;1;1,250;1", "line 2: column re: '1,250' is ambiguous"),
         ("rx;tx;re;im\n0;1;1.250;0,5", "line 2: column re: '1.250' is ambiguous"),
         ("rx,tx,y\n0,1,(0.5)", "line 2: column y"),
-        ("rx,tx,re,im\n0,1,1,1\n0,1,2,2", r"line 3: y\[0,1\] was already given on line 2"),
+        ("rx,tx,re,im\n0,1,1,1\n0,1,2,2", r"line 3: this link was already given on line 2"),
         ("rx,tx,re,im\n0,-1,1,1", "line 2: column tx"),
         ("rx,tx,re,im\n0,1.5,1,1", "line 2: column tx"),
         ("rx,tx,re,im\n1,2,1,1\n2,1,1,1", "numbered from 1"),
         ("rx,tx,re,im,noise_var\n0,1,1,1,1\n1,0,1,1,", "line 3: noise_var is empty"),
-        ("rx,tx,re,im,freq\n0,1,1,1,2.4", "line 2: column freq_hz: 2.4 needs a unit"),
+        ("rx,tx,re,im,freq\n0,1,1,1,2.4", "2.4 needs a unit"),
         ('rx,tx,re,im,note\n0,1,1,1,"a\n1,0,1,1,b', "quotation mark"),
     ],
 )
 def test_what_is_ambiguous_or_wrong_is_refused_with_file_line_and_cause(text, cause, tmp_path):
     (path := tmp_path / "y.csv").write_text(text)
     with pytest.raises(ac.ArraycalError, match=rf"y\.csv.*{cause}"):
-        read_table(path)
+        read_measurement(path)
 
 
 def test_positions(tmp_path):

@@ -14,6 +14,7 @@ from arraycal.core.findings import found
 from arraycal.description import radio
 from arraycal.estimation import modes
 from arraycal.files import formats
+from arraycal.files.measured import Measured
 from arraycal.support.memo import remembered
 from live import Live, described
 from synthetic import Truth, matrix, noisy
@@ -55,7 +56,7 @@ def test_a_new_radio_model_runs_on_the_virtual_usrp(monkeypatch):
 
 def test_a_new_format_is_read_and_written(monkeypatch, tmp_path):
     def read(path, options):
-        return ac.Measurement.from_matrix(json.loads(path.read_text()))
+        return Measured.of_matrix(json.loads(path.read_text()))
 
     def write(calibration, path):
         path.write_text(str(abs(calibration.c).round(3).tolist()))

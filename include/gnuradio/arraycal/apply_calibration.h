@@ -14,7 +14,7 @@ namespace gr::arraycal {
  *
  * Samples pass unchanged until the first coefficients come. All channels switch on the same
  * sample, which carries the tag `arraycal_update`. A malformed message is logged and changes
- * nothing.
+ * nothing. Coefficients that come with whole shifts delay those streams, but not their tags.
  */
 class __GR_ATTR_EXPORT apply_calibration : virtual public gr::sync_block
 {

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from arraycal.calibrating.pipeline import LinkErrors, Solved, solve_sounding
-from arraycal.calibrating.skew import judge_skew
+from arraycal.calibrating.skew import judge_skew, with_stream_delays
 from arraycal.core import budget, thresholds
 from arraycal.core.calibration import Calibration, with_parts
 from arraycal.core.gains import DB_PER_NEPER
@@ -14,6 +14,7 @@ from arraycal.core.measurement import Measurement
 from arraycal.description.array import ArrayDescription, surveyed_levels_db
 from arraycal.description.devices import boards_of
 from arraycal.description.radio import traits_of
+from arraycal.description.sections import TrackingSection
 from arraycal.diagnosis.crosstalk import Crosstalk
 from arraycal.diagnosis.screening import Background
 from arraycal.errors import ArraycalError
@@ -96,7 +97,10 @@ def solve_described(
     if freq_hz is not None and tuned is not None and not freq_hz.min() <= tuned <= freq_hz.max():
         settings = replace(settings, frequency_hz=None)  # the file's axis is not the radio's
     calibration = replace(calibration, settings=settings, findings=findings)
-    return solved._replace(calibration=judge_skew(array, measurement, calibration))
+    calibration = with_stream_delays(
+        array, measurement, judge_skew(array, measurement, calibration)
+    )
+    return solved._replace(calibration=calibration)
 
 
 def is_on_radios(array: ArrayDescription, measurement: Measurement) -> bool:
@@ -110,7 +114,13 @@ def floor_parts(
     usual = 0.0
     if is_on_radios(array, measurement):
         usual = 1.0 if array.schedule.mirrored else thresholds.UNMIRRORED_FLOOR
-    stated = array.tracking
+    return floor_of(array.tracking, usual, calibration)
+
+
+def floor_of(
+    stated: TrackingSection, usual: float, calibration: Calibration
+) -> dict[str, np.ndarray]:
+    """What is not `stated` is `usual` times the default."""
     db = usual * thresholds.FLOOR_DB if stated.floor_db is None else stated.floor_db
     degrees = usual * thresholds.FLOOR_DEG if stated.floor_deg is None else stated.floor_deg
     is_other = np.arange(calibration.antennas) != calibration.reference

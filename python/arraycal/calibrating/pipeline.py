@@ -15,10 +15,12 @@ from arraycal.core.response import with_gaps, with_own_gaps_filled
 from arraycal.core.wiring import Wiring
 from arraycal.diagnosis import verdicts
 from arraycal.diagnosis.loops import outlying_links
+from arraycal.diagnosis.one_way import OneWayScreening
 from arraycal.diagnosis.screening import Background, Screening
+from arraycal.diagnosis.two_way import TwoWayScreening
 from arraycal.errors import ArraycalError
 from arraycal.estimation.chain_graph import ChainGraph, link_rows
-from arraycal.estimation.modes import mode_named
+from arraycal.estimation.modes import measured_directions, mode_named
 from arraycal.estimation.propagation import propagate
 from arraycal.estimation.smoothing import smooth
 from arraycal.estimation.solver import Solution, Task, largest_part, solve
@@ -73,7 +75,11 @@ def solve_sounding(
     known, chosen = checked_reference_gains(reference_gains), mode_named(mode)
     chosen.require_solvable(wiring, known is not None)
     task = Task(wiring.reference, chosen, known is not None, _prior_spread(gain_spread_db))
+    if chosen.side and wiring.h is None:
+        wiring = wiring.replace(h=1)
     all_bins = ChainGraph.of(wiring, measurement)
+    if chosen.side:
+        all_bins = all_bins.without(~measured_directions(wiring, chosen.side))
     if known is not None and known.shape[1] not in (1, all_bins.bins):
         raise ArraycalError(
             f"reference_gains has {known.shape[1]} frequencies, y has {all_bins.bins}"
@@ -84,7 +90,9 @@ def solve_sounding(
 
     # Screen and solve.
     background = replace(background or Background(), chain_spread_db=gain_spread_db or 0.0)
-    screening = Screening(wiring, measurement, links, chosen.uses_h, background)
+    screening = (OneWayScreening if chosen.side else TwoWayScreening)(
+        wiring, measurement, links, chosen, background
+    )
     errors = _with_unsteady_rows(errors or LinkErrors({}), wiring, measurement)
     weighted, solution, solved = _solve_without_faults(screening, task, anchor, errors)
 
@@ -105,7 +113,9 @@ def solve_sounding(
         wiring, solved.reference, gains[chosen.quantities[0]], valid, findings
     )
     findings += verdicts.low_snr(wiring.ends[used], snr_db[used], solved.reference, valid)
-    findings += verdicts.unchecked_lines(links, solution) if chosen.uses_h and valid.any() else []
+    if not chosen.side:
+        findings += verdicts.wrong_mode(measurement, links)
+        findings += verdicts.unchecked_lines(links, solution) * bool(chosen.uses_h and valid.any())
 
     # Give the result the measurement's frequencies and the reference's scale.
     if len(heard) < all_bins.bins:
@@ -217,8 +227,8 @@ def _solve_on_what_remains(
 ) -> tuple[Solution, Task]:
     """If faults have cut the reference off from most of the array, another antenna stands in."""
     deaf = screening.deaf_antennas
-    if deaf or not links.present[:, 1].all():
-        candidates = largest_part(links) & screening.wiring.in_array
+    if deaf or not links.present.all():
+        candidates = largest_part(links, task.mode) & screening.wiring.in_array
         if not task.reference_known:
             # Against a deaf reference, every other antenna would get a large weight.
             candidates[deaf] = False

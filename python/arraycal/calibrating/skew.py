@@ -28,6 +28,31 @@ def judge_skew(
     return calibration
 
 
+def with_stream_delays(
+    array: ArrayDescription, measurement: Measurement, calibration: Calibration
+) -> Calibration:
+    """With the whole samples by which the demultiplexer had to shift its windows."""
+    if measurement.late_s is None or not measurement.late_s.any() or not calibration.valid.any():
+        return calibration
+    rate, cycles = array.sounding.sample_rate, 1e-9  # so low that no delay wraps
+    turned = np.exp(-2j * np.pi * cycles * np.rint(measurement.late_s * rate))
+    links = ChainGraph.of(
+        array.wiring.replace(h=1), measurement.refilled(turned, np.ones(len(turned)))
+    )
+    logs = tree_estimates(
+        links.without(~calibration.link_used), calibration.reference, MODES[calibration.mode]
+    )
+    late = {
+        name: np.rint(-log[:, 0].imag / (2 * np.pi * cycles)) * calibration.valid
+        for name, (log, _) in logs.items()
+    }
+    if not (most := abs(np.array(list(late.values()))).max(axis=0)).any():
+        return calibration
+    finding = found(catalogue.STREAM_OFFSETS, np.flatnonzero(most), samples=int(most.max()))
+    delays = {name: np.stack([samples / rate, 0 * samples]) for name, samples in late.items()}
+    return replace(calibration, delays=delays, findings=(*calibration.findings, finding))
+
+
 def _with_one_bin(
     array: ArrayDescription, measurement: Measurement, calibration: Calibration
 ) -> Calibration:
@@ -51,7 +76,7 @@ def _with_one_bin(
         is_notable = sure * to_edge_deg > max(
             array.tracking.tolerance_deg, thresholds.LEAST_SKEW_DEG
         )
-        skew = np.maximum(skew, samples * is_notable)
+        skew = np.maximum(skew, samples * is_notable * calibration.valid)
     if not skew.any():
         return calibration
     finding = found(

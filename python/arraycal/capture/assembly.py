@@ -106,6 +106,7 @@ class Assembler:
             span_s=span / rate,
             excess_var=excess_var,
             from_radios=self.from_radios,
+            late_s=None if self._plan.late is None else self._plan.late / rate,
         )
         sounding = Sounding(start, common_delay, measurement)
         return Assembled(sounding if fault is None else Dropped(start, fault), sounding, lost)

@@ -26,7 +26,7 @@ class CarrierOffset:
 
     def __init__(self, plan: ReceivePlan) -> None:
         self._schedule = schedule = plan.schedule
-        self._from_middle = plan.offset + schedule.window / 2 - schedule.middle
+        self._from_middle = plan.offset - plan.shift + schedule.window / 2 - schedule.middle
         # The estimator takes rows as independent, and would average a shared error away.
         degree = np.bincount(schedule.wiring.directed[:, 0])
         sharing = np.minimum(degree[plan.rx], degree[plan.tx])

@@ -16,6 +16,7 @@ from arraycal.capture.lost_links import LostLinkQueue, LostLinkSearch
 from arraycal.capture.receive_plan import ReceivePlan
 from arraycal.capture.sample_buffer import SampleBuffer
 from arraycal.capture.search import Search
+from arraycal.capture.stretch import OffsetSearch
 from arraycal.capture.sums import Kernel, window_sums
 from arraycal.capture.windows import Analyser
 from arraycal.core import catalogue, thresholds
@@ -28,7 +29,7 @@ from arraycal.errors import ArraycalError
 _SURE_AFTER = 3
 """After this many soundings in a row, a period apart, the next is taken where it is due."""
 _MOST_RETAINED = 1 << 25
-_SLACK = 4
+_SLACK, _LEAST_STEP = 4, 4096
 
 
 class Demultiplexer:
@@ -48,12 +49,13 @@ class Demultiplexer:
         array = load_array(array)
         self._schedule = array.schedule
         on_radios = array.schedule.mirrored or array.schedule.survey or array.radio or array.boards
-        self._plan = ReceivePlan(array.schedule, array.host(host).antennas, bool(on_radios))
-        self._lost = LostLinkQueue(self._plan)
-        self._search = Search(self._plan)
+        self._listeners = array.host(host).antennas, bool(on_radios)
         self._analyser = Analyser(array.schedule, traits_of(array.radio).full_scale, kernel)
-        self._assembler = Assembler(self._plan, self._analyser)
-        self._analyser.prepare(self._plan.batches)
+        self._from_radios = True
+        self._follow(None)
+        # Radios that are described keep time, so that streams apart are a fault of theirs.
+        self._may_realign = not (array.radio or host or array.sounding.triggered)
+        self._offset_search: OffsetSearch | None = None
         self._acks = AckQueue(array.schedule)
         self._periodic = not array.sounding.triggered
         self._tuned_hz = 0
@@ -114,6 +116,33 @@ class Demultiplexer:
         silent = not self._has_seen_one and self.consumed
         return [*self.flush(), *(self._silence() if silent else ())]
 
+    def _follow(self, late: np.ndarray | None) -> None:
+        """Plans the windows, with those of each row `late` by so many samples."""
+        self._plan = ReceivePlan(self._schedule, *self._listeners, late)
+        self._lost, self._search = LostLinkQueue(self._plan), Search(self._plan)
+        self._assembler = Assembler(self._plan, self._analyser)
+        self._assembler.from_radios = self._from_radios
+        self._analyser.prepare(self._plan.batches)
+
+    def _realign(self) -> None:
+        """Once a period has been searched: what was measured meanwhile was cut wrongly."""
+        if self._offset_search is None or not self._offset_search.pull(self._samples):
+            return
+        late, self._offset_search = self._offset_search.late(), None
+        if late is not None:
+            self._follow(late)
+            self._begin_at(self._samples.end)
+
+    def _unless_realigning(self, outcome: Sounding | Dropped) -> Sounding | Dropped:
+        """Streams that are apart and have no timestamps are looked for, instead of given up."""
+        findings = outcome.findings if isinstance(outcome, Sounding) else (outcome.finding,)
+        apart = [each for each in findings if each.kind == catalogue.MISALIGNED.name]
+        is_possible = self._may_realign and not self._has_device_time
+        if not (apart and is_possible and OffsetSearch.is_affordable(self._plan)):
+            return outcome
+        self._offset_search = self._offset_search or OffsetSearch(self._plan, self._samples.end)
+        return Dropped(outcome.start, found(catalogue.REALIGNING, apart[0].antennas))
+
     def _begin_at(self, position: int) -> None:
         self._samples = SampleBuffer(position)
         self._collector: Collector | None = None
@@ -145,7 +174,7 @@ class Demultiplexer:
         elif mark.kind == events.TUNED:
             self._tuned_hz = mark.tick
         elif mark.kind == events.IDEAL:
-            self._assembler.from_radios = False
+            self._assembler.from_radios = self._from_radios = False
         elif mark.kind == events.TIMED:
             self._acks.enabled, self._due = True, -(-end // period) * period
         else:
@@ -170,17 +199,23 @@ class Demultiplexer:
     def _take(self, chunk: Sequence[np.ndarray] | np.ndarray) -> None:
         if len(chunk[0]) == 0:
             return
+        step = max(self._schedule.period, _LEAST_STEP)
+        if self._may_realign and self._in_a_row <= _SURE_AFTER + 2 and len(chunk[0]) > step:
+            for first in range(0, len(chunk[0]), step):  # so that a realignment wastes few periods
+                self._take([x[first : first + step] for x in chunk])
+            return
         self.consumed += len(chunk[0])
         self._samples.borrow(chunk)
         while self._collect() if self._collector else self._locate():
             pass
         self._pass_on()
         self._search_if_silent()
+        self._realign()
         self._samples.keep_from(self._needed_from())
 
     def _pass_on(self, at_end: bool = False) -> None:
         for outcome, only_if_explained in self._lost.release(self._samples, at_end):
-            self._acks.add(outcome, only_if_explained)
+            self._acks.add(self._unless_realigning(outcome), only_if_explained)
 
     def _search_if_silent(self) -> None:
         """No sounding is found at all if every link is between radios on different clocks."""
@@ -201,7 +236,9 @@ class Demultiplexer:
 
     def _needed_from(self) -> int:
         if self._collector is not None:
-            return self._collector.needed_from
+            # Shifted windows can reach into the next sounding's.
+            following = self._collector.start + self._schedule.period + self._plan.first - _SLACK
+            return min(self._collector.needed_from, following)
         if self._due is None or self._may_look_back():
             return self._search.earliest + self._plan.first
         return self._range_due()[0] + self._plan.first

@@ -14,7 +14,8 @@ from arraycal.capture.assembly import Assembled
 from arraycal.capture.events import Dropped, Sounding
 from arraycal.capture.receive_plan import ReceivePlan
 from arraycal.capture.sample_buffer import SampleBuffer
-from arraycal.capture.wide_search import Arrival, find_sequence
+from arraycal.capture.stretch import Stretch, around_zero
+from arraycal.capture.wide_search import Arrival
 from arraycal.core import catalogue, graph, thresholds
 from arraycal.core.findings import Finding, edge_names, found, hertz_in_words
 
@@ -24,7 +25,7 @@ _TRUSTED_FOR = 100
 """Soundings, after which the same loss is searched for again."""
 
 
-class LostLinkSearch:
+class LostLinkSearch(Stretch):
     """One period of the streams on which some lost links should arrive, and what it shows.
 
     Args:
@@ -41,21 +42,12 @@ class LostLinkSearch:
         # A link that was not lost shows whether all streams have moved together since.
         self._witness = np.flatnonzero(plan.wired[plan.receptions[:, 0]] & ~lost)[:1].tolist()
         ports = set(plan.port[plan.receptions[self._rows + self._witness, 0]].tolist())
-        self._streams = {port: np.zeros(span, np.complex64) for port in ports}
         if start is not None and span < schedule.period:  # around the next sounding
             first = max(first, start + schedule.period - span // 2)
-        self._first, self._next, self._end = first, first, first + span
-
-    def pull(self, samples: SampleBuffer) -> bool:
-        """Takes what has come. Returns whether that is all."""
-        begin, end = max(self._next, samples.first_held), min(samples.end, self._end)
-        for port, stream in self._streams.items() if begin < end else ():
-            samples.read(port, begin, stream[begin - self._first : end - self._first])
-        self._next = max(self._next, end)
-        return self._next >= self._end
+        super().__init__(plan, ports, first, span)
 
     def verdict(self) -> Finding | None:
-        arrivals = {row: arrival for row in self._rows if (arrival := self._find(row))}
+        arrivals = {row: arrival for row in self._rows if (arrival := self.find(row))}
         return (
             (self._frequency_offset(arrivals) or self._misalignment(arrivals)) if arrivals else None
         )
@@ -69,16 +61,6 @@ class LostLinkSearch:
                 group[group == group[q]] = group[p]
                 links.append({p, q})
         return [row for row in np.flatnonzero(lost).tolist() if set(pairs[row].tolist()) in links]
-
-    def _find(self, row: int) -> Arrival | None:
-        """With the start of the sounding that it implies as its position."""
-        plan, prefix = self._plan, self._plan.schedule.prefix
-        reception = plan.receptions[row, 0]
-        sequence = plan.schedule.waveform(plan.transmission[reception])[prefix:-prefix]
-        arrival = find_sequence(self._streams[plan.port[reception]], sequence)
-        return arrival and arrival._replace(
-            position=self._first + arrival.position - int(plan.offset[reception])
-        )
 
     def _frequency_offset(self, arrivals: dict[int, Arrival]) -> Finding | None:
         """y[p, q] turns at f[q] - f[p]. If both directions turn alike, it is the tuning."""
@@ -111,9 +93,9 @@ class LostLinkSearch:
             np.array([each.position for each in arrivals.values()]),
         )
         common = starts[0] if self._start is None else self._start
-        if self._witness and (witness := self._find(self._witness[0])):
+        if self._witness and (witness := self.find(self._witness[0])):
             common = witness.position
-        late = (starts - common + schedule.period // 2) % schedule.period - schedule.period // 2
+        late = around_zero(starts - common, schedule.period)
         if not (apart := abs(late) > schedule.prefix).any():
             return None
         rx, tx = self._plan.pairs[np.array(list(arrivals))[apart]].T

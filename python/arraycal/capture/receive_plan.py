@@ -53,16 +53,21 @@ class Batch:
 class ReceivePlan:
     """The receptions of the receivers `antennas`, in order of time.
 
-    With `own_leakage`, each also listens to its own transmitter.
+    With `own_leakage`, each also listens to its own transmitter. `late` gives the samples by which
+    the windows of each row are shifted.
 
     Attributes:
-        rx, tx, transmission, port, offset, wired: of each reception.
+        rx, tx, transmission, port, offset, shift, wired: of each reception.
         pairs: (rx, tx) of the measurement's rows, sorted, shape (R, 2).
         receptions: the one or two receptions of each row, the earlier first, shape (R, 1 or 2).
     """
 
     def __init__(
-        self, schedule: Schedule, antennas: Sequence[int], own_leakage: bool = False
+        self,
+        schedule: Schedule,
+        antennas: Sequence[int],
+        own_leakage: bool = False,
+        late: np.ndarray | None = None,
     ) -> None:
         self.schedule, self.antennas = schedule, np.array(antennas)
         port_of = {antenna: port for port, antenna in enumerate(antennas)}
@@ -91,11 +96,16 @@ class ReceivePlan:
                 receptions += [
                     (transmission.slot, port_of[rx], k, transmission.tx, False) for rx in others
                 ]
-        slot, self.port, self.transmission, self.tx, wired = np.array(sorted(receptions)).T
-        self.rx, self.wired = self.antennas[self.port], wired.astype(bool)
-        self.offset = np.asarray(schedule.window_start(slot))
-        by_row = np.lexsort((slot, self.tx, self.rx))
-        self.receptions = by_row.reshape(-1, 2 if schedule.mirrored else 1)
+        slot, port, number, tx, wired = np.array(sorted(receptions)).T
+        by_row = np.lexsort((slot, tx, self.antennas[port])).reshape(-1, 1 + schedule.mirrored)
+        shift = np.zeros(len(slot), int)
+        shift[by_row] = 0 if late is None else late[:, None]
+        offset = np.asarray(schedule.window_start(slot)) + shift
+        order = np.lexsort((port, offset))
+        self.port, self.transmission, self.tx = port[order], number[order], tx[order]
+        self.offset, self.shift, self.late = offset[order], shift[order], late
+        self.rx, self.wired = self.antennas[self.port], wired[order].astype(bool)
+        self.receptions = np.argsort(order)[by_row]
         self.pairs = np.stack([self.rx, self.tx], axis=1)[self.receptions[:, 0]]
         self.first = int(self.offset[0])
         self.end = int(self.offset[-1]) + schedule.window

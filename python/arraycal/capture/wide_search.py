@@ -13,7 +13,7 @@ _PADDING = 16
 
 
 class Arrival(NamedTuple):
-    position: int
+    position: float
     cycles: float
     """The frequency offset, in cycles a sample."""
 

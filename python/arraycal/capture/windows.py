@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from arraycal.capture.clipping import is_flat_topped
 from arraycal.capture.receive_plan import Batch
 from arraycal.capture.sums import Kernel, Layout, Sums
 from arraycal.core import thresholds
@@ -99,9 +100,15 @@ class Analyser:
         return y, tone_var
 
     def _clipped(self, x: np.ndarray, sums: Sums) -> np.ndarray:
+        if (
+            np.isfinite(sums.peak) & (sums.peak > thresholds.BEYOND_FULL_SCALE * self._clip_level)
+        ).any():
+            self._clip_level = (
+                np.inf
+            )  # the samples are in other units, such as a converter's counts
         clipped = sums.peak >= self._clip_level
         for k in np.flatnonzero(sums.ties >= thresholds.FLAT_TOP_TIES):
-            clipped[k] |= _is_flat_topped(abs(x[k].view(np.float32)))
+            clipped[k] |= is_flat_topped(x[k].view(np.float32))
         return clipped
 
     def _on_shared_tones(self, batch: Batch, values: np.ndarray) -> np.ndarray:
@@ -150,10 +157,3 @@ class Analyser:
         )
         jumped = (chi2 > thresholds.STEP_CHI2) & is_large.any(axis=1)
         return without_slope.real @ fit_slope + 1j * slope, weight, jumped
-
-
-def _is_flat_topped(size: np.ndarray) -> bool:
-    """Whether values pile up at the peak, as no sequence and no coarse quantiser makes them."""
-    peak = size.max()
-    ties, near = np.count_nonzero(size == peak), np.count_nonzero(size > 0.9 * peak)
-    return bool(peak > 0 and 3 * ties > near and size[size > 0].min() < peak / 16)

@@ -13,9 +13,14 @@ from arraycal.core.summary import gain_cells
 from arraycal.description.array import ArrayDescription, load_array
 from arraycal.description.radio import traits_of
 from arraycal.description.simulation import PRESETS
+from arraycal.errors import ArraycalError
+from arraycal.estimation.modes import mode_named
 
 _IMPOSSIBLE = 30.0
 """Chi-square with two degrees of freedom: honest error bars get there once in three million."""
+_WRONG_DELAY = 0.1
+"""Samples. It turns the band's edge by 18 degrees."""
+_MOST_SAMPLES = 1 << 32
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,26 +35,39 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(given: argparse.Namespace) -> int:
-    example = "x310_pair" if given.usrp else "drifting" if given.gui else "demo"
-    array = load_array(given.array or f"example:{example}")
+    array = load_array(given.array or f"example:{_example(given)}")
     if given.usrp and not array.simulation.__fields_set__ - {"usrp"}:
         array = array.replace(simulation={"preset": _typical_preset(array)})
+    if given.soundings * array.schedule.period > _MOST_SAMPLES:
+        raise ArraycalError(
+            f"with `sounding.period` at {array.schedule.period / array.schedule.rate:g} s, these "
+            "soundings would take hours to simulate"
+        )
     flowgraphs = options.needing_gnuradio("arraycal.cli.flowgraphs")
     endless = given.usrp or given.gui
-    run = flowgraphs.SingleHost(
-        array,
-        mode=given.mode,
-        radios="virtual" if given.usrp else "simulated",
-        frames=0 if endless else given.soundings,
-        save_path=given.output,
-        snr_db=given.snr_db,
-        seed=given.seed,
+    count, simulation = (
+        0 if endless else given.soundings,
+        {"snr_db": given.snr_db, "seed": given.seed},
     )
+    if given.mode == "rx" and not (array.wiring.external or given.usrp):
+        run = flowgraphs.CommonSource(array, count, given.output, **simulation)
+    else:
+        radios = "virtual" if given.usrp else "simulated"
+        run = flowgraphs.SingleHost(
+            array,
+            mode=given.mode,
+            radios=radios,
+            frames=count,
+            save_path=given.output,
+            **simulation,
+        )
     if given.gui:
         run.show_monitor()
+        run.require_saved()
         return terminal.SUCCESS
     run.until(given.soundings) if endless else run.to_the_end()
 
+    run.require_saved()
     calibration, status = run.estimator.calibration, run.estimator.status
     where = "the virtual USRP" if given.usrp else "a simulated array"
     terminal.say(f"{array.antennas} antennas on {where}. {run.tally()}")
@@ -57,8 +75,10 @@ def execute(given: argparse.Namespace) -> int:
         terminal.print_findings(run.problems())
         terminal.say("FAILED: there is no calibration.")
         return terminal.FAULT
-    truth = _truth(run.radios, calibration, run.estimator.calibrated_at / array.schedule.rate)
+    truth = _truth(run, calibration)
     wrong = _print_comparison(calibration, truth, array.wiring.in_array)
+    if run.radios is None and calibration.delays:
+        wrong |= _print_delays(calibration, run.late + run.channel.rx.skew)
     terminal.print_findings(status.findings)
     if wrong or status.state != "locked":
         cause = "the truth is outside the error bars" if wrong else f"the status is {status.state}"
@@ -75,11 +95,20 @@ def _typical_preset(array: ArrayDescription) -> str:
     return "b210" if array.radio is None or array.radio.model not in PRESETS else array.radio.model
 
 
-def _truth(radios: Any, calibration: Calibration, time_s: float) -> dict[str, np.ndarray]:
-    if hasattr(radios, "true_gains"):
-        alpha, beta = radios.true_gains()
+def _example(given: argparse.Namespace) -> str:
+    if mode_named(given.mode).side:
+        return "splitter" if given.usrp else "receivers" if given.mode == "rx" else "probe"
+    return "x310_pair" if given.usrp else "drifting" if given.gui else "demo"
+
+
+def _truth(run: Any, calibration: Calibration) -> dict[str, np.ndarray]:
+    if run.radios is None:
+        alpha = beta = run.channel.rx.at(run.estimator.nitems_read(0) / run.array.schedule.rate)
+    elif hasattr(run.radios, "true_gains"):
+        alpha, beta = run.radios.true_gains()
     else:
-        alpha, beta = radios.channel.tx.at(time_s), radios.channel.rx.at(time_s)
+        time_s = run.estimator.calibrated_at / run.array.schedule.rate
+        alpha, beta = run.radios.channel.tx.at(time_s), run.radios.channel.rx.at(time_s)
     f = calibration.reference
     true = {"c": beta / alpha, "alpha": alpha, "beta": beta}
     return {
@@ -118,3 +147,12 @@ def _print_comparison(
         f"{gain_db(calibration.weights()):.2f} dB after; {gain_db(truth['c']):.2f} dB is ideal."
     )
     return wrong
+
+
+def _print_delays(calibration: Calibration, true: np.ndarray) -> bool:
+    """Returns whether any is wrong."""
+    found = calibration.delay_s("beta") * (calibration.settings.sample_rate or 1)
+    true = true - true[calibration.reference]
+    rows = [[str(m), f"{found[m]:.3f}", f"{true[m]:.3f}"] for m in range(len(true))]
+    terminal.print_table([["antenna", "delay, samples", "truth"], *rows])
+    return bool((abs(found - true)[calibration.valid] > _WRONG_DELAY).any())

@@ -17,6 +17,13 @@ import numpy as np
 from arraycal.cli import companion, terminal, usb_radios
 from arraycal.version import gnuradio_refusal
 
+_LIBRARIES = {
+    "sigmf": ("sigmf", "to make recordings"),
+    "pandas": ("pandas", "to read long tables quickly"),
+    "openpyxl": ("openpyxl", "for .xlsx files"),
+    "h5py": ("h5py", "for HDF5 and MATLAB 7.3 files"),
+}
+
 
 class Check(NamedTuple):
     subject: str
@@ -63,10 +70,10 @@ def _failure(python: str, statement: str) -> str:
 def _checks(fix: bool) -> Iterator[Check]:
     python = shlex.quote(sys.executable)
     yield Check("Python", f"{sys.version.split()[0]} at {sys.executable}")
-    for module, package in (("sigmf", "sigmf"), ("skrf", "scikit-rf")):
+    for module, (package, purpose) in _LIBRARIES.items():
         if importlib.util.find_spec(module) is None:
             command = f"{python} -m pip install {package} numpy=={np.__version__}"
-            yield Check(package, "missing; recordings and Touchstone files need it", command)
+            yield Check(package, f"missing; it is needed {purpose}", command, module == "sigmf")
 
     failure = _failure(sys.executable, "from gnuradio import gr")
     if "_ARRAY_API" in failure or "numpy" in failure:

@@ -1,21 +1,59 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""The entry point."""
+"""The entry point. It loads the commands only once it can deal with Ctrl-C."""
 
 import argparse
+import contextlib
+import importlib
+import io
 import logging
 import os
 import sys
 from collections.abc import Sequence
 
-from arraycal.cli import demo, doctor, export, grc, plan, report, run, solve, study, survey
-from arraycal.cli.terminal import REFUSED, complain
+from arraycal.cli.interrupts import interruptible_imports
 from arraycal.errors import ArraycalError
 from arraycal.version import __version__
 
-_COMMANDS = (demo, solve, plan, study, survey, run, report, export, grc, doctor)
+_COMMANDS = ("demo", "solve", "survey", "run", "report", "export", "plan", "study", "grc", "doctor")
+_INTERRUPTED = 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        return _execute(arguments)
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+
+
+def _execute(arguments: Sequence[str] | None) -> int:
+    with interruptible_imports():
+        from arraycal.cli.terminal import REFUSED, complain
+
+        parser = _parser()
+    logging.basicConfig(format="%(message)s")
+    logging.raiseExceptions = False
+    try:
+        try:
+            options = parser.parse_args(arguments)
+            return options.execute(options)
+        finally:
+            sys.stdout.flush()
+    except ArraycalError as error:
+        complain(f"error: {error}")
+    except MemoryError:
+        complain("error: there is not enough memory for this")
+    except OSError as error:  # those of files are refusals by now
+        if not isinstance(error, BrokenPipeError):
+            complain(f"error: {error.filename or 'the output'}: {error.strerror or error}")
+        with contextlib.suppress(OSError):  # or Python would try the same output again as it ends
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return REFUSED
+
+
+def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="arraycal",
         description="Calibrate an antenna array against itself.",
@@ -23,24 +61,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"gr-arraycal {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in _COMMANDS:
-        name, summary = module.__name__.rpartition(".")[2], module.__doc__
-        command = commands.add_parser(name, help=summary, description=summary)
+    for name in _COMMANDS:
+        module = importlib.import_module(f"arraycal.cli.{name}")
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         module.add_arguments(command)
         command.set_defaults(execute=module.execute)
-    options = parser.parse_args(arguments)
-    logging.basicConfig(format="%(message)s")
-    try:
-        code = options.execute(options)
-        sys.stdout.flush()
-    except ArraycalError as error:
-        complain(f"error: {error}")
-    except MemoryError:
-        complain("error: there is not enough memory for this")
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except KeyboardInterrupt:
-        return 130
-    else:
-        return code
-    return REFUSED
+    return parser

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import TypeVar
 
+from arraycal.cli.interrupts import interruptible_imports
 from arraycal.errors import ArraycalError
 from arraycal.estimation.modes import MODES
 from arraycal.support import checks
@@ -33,6 +34,10 @@ def count(low: int = 0) -> Callable[[str], int]:
     return parsed_by(lambda text: checks.whole("it", numbers.parse_whole(text), low))
 
 
+def listed(parse: Callable[[str], _T]) -> Callable[[str], list[_T]]:
+    return parsed_by(lambda text: [parse(item) for item in text.split(",")])
+
+
 def add_mode(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--mode",
@@ -53,9 +58,10 @@ def add_simulation(parser: argparse.ArgumentParser) -> None:
 def needing_gnuradio(module: str) -> ModuleType:
     """Imports a module that needs the blocks, or says what is missing."""
     try:
-        importlib.import_module("gnuradio.gr")
-        importlib.import_module("gnuradio.arraycal._native")
-        return importlib.import_module(module)
+        with interruptible_imports():
+            importlib.import_module("gnuradio.gr")
+            importlib.import_module("gnuradio.arraycal._native")
+            return importlib.import_module(module)
     except ImportError as error:
         raise ArraycalError(
             f"this command needs GNU Radio 3.10 and the blocks ({error}): see `arraycal doctor`"

@@ -13,11 +13,12 @@ from arraycal.core.wiring import Wiring
 from arraycal.description.array import ArrayDescription, load_array
 from arraycal.errors import ArraycalError
 from arraycal.estimation.bounds import crlb
-from arraycal.estimation.modes import MODES, mode_named
+from arraycal.estimation.modes import mode_named, two_way_names
 from arraycal.files.positions import read_positions
 from arraycal.planning.planner import distances_m, line_gains, plan
 from arraycal.sounding.settings import ACCESS_KINDS
-from arraycal.text import file_io
+from arraycal.support import checks
+from arraycal.text import file_io, numbers
 from arraycal.text.delimited import write_table
 
 
@@ -43,12 +44,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--spacing", type=quantity("m", 0), help="of antennas in a row, instead of --positions")
     add("--loss-db-per-m", type=quantity("", 0), default=0.0, help="of the cable")
     add("--access", choices=ACCESS_KINDS, default="sequential", help="(default: sequential)")
-    add("--max-time", type=quantity("s", 0), help="of one sounding, such as 10ms")
+    add("--max-time", help="of one sounding, such as 10ms or 20000samples")
     add("--sample-rate", type=quantity("Hz", 1), default=1e6, help="(default: 1 MS/s)")
     add(
         "--snr-db", type=quantity("dB", -100), default=40.0, help="of y, without loss (default: 40)"
     )
-    add("--mode", choices=MODES, default="full", help="whose bound to minimise (default: full)")
+    add(
+        "--mode",
+        choices=two_way_names(),
+        default="full",
+        help="whose bound to minimise (default: full)",
+    )
     add("-o", "--output", type=Path, default=Path("plan.yml"), help="(default: plan.yml)")
 
 
@@ -61,14 +67,24 @@ def execute(given: argparse.Namespace) -> int:
         positions = np.outer(np.arange(M), [given.spacing, 0])
     if given.max_degree:
         ports = np.squeeze(given.max_degree)
-    if not (given.reference == "any" or given.reference.isdecimal()):
+    if not (given.reference == "any" or re.fullmatch("[0-9]{1,6}", given.reference)):
         raise ArraycalError(f"--reference must be an antenna or `any`, not {given.reference!r}")
     boards = _boards(given.boards, M)
-    described = file_io.require_writable(given.output)
+    if given.max_time is not None:
+        with file_io.about("--max-time"):
+            samples = numbers.in_samples(given.max_time)
+            seconds = (
+                numbers.parse_real(given.max_time, "s")
+                if samples is None
+                else samples / given.sample_rate
+            )
+            given.max_time = checks.real("it", seconds, 0)
+    described = file_io.as_path(given.output)
     cables, drawing = (
-        described.with_name(described.stem + end) for end in ("-cables.csv", "-drawing.svg")
+        described.parent / (described.stem + end) for end in ("-cables.csv", "-drawing.svg")
     )
 
+    file_io.require_writable_all([described, cables, drawing], filter(None, [given.positions]))
     with terminal.progress_bar("Planning") as progress:
         wiring = plan(
             M,

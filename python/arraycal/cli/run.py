@@ -61,6 +61,7 @@ def execute(given: argparse.Namespace) -> int:
     terminal.print_findings(
         f for f in run.problems() if not calibration or f not in calibration.findings
     )
+    run.require_saved()
     return terminal.SUCCESS if status.state == "locked" and not run.failed() else terminal.FAULT
 
 

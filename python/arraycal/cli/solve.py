@@ -2,23 +2,30 @@
 """Calibrate from a measurement table, a matrix file or a recording."""
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from arraycal.calibrating.described import calibrate
-from arraycal.cli import options, terminal
+from arraycal.cli import one_way, options, terminal
 from arraycal.core.calibration import Calibration
 from arraycal.core.measurement import Measurement
 from arraycal.core.wiring import Wiring
-from arraycal.description.array import ArrayDescription, load_array
+from arraycal.description.array import ArrayDescription, files_of, load_array
 from arraycal.errors import ArraycalError
 from arraycal.estimation.lines import measure_lines
 from arraycal.estimation.modes import mode_named
 from arraycal.files.calibration_file import calibration_text, load_calibration
 from arraycal.files.formats import read_input
+from arraycal.files.matrices import AXES
+from arraycal.files.measured import Measured
 from arraycal.files.reading import ReadOptions
-from arraycal.files.recording import Recording
+from arraycal.files.recording import RAW_SUFFIXES, Recording
 from arraycal.replay import replay
+from arraycal.support import checks
 from arraycal.text import file_io, numbers
+from arraycal.tracking.series import track_series
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,39 +53,86 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--line-gain", type=gain, metavar="H", help="h of the lines that state none")
     add("--gain-spread-db", type=options.quantity("dB", 0), help="a prior on |alpha| and |beta|")
     add("--noise-var", type=options.quantity("", 0), help="the variance of y, if FILE has none")
-    add("--raw", choices=("cf32", "ci16", "cu8"), help="FILEs are raw samples of this format")
     add("--lines-from", type=Path, metavar="FULL.json", help="measure h, given this calibration")
     add("--save-array", type=Path, metavar="OUT.yml", help="save the description, with any new h")
 
+    add = parser.add_argument_group("what the files hold").add_argument
+    add("--raw", choices=sorted(set(RAW_SUFFIXES.values())), help="raw samples of this format")
+    add("--channels", type=options.count(2), help="interleaved in one raw file")
+    add("--variable", metavar="NAME", help="the array, sheet or recording to take, such as meas.H")
+    add("--axes", type=options.parsed_by(_axes), help=f"of that array (default: {','.join(AXES)})")
+    one_way.add_arguments(parser)
+
 
 def execute(given: argparse.Namespace) -> int:
-    if given.output:
-        file_io.require_writable(given.output, [*given.files, Path(given.array or ".")])
-    if given.save_array:
-        file_io.require_writable(given.save_array, given.files)
     if given.lines_from and not given.save_array:
         raise ArraycalError("--lines-from needs --save-array, the file to store h in")
     array = load_array(given.array) if given.array else None
-    content = read_input(given.files, ReadOptions(array.antennas if array else None, given.raw))
-    if isinstance(content, Measurement):
-        array, measurement, calibration = _solve_measurement(given, array, content)
-    else:
-        array, measurement, calibration = _solve_recording(given, array, content)
+    outputs = [given.output, given.save_array]
+    inputs = [
+        *given.files,
+        *files_of(array),
+        *filter(None, [given.lines_from]),
+        *one_way.inputs(given),
+    ]
+    file_io.require_writable_all(outputs, inputs)
+    known = load_calibration(given.lines_from) if given.lines_from else None
+    content = _read(given, array)
+    if isinstance(content, Recording):
+        file_io.require_writable_all(
+            outputs, [*content.sources, *(file.path for file in content.files)]
+        )
+        if array is None and isinstance(content.array, dict):
+            with file_io.about(f"{given.files[0]}, the array description inside"):
+                array = ArrayDescription(content.array, given.files[0].parent)
 
-    if given.json:
-        print(calibration_text(calibration), end="")
-    else:
-        terminal.print_calibration(calibration)
+    measurement = None
+    with file_io.about(given.files[0]):
+        if one_way.is_wanted(given, array, content):
+            calibration = one_way.solve(given, array, content)
+        elif isinstance(content, Measured):
+            array, measurement, calibration = _solve_measured(given, array, content)
+        else:
+            array, measurement, calibration = _solve_recording(given, array, content)
+    calibration = one_way.without_splitter(given, calibration)
+
+    # Saving comes first, so that a terminal that fails loses nothing.
     if given.output and calibration.valid.any():
         calibration.save(given.output)
     elif given.output:
         terminal.complain(f"{given.output} was not written, as no antenna is calibrated.")
-    if given.lines_from:
-        wiring = measure_lines(array.wiring, measurement, load_calibration(given.lines_from))
-        array = array.with_lines(wiring, measurement.freq_hz)
-    if given.save_array:
-        array.save(given.save_array)
+    try:
+        if array is not None and measurement is not None and given.save_array:
+            if known is not None:
+                array = array.with_lines(
+                    measure_lines(array.wiring, measurement, known), measurement.freq_hz
+                )
+            array.save(given.save_array)
+    finally:
+        print(calibration_text(calibration), end="") if given.json else terminal.print_calibration(
+            calibration
+        )
     return terminal.FAULT if calibration.faults else terminal.SUCCESS
+
+
+def _axes(text: str) -> tuple[str, ...]:
+    short = {"f": "frequency", "freq": "frequency", "time": "sounding", "packet": "sounding"}
+    names = [name.strip().lower() for name in text.split(",")]
+    axes = tuple(checks.one_of("an axis", short.get(name, name), AXES) for name in names)
+    if len(set(axes)) < len(axes):
+        raise ArraycalError("an axis is named twice")
+    return axes
+
+
+def _read(given: argparse.Namespace, array: ArrayDescription | None) -> Measured | Recording:
+    antennas = given.channels or (array.antennas if array else None)
+    with terminal.progress_bar("Reading") as progress:
+        content = read_input(
+            given.files, ReadOptions(antennas, given.raw, given.variable, given.axes, progress)
+        )
+    if isinstance(content, Measured) and given.noise_var is not None:
+        return replace(content, noise_var=np.broadcast_to(given.noise_var, content.y.shape))
+    return content
 
 
 def _with_options(array: ArrayDescription, given: argparse.Namespace) -> ArrayDescription:
@@ -97,38 +151,47 @@ def _with_options(array: ArrayDescription, given: argparse.Namespace) -> ArrayDe
     return array.replace(**changes) if changes else array
 
 
-def _solve_measurement(
-    given: argparse.Namespace, array: ArrayDescription | None, measurement: Measurement
+def _solve_measured(
+    given: argparse.Namespace, array: ArrayDescription | None, content: Measured
 ) -> tuple[ArrayDescription, Measurement, Calibration]:
-    path = given.files[0]
-    if given.noise_var is not None:
-        measurement = Measurement(**vars(measurement) | {"noise_var": given.noise_var})
-    with file_io.about(path):
-        if array is None:
-            pairs = measurement.pairs()
-            if not mode_named(given.mode).uses_h and not given.lines_from:  # no use for loopbacks
-                pairs = pairs[pairs[:, 0] != pairs[:, 1]]
-            array = load_array(Wiring(measurement.antennas, pairs))
-        array = _with_options(array, given)
-        return array, measurement, calibrate(array, measurement, given.mode)
+    soundings, mode = (
+        list(content.soundings(array.antennas if array else None)),
+        mode_named(given.mode),
+    )
+    if array is None:
+        pairs = max(soundings, key=lambda each: np.count_nonzero(abs(each.y) > 0)).pairs()
+        if not mode.uses_h and not given.lines_from:  # no use for loopbacks
+            pairs = pairs[pairs[:, 0] != pairs[:, 1]]
+        hubs = (
+            np.unique(content.tx if mode.side == "rx" else content.rx)
+            if mode.side
+            else np.zeros(0, int)
+        )
+        first = np.setdiff1d(np.arange(soundings[0].antennas), hubs)[0]
+        array = load_array(Wiring(soundings[0].antennas, pairs, int(first), external=hubs.tolist()))
+    array = _with_options(array, given)
+    if len(soundings) == 1:
+        return array, soundings[0], calibrate(array, soundings[0], given.mode)
+    with terminal.progress_bar("Tracking") as progress:
+        calibration = track_series(
+            array, soundings, given.mode, progress if len(soundings) > 100 else lambda share: None
+        )
+    terminal.complain(f"{len(soundings)} soundings were tracked, counted from 0.")
+    return array, soundings[-1], calibration
 
 
 def _solve_recording(
     given: argparse.Namespace, array: ArrayDescription | None, opened: Recording
-) -> tuple[ArrayDescription, Measurement, Calibration]:
-    path = given.files[0]
-    if array is None and isinstance(opened.array, dict):
-        with file_io.about(f"{path}, the array description inside"):
-            array = ArrayDescription(opened.array, path.parent)
+) -> tuple[ArrayDescription, Measurement | None, Calibration]:
     if array is None:
         raise ArraycalError(
-            f"{path}: samples need the array description that they were sounded with: give "
-            "--array. Tables and matrices are solved one file at a time"
+            "samples need the array description that they were sounded with: give --array. For "
+            "receivers on a common source, use --mode rx"
         )
     if given.reference not in (None, array.wiring.reference):
         raise ArraycalError("a recording keeps its reference, which decided the order of its slots")
     array = _with_options(array, given)
-    with file_io.about(path), terminal.progress_bar("Replaying") as progress:
+    with terminal.progress_bar("Replaying") as progress:
         result = replay(opened, array, given.mode, progress)
     terminal.complain(
         f"{terminal.tally(result.measured, result.dropped)} Status: {result.status.state}."

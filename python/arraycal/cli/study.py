@@ -6,7 +6,7 @@ from dataclasses import astuple, fields
 from pathlib import Path
 
 from arraycal.cli import options, terminal
-from arraycal.description.array import load_array
+from arraycal.description.array import files_of, load_array
 from arraycal.study import experiments
 from arraycal.text import file_io
 from arraycal.text.delimited import write_table
@@ -28,20 +28,24 @@ def execute(given: argparse.Namespace) -> int:
     from arraycal.figures import drawing, study
 
     wirings, work = experiments.standard_wirings(), 0
-    if given.array:
-        own = experiments.with_typical_line_at_one(load_array(given.array).wiring)
+    array = load_array(given.array) if given.array else None
+    if array is not None:
+        own = experiments.with_typical_line_at_one(array.wiring)
         wirings = experiments.standard_wirings(own.antennas, own.reference) | {"your array": own}
         work = len(own.links) * (1 if len(own.links) < own.antennas else 20)
     trials = given.trials or min(max(_TRIALS_TIMES_LINKS // max(work, 1), 10), 2000)
     with file_io.about(given.output):
         given.output.mkdir(parents=True, exist_ok=True)
-    table = file_io.require_writable(given.output / "results.csv")
+    table, paper, equal_time = (
+        given.output / name for name in ("results.csv", "paper.png", "equal-time.png")
+    )
+    file_io.require_writable_all([table, paper, equal_time], files_of(array))
 
     with terminal.progress_bar("Simulating") as progress:
         points = experiments.run_study(wirings, trials, given.seed, progress)
     write_table(table, [field.name for field in fields(experiments.Point)], map(astuple, points))
-    drawing.save_figure(study.paper_figure(points), given.output / "paper.png")
-    drawing.save_figure(study.equal_time_figure(points), given.output / "equal-time.png")
+    drawing.save_figure(study.paper_figure(points), paper)
+    drawing.save_figure(study.equal_time_figure(points), equal_time)
 
     ratio = {(p.panel, p.wiring, p.snr_db): p.value / p.bound for p in points if p.bound}
     shown = [(mode, snr_db) for mode in ("full", "relative") for snr_db in (10, 20, 30)]

@@ -14,7 +14,7 @@ import numpy as np
 from arraycal.cli import options, terminal
 from arraycal.core import catalogue
 from arraycal.core.findings import Finding, found
-from arraycal.description.array import ArrayDescription, description_path, read_array
+from arraycal.description.array import ArrayDescription, files_of, read_array
 from arraycal.description.devices import devices_of
 from arraycal.errors import ArraycalError
 from arraycal.survey import report
@@ -56,7 +56,7 @@ def execute(given: argparse.Namespace) -> int:
     array = with_references(read_array(given.array, wiring=_UNSTATED))
     devices_of(probe_for(array))
     report_path = given.output.with_suffix(".survey.json")
-    file_io.require_writable_all([given.output, report_path], [description_path(given.array)])
+    file_io.require_writable_all([given.output, report_path], files_of(array))
     racks = options.needing_gnuradio("gnuradio.arraycal.radio.virtual_rack")
     given.virtual = racks.wanted_folder(array, given.virtual) is not None
 

@@ -36,7 +36,8 @@ def say(text: str) -> None:
 
 
 def complain(text: str) -> None:
-    print(_harmless(text), file=sys.stderr, flush=True)
+    with contextlib.suppress(OSError):  # there is nowhere left to say so
+        print(_harmless(text), file=sys.stderr, flush=True)
 
 
 def print_table(rows: Sequence[Sequence[str]]) -> None:
@@ -45,7 +46,10 @@ def print_table(rows: Sequence[Sequence[str]]) -> None:
         table.add_column(heading, justify="right", overflow="fold")
     for row in rows[1:]:
         table.add_row(*row)
-    _console().print(table)
+    console = _console()
+    with console.capture() as text:  # rich would end the program on a closed pipe
+        console.print(table)
+    print(text.get(), end="", flush=True)
 
 
 def print_findings(findings: Iterable[Finding]) -> None:
@@ -54,8 +58,11 @@ def print_findings(findings: Iterable[Finding]) -> None:
 
 
 def print_calibration(calibration: Calibration) -> None:
+    kind = {"rx": "Receiver", "tx": "Transmitter"}.get(
+        calibration.mode, calibration.mode.capitalize()
+    )
     say(
-        f"{calibration.mode.capitalize()} calibration: {calibration.valid.sum()} of "
+        f"{kind} calibration: {calibration.valid.sum()} of "
         f"{calibration.antennas} antennas valid. +- is one standard deviation."
     )
     bins = main_gains(calibration).value.shape[1]
@@ -69,7 +76,7 @@ def print_calibration(calibration: Calibration) -> None:
         for name in calibration.gains:
             print_table(coefficient_rows(calibration, (name,)))
     print_budget(calibration)
-    say(fit_in_words(calibration.fit))
+    say(fit_in_words(calibration))
     print_findings(calibration.findings)
 
 
@@ -79,11 +86,9 @@ def print_budget(calibration: Calibration) -> None:
         say(advice_on(calibration))
 
 
-def tally(measured: int, dropped: Counter[str]) -> str:
+def tally(measured: int, dropped: Counter[str], what: str = "soundings") -> str:
     causes = ", ".join(f"{count} {kind}" for kind, count in dropped.items())
-    return (
-        f"{measured} soundings measured, {dropped.total()} dropped{f' ({causes})' * bool(causes)}."
-    )
+    return f"{measured} {what} measured, {dropped.total()} dropped{f' ({causes})' * bool(causes)}."
 
 
 @contextlib.contextmanager

@@ -14,6 +14,8 @@ Parts = Mapping[str, np.ndarray]
 
 NOISE, WANDER, BIAS, CROSSTALK = "noise", "wander", "bias", "crosstalk"
 LINES, RIPPLE, FLOOR, AGE = "lines", "ripple", "floor", "age"
+OWN_NOISE = "own_noise"
+
 ADVICE = {
     NOISE: (
         "The largest part is noise: wait for more soundings, or raise the transmit gain or "
@@ -34,6 +36,10 @@ ADVICE = {
     LINES: (
         "The largest part is the error of h, or links that disagree around loops: measure the "
         "lines, or add links."
+    ),
+    OWN_NOISE: (
+        "The largest part is that two receivers cannot tell their gain from their own noise: use a "
+        "stronger source, a tone, or a third receiver."
     ),
     RIPPLE: ("The largest part is ripple within a bin: use more bins, or less bandwidth."),
     FLOOR: (

@@ -20,6 +20,8 @@ from arraycal.support import checks
 CORRECTIONS = {"reciprocity": ("c", 1), "tx": ("alpha", -1), "rx": ("beta", -1)}
 """For each correction, the quantity and the power of it that is the weight."""
 DEFAULT_TAPS = 64
+_FIR_BAND = 0.45
+"""Cycles a sample either way, over which a filter follows a bare delay."""
 _FIR_MISS = 0.02
 """The relative rms error that a filter may have beyond the noise: about a degree."""
 
@@ -51,9 +53,9 @@ class Fit:
 class Calibration:
     """Coefficients with error bars, shaped (M,) or (M, F) like the measurement.
 
-    `c` is beta / alpha. `alpha` and `beta` are None after relative calibration. `c_std` and its
-    like are rms complex errors: NaN where no noise figure can be had, infinite where `valid` is
-    false. An invalid antenna has the value 1, and the weight 0 in `weights`.
+    `c` is beta / alpha. Of `c`, `alpha` and `beta`, those that the mode does not find are None.
+    `c_std` and its like are rms complex errors: NaN where no noise figure can be had, infinite
+    where `valid` is false. An invalid antenna has the value 1, and the weight 0 in `weights`.
 
     Attributes:
         gains: `c`, and `alpha` and `beta` if known, always with a frequency axis.
@@ -68,6 +70,8 @@ class Calibration:
         mode: the kind of calibration, such as "relative".
         budget: for each quantity, the parts of its error bars by name, such as "noise" and "age":
             variances of log-magnitude and of phase, shape (2, M). Empty if there is only noise.
+        delays: for each quantity, a delay that its values leave out, and its standard deviation:
+            seconds, shape (2, M). See `delay_s`.
         links: (p, q) of the wiring's links, shape (L, 2).
         link_snr_db: the SNR of each link's weaker direction; NaN if unknown.
         link_used: whether each link entered the solution.
@@ -87,6 +91,7 @@ class Calibration:
     link_used: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
     mode: str = ""
     budget: Mapping[str, Parts] = field(default_factory=dict)
+    delays: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not self.mode:
@@ -179,11 +184,17 @@ class Calibration:
             Seconds, shape (M,); positive for later.
 
         Raises:
-            ArraycalError: if the measurement had fewer than two frequencies.
+            ArraycalError: if the measurement had fewer than two frequencies, or was of a tone.
         """
-        if self.freq_hz is None or len(self.freq_hz) < 2:
-            raise ArraycalError("a delay needs a measurement at two frequencies or more")
-        return response.delay_s(self._gains(name), self.freq_hz)
+        gains, left_out = self._gains(name), self.delays.get(name)
+        if has_band(self):
+            assert self.freq_hz is not None
+            return response.delay_s(gains, self.freq_hz) + (0 if left_out is None else left_out[0])
+        if left_out is None:
+            raise ArraycalError(
+                "a delay needs a measurement at two frequencies or more: a tone gives none"
+            )
+        return left_out[0]
 
     @property
     def centre_hz(self) -> float:
@@ -220,7 +231,8 @@ class Calibration:
 
         Args:
             correction: "reciprocity" for c, "tx" for 1 / alpha, or "rx" for 1 / beta.
-            freq_hz: a grid of F frequencies. By default `centre_hz`.
+            freq_hz: a grid of F frequencies, on which the weights undo the delays too. By default
+                `centre_hz`.
 
         Returns:
             Complex weights, shape (M,), or (M, F) for a grid.
@@ -229,7 +241,11 @@ class Calibration:
             ArraycalError: as `at` does, or if this mode does not give that correction.
         """
         name, power = CORRECTIONS[checks.one_of("correction", correction, list(CORRECTIONS))]
-        weights = self.at(freq_hz, name).value ** power * self.valid[:, None]
+        value = self.at(freq_hz, name).value
+        if name in self.delays and freq_hz is not None:
+            offset_hz = np.ravel(freq_hz) - self.centre_hz
+            value = value * response.delay_response(self.delays[name][0], offset_hz)
+        weights = value**power * self.valid[:, None]
         return weights if np.ndim(freq_hz) else weights[:, 0]
 
     def fir(
@@ -252,13 +268,15 @@ class Calibration:
             ArraycalError: if so few taps cannot follow an antenna's delay or ripple.
         """
         checks.whole("taps", taps, 1, 4096)
-        if self.freq_hz is None or len(self.freq_hz) < 2:
+        if not (has_band(self) or self.delays):
             return self.weights(correction)[:, None] * (np.arange(taps) == taps // 2)
         if (sample_rate := sample_rate or self.settings.sample_rate) is None:
             raise ArraycalError("filters need a sample rate, and this calibration states none")
         rate = checks.real("sample_rate", sample_rate, 1e-9)
-        low, high = (np.array(response.band_hz(self.freq_hz)) - self.centre_hz) / rate
-        points = max(4 * taps, min(2 * len(self.freq_hz), 1024)) + 1
+        low, high, points = -_FIR_BAND, _FIR_BAND, 4 * taps + 1
+        if self.freq_hz is not None and has_band(self):
+            low, high = (np.array(response.band_hz(self.freq_hz)) - self.centre_hz) / rate
+            points = max(points, min(2 * len(self.freq_hz), 1024) + 1)
         cycles = np.linspace(max(low, -0.47), min(high, 0.47), points)
         wanted = self.weights(correction, self.centre_hz + cycles * rate)
         filters, miss = response.fir_filters(wanted, cycles, taps)
@@ -267,6 +285,8 @@ class Calibration:
         noise = np.sqrt(
             np.nan_to_num(np.median(self.gains[name].var.sum(axis=0), axis=1), nan=0.01)
         )
+        if name in self.delays:  # one beyond the filter would alias on the grid, and seem to fit
+            miss[abs(self.delays[name][0]) * rate > taps / 2] = 1
         if len(missed := np.flatnonzero(miss > _FIR_MISS + 1.5 * noise)):
             skew = abs(self.delay_s(name)[missed]).max() * rate
             raise ArraycalError(
@@ -291,7 +311,10 @@ class Calibration:
 
     def _gains(self, name: str) -> Gains:
         if checks.one_of("name", name, ("c", "alpha", "beta")) not in self.gains:
-            raise ArraycalError(f"{name} needs a full calibration, and this one is {self.mode}")
+            raise ArraycalError(
+                f"this calibration has no {name}: its mode is {self.mode}, which finds "
+                f"{', '.join(self.gains)}. A full calibration finds all three"
+            )
         return self.gains[name]
 
     def _if_found(self, name: str, part: str) -> Any:
@@ -308,6 +331,30 @@ def main_quantity(calibration: Calibration) -> str:
 
 def main_gains(calibration: Calibration) -> Gains:
     return calibration.gains[main_quantity(calibration)]
+
+
+def has_band(calibration: Calibration) -> bool:
+    return calibration.freq_hz is not None and len(calibration.freq_hz) > 1
+
+
+def first_antennas(calibration: Calibration, count: int) -> Calibration:
+    """Without the antennas from `count` on, such as a hub, and without their links."""
+    kept = (calibration.links < count).all(axis=1)
+    return replace(
+        calibration,
+        gains={
+            name: Gains(each.value[:count], each.var[:, :count], each.floor[:, :count])
+            for name, each in calibration.gains.items()
+        },
+        valid=calibration.valid[:count],
+        findings=tuple(
+            replace(each, antennas=tuple(m for m in each.antennas if m < count))
+            for each in calibration.findings
+        ),
+        links=calibration.links[kept],
+        link_snr_db=calibration.link_snr_db[kept],
+        link_used=calibration.link_used[kept],
+    )
 
 
 def with_parts(calibration: Calibration, added: Mapping[str, Parts]) -> Calibration:

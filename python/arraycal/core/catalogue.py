@@ -246,6 +246,80 @@ OVER_THE_AIR = _kind(
     Severity.NOTE,
 )
 
+ONE_WAY_DATA = _kind(
+    "wrong_mode",
+    "The data are of an array that only receives or only transmits, and the mode is not.",
+    "No link was measured in both directions.",
+    "For receivers on a common source use `--mode rx`, and for transmitters at one probe "
+    "`--mode tx`; in Python, `estimate_one_way`.",
+    Severity.UNSURE,
+)
+COVARIANCE = ONE_WAY_DATA.worded(
+    "The matrix looks like a covariance of receivers, of which this mode would double each phase."
+)
+
+# Receivers on a common source
+
+NO_SOURCE = _kind(
+    "no_source",
+    "No two receivers hear the same signal. No antenna is valid.",
+    "No two receivers hear a common signal.",
+    "Check that the source is on and reaches them, that a tone is not at the very centre "
+    "frequency, and that the capture is longer than the streams are apart.",
+)
+DEAF_RECEIVER = WEAK_RX.worded(
+    "The receiver of {antennas} is dead: it hears nothing of what the others hear.",
+    "Check its gain, its frequency and its cable, and that its stream starts near the others.",
+)
+TWO_SOURCES = _kind(
+    "two_sources",
+    "The receivers hear a second source, which cannot be told from the first. No antenna is valid.",
+    "The receivers hear two sources at once, the weaker some {db:.0f} dB under the stronger.",
+    "Disconnect the antennas or switch the other source off; or use a stronger source.",
+)
+SPUR = _kind(
+    "spur",
+    "A spectral line that all receivers hear was left out, and is within 20 dB of the source.",
+    "A line at {hertz:+.6g} Hz from the centre, {db:+.0f} dB against the source, was left out.",
+    "If that line is your source, switch off what else the receivers hear.",
+    Severity.NOTE,
+)
+NO_DELAY = _kind(
+    "no_delay",
+    "The source is a tone, or too narrow to show a delay.",
+    "The source is a tone, {hertz:+.6g} Hz from the centre, and so gives no delay. The "
+    "coefficients hold at its frequency.",
+    "Use noise or a modulated signal to find delays.",
+    Severity.NOTE,
+)
+STEPPED_PACKETS = _kind(
+    "stepped_packets",
+    "In some packets a chain's gain stepped or flipped. Those values are left out.",
+    "In {count} of {total} packets the gain of {antennas} stepped or flipped, and was "
+    "down-weighted.",
+    "Turn automatic gain control off if you can.",
+    Severity.NOTE,
+)
+STREAM_OFFSETS = _kind(
+    "stream_offsets",
+    "Streams without timestamps start whole samples apart. The delays go with the coefficients.",
+    "The streams of {antennas} are up to {samples} samples from the reference's. The coefficients "
+    "hold once they are aligned, which apply_calibration does.",
+    severity=Severity.NOTE,
+)
+LOST_SAMPLES = _kind(
+    "lost_samples",
+    "A receiver's stream has slipped against the others. Its new delay is sent at once.",
+    "The stream of {antennas} has slipped {how}, so samples were lost.",
+    "If this is frequent, lower the sample rate or the load on this computer.",
+)
+RETUNED = _kind(
+    "retuned",
+    "The receivers were retuned. The old coefficients are wrong until the source is next heard.",
+    "The receivers were retuned to {hertz:.10g} Hz, so the coefficients no longer hold.",
+    "They are renewed when the source is next on.",
+)
+
 # Over time
 
 JUMP = _kind(
@@ -321,6 +395,10 @@ DISTURBED = _kind(
     "The signal of {names} changed during the sounding. The cause may be lost samples, a switch "
     "that moved, interference, or radios on different frequency references.",
 )
+UNSTEADY = DISTURBED.worded(
+    "The gain of {antennas} changed while the source was measured. The cause may be lost samples, "
+    "a retune, automatic gain control, or another signal."
+)
 BURST_PHASE = _kind(
     "burst_phase",
     "In half duplex, two bursts from one transmitter differ in phase, and no frequency offset "
@@ -340,11 +418,15 @@ SAME_STEP_EACH_BURST = {
 MISALIGNED = _kind(
     "misaligned",
     "Links differ in delay by more than `sounding.prefix`. If others are in time, only these "
-    "antennas are muted.",
+    "antennas are muted. Streams without timestamps are realigned instead.",
     "The delays of the links differ by {samples:.0f} samples ({names} against the rest), more "
     "than `sounding.prefix`, {prefix}.",
     "Check that the radios share PPS and device time, and that the streams start together, or "
     "raise the prefix.",
+)
+REALIGNING = MISALIGNED.worded(
+    "The streams have no timestamps, and start further apart than `sounding.prefix`.",
+    "Their offsets are being measured, which takes a few soundings.",
 )
 MISSING_SOUNDING = _kind(
     "missing_sounding", "One that was due did not come.", "No sounding arrived when one was due."
@@ -367,6 +449,11 @@ WRONG_FREQUENCY = _kind(
     "The receivers are tuned to {actual:.10g} Hz, and the description says {stated:.10g} Hz. "
     "Coefficients, and any h, hold for one frequency.",
     "Tune the radios back, or change `sounding.frequency`.",
+)
+RECORDED_ELSEWHERE = WRONG_FREQUENCY.worded(
+    "The recording ends at {actual:.10g} Hz, for which the coefficients hold. The description, or "
+    "an earlier part of the recording, says {other:.10g} Hz.",
+    "Correct `sounding.frequency`, or record without a retune.",
 )
 WRONG_PORT = _kind(
     "wrong_port",

@@ -10,7 +10,7 @@ from arraycal.errors import ArraycalError
 from arraycal.support import checks, limits
 
 SUBBANDS = 16
-ROW_DETAILS = ("subbands", "slope", "span_s", "excess_var")
+ROW_DETAILS = ("subbands", "slope", "span_s", "excess_var", "late_s")
 """The attributes, with an entry for each row, that only a demultiplexer knows."""
 
 
@@ -34,6 +34,7 @@ class Measurement:
             4 var(log y) / span_s^2.
         excess_var: the variance of log y beyond noise, for a row that was unsteady.
         from_radios: whether it was sounded on hardware, whose errors have a floor.
+        late_s: whole samples by which each row's window was shifted, as its streams started apart.
     """
 
     antennas: int
@@ -49,6 +50,7 @@ class Measurement:
     span_s: np.ndarray | None = None
     excess_var: np.ndarray | None = None
     from_radios: bool = False
+    late_s: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         antennas = checks.whole("the number of antennas", self.antennas, 2, limits.ANTENNAS)
@@ -76,6 +78,7 @@ class Measurement:
             ("slope", complex, -np.inf),
             ("span_s", float, 1e-12),
             ("excess_var", float, 0),
+            ("late_s", float, -np.inf),
         ):
             if getattr(self, name) is not None:
                 values = vars(self)[name] = checks.each(
@@ -153,6 +156,13 @@ class Measurement:
             return pairs[heard | apart]
         unheard = ~np.isin(np.arange(self.antennas), pairs[heard])
         return pairs[heard | (apart & unheard[pairs].any(axis=1))]
+
+
+def is_covariance(Y: np.ndarray) -> bool:
+    """Whether Y, shape (M, M) or (M, M, F), is Hermitian with a positive diagonal."""
+    if Y.shape[0] != Y.shape[1] or len(Y) < 2 or not (np.diagonal(Y).real > 0).all():
+        return False
+    return bool(np.allclose(Y, Y.conj().swapaxes(0, 1), rtol=1e-5, atol=1e-7 * abs(Y).max()))
 
 
 def frequencies(freq_hz: Any, bins: int) -> np.ndarray | None:

@@ -4,7 +4,7 @@
 import numpy as np
 
 from arraycal.core import budget
-from arraycal.core.calibration import Calibration, Fit
+from arraycal.core.calibration import Calibration, has_band
 from arraycal.core.gains import DB_PER_NEPER, Gains
 
 
@@ -31,14 +31,24 @@ def coefficient_rows(calibration: Calibration, names: tuple[str, ...] = ()) -> l
     ]
     for name in names or calibration.gains:
         cells = [(f"{name}, dB", f"{name}, degrees"), *gain_cells(calibration.at(None, name))]
-        if calibration.freq_hz is not None and len(calibration.freq_hz) > 1:
-            delays = [f"{round(1e9 * tau, 3) + 0:.3f}" for tau in calibration.delay_s(name)]
-            cells = [(*row, ns) for row, ns in zip(cells, ["delay, ns", *delays], strict=True)]  # type: ignore[misc]
+        if has_band(calibration) or name in calibration.delays:
+            delays = _delay_cells(calibration, name)
+            cells = [(*row, cell) for row, cell in zip(cells, delays, strict=True)]  # type: ignore[misc]
         rows = [[*row, *more] for row, more in zip(rows, cells, strict=True)]
     return rows
 
 
-def fit_in_words(fit: Fit) -> str:
+def _delay_cells(calibration: Calibration, name: str) -> list[str]:
+    """With a header. Delays between streams are in samples."""
+    rate = calibration.settings.sample_rate if name in calibration.delays else None
+    delays = calibration.delay_s(name) * (rate or 1e9)
+    return ["delay, samples" if rate else "delay, ns", *(f"{round(x, 3) + 0:.3f}" for x in delays)]
+
+
+def fit_in_words(calibration: Calibration) -> str:
+    fit = calibration.fit
+    if not fit.dof and calibration.mode in ("rx", "tx"):
+        return "Whatever the paths differ by, beyond any stated h, is part of these coefficients."
     if not fit.dof:
         return "No loop checks the links against each other."
     text = f"Loops leave {fit.dof} degree{'s' * (fit.dof > 1)} of freedom"

@@ -26,6 +26,8 @@ degrees.
 
 CLIP_LEVEL = 0.99
 """Of full scale. A radio's own DC and IQ corrections move a clipped sample a little."""
+BEYOND_FULL_SCALE = 2.0
+"""No converter gives a sample that large, even after a filter's overshoot."""
 FLAT_TOP_TIES = 12
 """So many samples at the very same peak are worth examining for clipping below full scale."""
 STRONG_TONE_SNR = 10.0
@@ -72,6 +74,8 @@ LEAST_FAULT_DB = 8.0
 """About half way to 15 dB, the smallest fault that must be named."""
 LEAST_LINE_FAULT_DB = 13.5
 """Against other lines only: between 12 dB, by which healthy cables differ, and 15."""
+LEAST_ONE_WAY_FAULT_DB, USUAL_ONE_WAY_SPREAD_DB, ONE_WAY_SIGMAS = 10.0, 2.0, 3.5
+"""Against the other chains of a one-way array. Healthy Wi-Fi receivers were seen 6 dB apart."""
 LOW_DB = 6.0
 """Once a fault is sure, directions this low count towards where it lies."""
 USUAL_CHAIN_SPREAD_DB, USUAL_LINE_SPREAD_DB = 1.0, 1.0
@@ -126,6 +130,17 @@ CLEAR_DELAY_SNR_DB = 17.0
 """A link this strong is always detected, and so has a delay of its own."""
 MOST_TURN_PER_BIN = 0.45
 """Of a chain's phase. At half a turn, a delay cannot be told from an advance."""
+
+# Receivers on a common source
+
+MOST_SECOND_SOURCE = 0.03
+"""Of a covariance, rms: a second source some 15 dB down. A weaker one goes into the bars."""
+MOST_UNSTEADINESS = 0.15
+"""Of a log gain within one look, rms: 9 degrees or 1.3 dB. Less goes into the bars."""
+LEAST_PACKET_STEP, PACKET_STEP_SIGMAS = 0.1, 3.8
+"""A packet's gain must be off by both: 0.9 dB or 6 degrees, and that much of the usual scatter."""
+LEAST_SLIP = 0.4
+"""Samples by which a delay must change, beyond five deviations, for samples to have been lost."""
 
 # Over time
 

@@ -14,12 +14,14 @@ import numpy as np
 from arraycal.core.gains import checked_reference_gains
 from arraycal.core.settings import RadioSettings
 from arraycal.core.wiring import Wiring, board_labels
+from arraycal.description.durations import in_own_units, warn_of_bare_numbers
 from arraycal.description.lines import LineResponse
 from arraycal.description.network import Host, hosts_of
 from arraycal.description.radio import traits_of
 from arraycal.description.sections import FORMAT_VERSION, ArraySections
 from arraycal.errors import ArraycalError
 from arraycal.sounding.schedule import Schedule
+from arraycal.support import checks, limits
 from arraycal.text import file_io, schema
 from arraycal.text.shipped import EXAMPLE_PREFIX, example_path
 from arraycal.text.yaml_text import dump_yaml, parse_yaml
@@ -52,7 +54,7 @@ class ArrayDescription:
         with self._at("format_version"):
             version = self._data.get("format_version") or FORMAT_VERSION
             schema.require_version(version, FORMAT_VERSION, "array description")
-        self._sections = sections = ArraySections.parse(self._data, lines)
+        self._sections = sections = ArraySections.parse(in_own_units(self._data, lines), lines)
         self.name, self.antennas = sections.name, sections.antennas
         self.sounding, self.tracking = sections.sounding, sections.tracking
         self.radio, self.network = sections.radio, sections.network
@@ -65,6 +67,7 @@ class ArrayDescription:
             checked_reference_gains(self.reference_gains)
 
         self._surveyed_db = [link.level_db for link in sections.wiring]
+        self._files = [folder / link.touchstone for link in sections.wiring if link.touchstone]
         self._responses = {}
         for k, link in enumerate(sections.wiring):
             with self._at("wiring", k):
@@ -77,6 +80,8 @@ class ArrayDescription:
                 self.wiring = self.wiring.replace(h=np.ravel(np.asarray(h)))
         with self._at("sounding"):
             Schedule.check(self.sounding)
+            values = 2 * len(self.wiring.links) * self.sounding.bins
+            checks.whole("directed links times bins", values, 1, limits.MEASURED_VALUES)
             # Whether these can work shows only in the whole schedule.
             if self.sounding.period or traits_of(self.radio).is_half_duplex:
                 vars(self)["schedule"] = Schedule(self.wiring, self.sounding, traits_of(self.radio))
@@ -174,7 +179,9 @@ class ArrayDescription:
         Raises:
             ArraycalError: if the result cannot work.
         """
-        return ArrayDescription(_merged(self._data, changes), self._folder)
+        changed = ArrayDescription(_merged(self._data, changes), self._folder)
+        changed._files = [*self._files, *changed._files]
+        return changed
 
     def with_lines(self, wiring: Wiring, freq_hz: np.ndarray | None = None) -> "ArrayDescription":
         """A copy with other links, h and line variance.
@@ -261,24 +268,29 @@ def load_array(source: ArrayLike) -> ArrayDescription:
             "wiring": _link_data(source),
         }
     if isinstance(source, Mapping):
-        return ArrayDescription(copy.deepcopy(dict(source)), Path.cwd())
+        array = ArrayDescription(copy.deepcopy(dict(source)), Path.cwd())
+        warn_of_bare_numbers(array._data, "the array description")
+        return array
     return read_array(source)
 
 
 def read_array(source: file_io.PathLike, **defaults: Any) -> ArrayDescription:
     """From a file or `example:NAME`, with `defaults` for the keys that it lacks."""
-    path = description_path(source)
+    is_example = isinstance(source, str) and source.startswith(EXAMPLE_PREFIX)
+    path = example_path(str(source), ".yml") if is_example else file_io.as_path(source)
     with file_io.about(path):
         data, lines = parse_yaml(file_io.read_text(path), ArraySections.__fields__)
         if isinstance(data, dict):
             data |= {key: value for key, value in defaults.items() if data.get(key) is None}
-        return ArrayDescription(data, path.resolve().parent, lines)
+        array = ArrayDescription(data, path.resolve().parent, lines)
+    warn_of_bare_numbers(data, path)
+    array._files.insert(0, path.resolve())
+    return array
 
 
-def description_path(source: file_io.PathLike) -> Path:
-    if isinstance(source, str) and source.startswith(EXAMPLE_PREFIX):
-        return example_path(source, ".yml")
-    return file_io.as_path(source)
+def files_of(array: ArrayDescription | None) -> list[Path]:
+    """Those that it was read from: its own, if it has one, and then those of its lines."""
+    return [] if array is None else array._files
 
 
 def links_as_data(array: ArrayDescription) -> list[dict[str, Any]]:

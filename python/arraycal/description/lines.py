@@ -31,6 +31,10 @@ class LineResponse:
             h = s[link.ports[0] - 1, link.ports[1] - 1]
         else:
             return None
+        return cls.checked(freq_hz, h)
+
+    @classmethod
+    def checked(cls, freq_hz: np.ndarray, h: np.ndarray) -> "LineResponse":
         if len(h) < 2 or not h.all():
             raise ArraycalError("a line's response needs two frequencies or more, and no zeros")
         return cls(freq_hz, h)

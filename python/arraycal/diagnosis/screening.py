@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Which links and chains can be trusted."""
 
+import abc
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,11 +10,10 @@ from arraycal.core import catalogue, thresholds
 from arraycal.core.findings import Finding, edge_names, found
 from arraycal.core.measurement import Measurement
 from arraycal.core.wiring import Wiring
-from arraycal.diagnosis.level_faults import Expectation, LevelFaults, find_level_faults
+from arraycal.diagnosis.level_faults import Expectation, LevelFaults
 from arraycal.diagnosis.levels import Levels, to_db
-from arraycal.diagnosis.swaps import swapped_cables
-from arraycal.diagnosis.unwired import unwired_signal
 from arraycal.estimation.chain_graph import ChainGraph, link_rows
+from arraycal.estimation.modes import Mode
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ class Background:
     is_half_duplex: bool = False
 
 
-class Screening:
+class Screening(abc.ABC):
     """Sets faulty links aside. `links` is what remains, and `findings()` says why.
 
     Chain q is antenna q's transmitter, and chain M + p antenna p's receiver.
@@ -48,44 +48,34 @@ class Screening:
         wiring: Wiring,
         measurement: Measurement,
         links: ChainGraph,
-        uses_h: bool,
+        mode: Mode,
         background: Background,
     ) -> None:
-        self.wiring, self.links, self._nodes = wiring, links, links.nodes
-        self.levels = levels = Levels(links)
-        self._faults = LevelFaults()
+        self.wiring, self.links, self._nodes, self._mode = wiring, links, links.nodes, mode
+        self.levels, self._faults = Levels(links), LevelFaults()
         self._findings = [*background.explained]
-        if not self._findings:
-            self._findings += swapped_cables(
-                wiring, measurement, np.count_nonzero(levels.measured), background.is_half_duplex
-            )
-        muted = [m for finding in self._findings for m in finding.antennas]
-        self._findings += unwired_signal(wiring, measurement, levels, background.boards, muted)
+        muted = self._check_cabling(measurement, background)
         self._judged = ~self._touching(muted)
         self._set_aside(~self._judged)
         if not links.power.all():
             self._set_aside(links.power == 0)
         if measurement.clipped is not None:
             self._set_aside_clipped(measurement.clipped, link_rows(wiring, measurement))
-
-        for expected in [
-            *filter(None, [background.past]),
-            *_from_lines(links, background.surveyed_db),
-        ]:
-            find_level_faults(
-                levels,
-                self._nodes,
-                expected,
-                self.healthy_links,
-                background.chain_spread_db,
-                self._faults,
-            )
-        if levels.silent.any():
-            self._name_silent_links()
-            self._set_aside(levels.silent)
-        self._set_aside_low_links(uses_h)
+        self._judge_levels(background)
         unusable = [chain for chain in self._faults.chains if self._is_unusable(chain)]
         self._set_aside(self._touching([chain % wiring.antennas for chain in unusable]))
+
+    def _check_cabling(self, measurement: Measurement, background: Background) -> list[int]:
+        """Returns the antennas that cannot be calibrated, whatever their levels."""
+        return [m for finding in self._findings for m in finding.antennas]
+
+    @abc.abstractmethod
+    def _judge_levels(self, background: Background) -> None:
+        """Adds to the faults, and sets aside the links that they spoil."""
+
+    @abc.abstractmethod
+    def _wanted_directions(self) -> np.ndarray:
+        """Those that should have been measured, shape (L, 2)."""
 
     @property
     def healthy_links(self) -> np.ndarray:
@@ -125,18 +115,13 @@ class Screening:
                     state=state,
                 )
             )
-        if not levels.measured.all():
-            absent = ~levels.measured
-            absent[ends[:, 0] == ends[:, 1], 1] = False
+        if (
+            not levels.measured.all()
+            and (absent := self._wanted_directions() & ~levels.measured).any()
+        ):
             directions = np.stack([ends, ends[:, ::-1]], axis=1)[absent]
-            if absent.any():
-                named.append(
-                    found(
-                        catalogue.MISSING_LINK,
-                        np.unique(directions),
-                        names=edge_names(*directions.T),
-                    )
-                )
+            names = edge_names(*directions.T)
+            named.append(found(catalogue.MISSING_LINK, np.unique(directions), names=names))
         return named + self._findings
 
     def _directions_of(self, chain: int) -> np.ndarray:
@@ -158,9 +143,10 @@ class Screening:
         state = "is dead: it shows no signal" if is_dead else f"is {deficit_db:.0f} dB weak"
         links = self.wiring.ends[own.any(axis=1)]
         other = "transmitter" if receives else "receiver"
+        is_in_doubt = len(links) == 1 and not self._mode.side
         doubt = catalogue.ONLY_LINK_OF_CHAIN.format(link=links[0].tolist(), other=other)
         kind = catalogue.WEAK_RX if receives else catalogue.WEAK_TX
-        return found(kind, [antenna], state=state, doubt=doubt * (len(links) == 1))
+        return found(kind, [antenna], state=state, doubt=doubt * is_in_doubt)
 
     def _broken_link(self, link: int, deficit_db: float) -> Finding:
         ends = self.wiring.ends
@@ -171,32 +157,11 @@ class Screening:
             catalogue.BROKEN_LINK, ends[link], link=ends[link].tolist(), state=state, doubt=doubt
         )
 
-    def _name_silent_links(self) -> None:
-        """They need nothing to be compared with, unless healthy links fade into the noise too."""
-        levels, healthy = self.levels, self.healthy_links
-        heard = levels.snr[healthy[:, None] & levels.measured & ~levels.silent]
-        is_redundant = len(self.wiring.links) >= 1.5 * self.wiring.antennas
-        if is_redundant and len(heard) and heard.min() < thresholds.FADING_SNR:
-            return
-        is_dead = (levels.silent | ~levels.measured).all(axis=1) & levels.measured.any(axis=1)
-        self._faults.lines |= dict.fromkeys(np.flatnonzero(healthy & is_dead).tolist(), np.inf)
-
     def _set_aside_clipped(self, clipped_rows: np.ndarray, row: np.ndarray) -> None:
         clipped = clipped_rows[row] & (row >= 0)
         if clipped.any():
             self._findings.append(found(catalogue.CLIPPING, np.unique(self.wiring.ends[clipped])))
             self._set_aside(clipped)
-
-    def _set_aside_low_links(self, uses_h: bool) -> None:
-        """A lossy link is still reciprocal, but it no longer has the stated h."""
-        is_weak = {
-            link: self.levels.link_snr_db[link] < thresholds.LOW_SNR_DB
-            for link in self._faults.lines
-        }
-        low = [link for link in self._faults.lines if uses_h or is_weak[link]]
-        low += [link for link, _ in self._faults.directions.keys() - self._faults.unremarkable]
-        if low:
-            self._set_aside(np.isin(np.arange(len(self.wiring.ends)), low))
 
     def _touching(self, antennas: list[int]) -> np.ndarray:
         if not antennas:
@@ -206,25 +171,6 @@ class Screening:
     def _set_aside(self, dropped: np.ndarray) -> None:
         if dropped.any():
             self.links = self.links.without(dropped)
-
-
-def _from_lines(links: ChainGraph, surveyed_db: np.ndarray | None) -> list[Expectation]:
-    """Lines should have the level of their h, or of their survey; the others, if alike, one."""
-    stated_db = np.full(len(links.ends), np.nan)
-    if links.h is not None:
-        stated_db = to_db((links.h.real**2 + links.h.imag**2).mean(axis=1))
-    expectations = []
-    if not np.isnan(stated_db).all():
-        expectations.append(Expectation(stated_db[:, None]))
-    is_unknown = np.isnan(stated_db) & (links.ends[:, 0] != links.ends[:, 1])
-    if surveyed_db is not None:
-        level_db = np.where(is_unknown, surveyed_db, np.nan)[:, None]
-        expectations.append(Expectation(level_db, thresholds.LEAST_LINE_FAULT_DB))
-        is_unknown &= np.isnan(surveyed_db)
-    if is_unknown.any():
-        level_db = np.where(is_unknown, 0, np.nan)[:, None]
-        expectations.append(Expectation(level_db, thresholds.LEAST_LINE_FAULT_DB))
-    return expectations
 
 
 def _link_state(deficit_db: float, is_silent: bool) -> str:

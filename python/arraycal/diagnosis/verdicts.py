@@ -6,11 +6,13 @@ import numpy as np
 from arraycal.core import catalogue, graph, thresholds
 from arraycal.core.findings import Finding, found
 from arraycal.core.gains import Gains
+from arraycal.core.measurement import Measurement, is_covariance
 from arraycal.core.wiring import Wiring
 from arraycal.estimation.chain_graph import ChainGraph
 from arraycal.estimation.gauge import chain_ends
 from arraycal.estimation.solver import Solution
 
+_MOST_COMPARED = 1024
 _EXPLAINING = {
     kind.name
     for kind in (
@@ -20,6 +22,9 @@ _EXPLAINING = {
         catalogue.SWAPPED_CABLES,
         catalogue.FREQUENCY_OFFSET,
         catalogue.MISALIGNED,
+        catalogue.CLIPPING,
+        catalogue.DISTURBED,
+        catalogue.NOT_FINITE,
     )
 }
 
@@ -102,3 +107,14 @@ def unchecked_lines(links: ChainGraph, solution: Solution) -> list[Finding]:
     label = graph.components(2 * links.antennas, doubled)
     has_odd_cycle = label[used[0, 0]] == label[links.antennas + used[0, 0]]
     return [] if len(used) > antennas - 1 + has_odd_cycle else [found(catalogue.LINES_UNCHECKED)]
+
+
+def wrong_mode(measurement: Measurement, links: ChainGraph) -> list[Finding]:
+    """For a two-way mode: whether the data are those of a one-way array."""
+    if not links.present.all(axis=1).any():
+        return [found(catalogue.ONE_WAY_DATA)]
+    if len(measurement.y) == measurement.antennas**2 and measurement.antennas <= _MOST_COMPARED:
+        Y = measurement.to_matrix()
+        if is_covariance(Y) and Y.imag.any():
+            return [found(catalogue.COVARIANCE)]
+    return []

@@ -10,7 +10,7 @@ from arraycal.core.measurement import Measurement
 from arraycal.core.wiring import Wiring
 from arraycal.errors import ArraycalError
 from arraycal.estimation.chain_graph import ChainGraph
-from arraycal.estimation.modes import FULL, RELATIVE, mode_named
+from arraycal.estimation.modes import FULL, RELATIVE, two_way_mode_named
 from arraycal.estimation.solver import Task, solve
 from arraycal.support import checks
 from arraycal.support.threads import one_blas_thread
@@ -67,7 +67,7 @@ def crlb(
         raise ArraycalError(f"crlb needs a Wiring, not {type(wiring).__name__}")
     M = wiring.antennas
     states_h = wiring.h is not None and not np.isnan(wiring.h).any()
-    chosen = mode_named(mode) if mode is not None else FULL if states_h else RELATIVE
+    chosen = two_way_mode_named(mode) if mode is not None else FULL if states_h else RELATIVE
     chosen.require_solvable(wiring, reference_known)
     true = {"alpha": checks.each("alpha", alpha, M, "antenna")}
     true["beta"] = checks.each("beta", beta, M, "antenna")

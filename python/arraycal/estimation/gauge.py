@@ -45,15 +45,21 @@ class Gauge:
 
 @remembered
 def gauge_of(
-    M: int, links: np.ndarray, present: np.ndarray, reference: int, reference_known: bool
+    M: int,
+    links: np.ndarray,
+    present: np.ndarray,
+    reference: int,
+    reference_known: bool,
+    side: str | None,
 ) -> Gauge:
+    """With a `side`, "rx" or "tx", an antenna is determined if that one of its chains is."""
     ends, anchors = chain_ends(M, links), [reference, M + reference]
     label = graph.components(2 * M, ends[present])
     tx, rx = label[anchors]
     held = (label != tx) & (label != rx)
     present = present & ~held[ends[..., 0]]
     known = ~held if reference_known else label == np.repeat([tx, rx], M)
-    determined = known[:M] & known[M:]
+    determined = (known[:M] | (side == "rx")) & (known[M:] | (side == "tx"))
     held[anchors] = True, reference_known or tx != rx
 
     used = np.flatnonzero(present.any(axis=1))
@@ -61,7 +67,10 @@ def gauge_of(
     return Gauge(
         held,
         determined,
-        [(np.flatnonzero(determined) + first, 1.0) for first in (0, M)],
+        [
+            (np.flatnonzero(determined) + first, 1.0)
+            for first in {"tx": [0], "rx": [M], None: [0, M]}[side]
+        ],
         used,
         present[used],
         np.flatnonzero(present),

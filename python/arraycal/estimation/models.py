@@ -119,13 +119,18 @@ class KnownLinesModel:
     """
 
     def __init__(
-        self, links: ChainGraph, reference: int, reference_known: bool, quantities: tuple[str, ...]
+        self,
+        links: ChainGraph,
+        reference: int,
+        reference_known: bool,
+        quantities: tuple[str, ...],
+        side: str | None = None,
     ) -> None:
         assert links.h is not None
         self.size, self.bins = 2 * links.antennas, links.bins
         self._line_variance = links.line_variance
         self._gauge = gauge = gauge_of(
-            links.antennas, links.ends, links.present, reference, reference_known
+            links.antennas, links.ends, links.present, reference, reference_known, side
         )
         self.held, self.determined, self.alike = gauge.held, gauge.determined, gauge.alike
         self.link, self.columns, self.queries = gauge.link, gauge.columns, gauge.queries

@@ -25,6 +25,8 @@ class Mode(Protocol):
     """Which of c, alpha and beta it finds. The first is the one shown and sent by default."""
     uses_h: bool
     """Whether it needs the lines' gains, or only that they are the same both ways."""
+    side: str | None
+    """If only one side of the array is measured, against external antennas: "rx" or "tx"."""
 
     def require_solvable(self, wiring: Wiring, reference_known: bool) -> None:
         """Raises ArraycalError, naming the remedies, if no measurement could give this result."""
@@ -36,6 +38,7 @@ class Mode(Protocol):
 class Relative:
     name, summary, uses_h = "relative", "finds c = beta/alpha", False
     quantities: tuple[str, ...] = ("c",)
+    side: str | None = None
 
     def require_solvable(self, wiring: Wiring, reference_known: bool) -> None:
         """Any connected wiring will do."""
@@ -47,6 +50,7 @@ class Relative:
 class Full:
     name, summary, uses_h = "full", "finds alpha and beta", True
     quantities: tuple[str, ...] = ("c", "alpha", "beta")
+    side: str | None = None
 
     def require_solvable(self, wiring: Wiring, reference_known: bool) -> None:
         _require_h(wiring, self.name)
@@ -66,8 +70,49 @@ class Full:
         return KnownLinesModel(links, reference, reference_known, self.quantities)
 
 
+class OneWay:
+    """A star whose hub is a common source or a probe. Without h, the lines count as equal."""
+
+    uses_h = True
+
+    def __init__(self, side: str, quantity: str, summary: str) -> None:
+        self.name, self.summary = side, summary
+        self.side: str | None = side
+        self.quantities: tuple[str, ...] = (quantity,)
+
+    def require_solvable(self, wiring: Wiring, reference_known: bool) -> None:
+        if not (wiring.in_array[wiring.ends].sum(axis=1) == 1).all():
+            hub = "source" if self.side == "rx" else "probe"
+            raise ArraycalError(
+                f"mode {self.name} needs every link to join an antenna of the array to a {hub} "
+                f"outside it: write `wiring: star`, and the {hub}'s number in `external`"
+            )
+        if wiring.h is not None:
+            _require_h(wiring, self.name)
+
+    def model(self, links: ChainGraph, reference: int, reference_known: bool) -> Model:
+        return KnownLinesModel(links, reference, False, self.quantities, self.side)
+
+
 RELATIVE, FULL = Relative(), Full()
-MODES: dict[str, Mode] = {mode.name: mode for mode in (RELATIVE, FULL)}
+ONE_WAY = {
+    "rx": OneWay("rx", "beta", "finds beta from a common source"),
+    "tx": OneWay("tx", "alpha", "finds alpha at a common probe"),
+}
+MODES: dict[str, Mode] = {"relative": RELATIVE, "full": FULL, **ONE_WAY}
+
+
+def two_way_mode_named(name: str) -> Mode:
+    return MODES[checks.one_of("mode", name, two_way_names())]
+
+
+def two_way_names() -> list[str]:
+    return [name for name, mode in MODES.items() if mode.side is None]
+
+
+def measured_directions(wiring: Wiring, side: str) -> np.ndarray:
+    """Of each link, the direction that passes through that side of the array, shape (L, 2)."""
+    return wiring.in_array[wiring.ends if side == "rx" else wiring.ends[:, ::-1]]
 
 
 def mode_named(name: str) -> Mode:

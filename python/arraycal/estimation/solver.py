@@ -259,7 +259,8 @@ def _pooled(fits: list[Fit], bins: list[int]) -> Fit:
     return Fit(max(fit.dof for fit, _ in looped), **mean)
 
 
-def largest_part(links: ChainGraph) -> np.ndarray:
-    """The antennas in the largest set that links with both directions hold together, (M,)."""
-    label = graph.components(links.antennas, links.ends[links.present.all(axis=1)])
+def largest_part(links: ChainGraph, mode: Mode) -> np.ndarray:
+    """The antennas in the largest set that the links which this mode can use hold together."""
+    is_usable = links.present.any(axis=1) if mode.side else links.present.all(axis=1)
+    label = graph.components(links.antennas, links.ends[is_usable])
     return np.bincount(label)[label] == np.bincount(label).max()

@@ -41,7 +41,7 @@ def _section(title: str, calibration: Calibration) -> dict[str, Any]:
         "mode": calibration.mode,
         "made": calibration.time.strftime("%Y-%m-%d %H:%M:%S %Z"),
         "reference": f"antenna {calibration.reference}",
-        "fit": fit_in_words(calibration.fit),
+        "fit": fit_in_words(calibration),
     }
     return {
         "title": title,

@@ -15,6 +15,7 @@ from arraycal.core.measurement import frequencies
 from arraycal.core.settings import RadioSettings
 from arraycal.errors import ArraycalError
 from arraycal.estimation.modes import MODES
+from arraycal.files.gains_table import read_gains
 from arraycal.support import checks
 from arraycal.text import file_io, schema
 from arraycal.text.json_text import parse_json
@@ -70,6 +71,11 @@ class _Links(Section):
     used: list[Flag]
 
 
+class _Delays(Section):
+    delay_s: Any = ...
+    std_s: Any = ...
+
+
 class _File(Section):
     format: Text
     format_version: Whole
@@ -88,6 +94,7 @@ class _File(Section):
     findings: tuple[_Finding, ...]
     links: _Links
     budget: dict[Text, dict[Text, Any]] | None = None
+    delays: dict[Text, _Delays] | None = None
 
 
 def calibration_data(calibration: Calibration) -> dict[str, Any]:
@@ -120,6 +127,11 @@ def calibration_data(calibration: Calibration) -> dict[str, Any]:
             }
             for name, parts in calibration.budget.items()
         }
+    if calibration.delays:
+        data["delays"] = {
+            name: dict(zip(_Delays.__fields__, _with_nulls(each), strict=True))
+            for name, each in calibration.delays.items()
+        }
     return data | {
         "fit": asdict(calibration.fit),
         "findings": [asdict(finding) for finding in calibration.findings],
@@ -144,18 +156,28 @@ def save_calibration(calibration: Calibration, path: file_io.PathLike) -> None:
     file_io.write_text(path, calibration_text(calibration))
 
 
-def load_calibration(path: file_io.PathLike) -> Calibration:
-    """Reads what `Calibration.save` wrote.
+def load_calibration(path: file_io.PathLike, quantity: str = "c") -> Calibration:
+    """Reads what `Calibration.save` wrote, or a table of gains.
 
     Args:
-        path: of the JSON file.
+        path: of the JSON file; or of a .csv or .xlsx file such as `arraycal export` writes, or
+            with the columns `antenna,re,im` or `antenna,db,deg`.
+        quantity: "c", "alpha" or "beta": what such a table holds, if it does not say.
 
     Raises:
         ArraycalError: if it cannot be read, is damaged, or is of a newer format.
     """
-    path = file_io.as_path(path)
+    path, quantity = (
+        file_io.as_path(path),
+        checks.one_of("quantity", quantity, ("c", "alpha", "beta")),
+    )
     with file_io.about(path):
-        data = parse_json(file_io.read_text(path))
+        if path.suffix.lower() == ".xlsx":
+            return read_gains(path, quantity)
+        text = file_io.read_text(path)
+        if path.suffix.lower() != ".json" and not text.lstrip().startswith("{"):
+            return read_gains(path, quantity)
+        data = parse_json(text)
         if not isinstance(data, dict) or data.get("format") != FORMAT:
             raise ArraycalError(f'this is not a calibration file: it lacks "format": "{FORMAT}"')
         schema.require_version(data.get("format_version", 0), FORMAT_VERSION, "calibration file")
@@ -197,6 +219,7 @@ def _calibration(file: _File) -> Calibration:
             }
             for name, parts in (file.budget or {}).items()
         },
+        delays={name: _delays(each, M) for name, each in (file.delays or {}).items()},
     )
 
 
@@ -210,6 +233,13 @@ def _gains(name: str, section: _Gains, shape: tuple[int, ...], valid: np.ndarray
         raise ArraycalError(f"{name} holds a null or a zero, or a negative error bar")
     variance = (np.array(std) / _STD_UNITS) ** 2
     return Gains(value, variance, variance).only(valid)
+
+
+def _delays(section: _Delays, antennas: int) -> np.ndarray:
+    delays = _numbers("delays", [section.delay_s, section.std_s], (2, antennas))
+    if np.isnan(delays[0]).any():
+        raise ArraycalError("delays holds a null")
+    return delays
 
 
 def _numbers(name: str, value: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:

@@ -18,6 +18,7 @@ def _arrays(calibration: Calibration) -> dict[str, Any]:
     arrays = {
         name: getattr(calibration, name) for name in [*names, "valid", "reference", "freq_hz"]
     }
+    arrays |= {f"{name}_delay_s": delays[0] for name, delays in calibration.delays.items()}
     return {name: value for name, value in arrays.items() if value is not None}
 
 
@@ -48,6 +49,9 @@ def write_csv(calibration: Calibration, path: file_io.PathLike) -> None:
             f"{name}_deg": np.angle(gains.value, deg=True),
             f"{name}_std": np.where(np.isfinite(gains.std), gains.std, np.array(None)),
         }
+    for name, (delay_s, _) in calibration.delays.items():
+        columns[f"{name}_delay_s"] = delay_s[:, None]
+        columns["sample_rate"] = np.array(calibration.settings.sample_rate)
     cells = (column.ravel().tolist() for column in np.broadcast_arrays(*columns.values()))
     write_table(path, list(columns), zip(*cells, strict=True))
 
@@ -56,7 +60,7 @@ def write_gr_doa(calibration: Calibration, path: file_io.PathLike) -> None:
     """Its Antenna Correction block divides each stream by a gain and a phase in radians."""
     if calibration.beta is None:
         raise ArraycalError(
-            "gr-doa corrects the receivers, which needs beta from a full calibration"
+            "gr-doa corrects the receivers, which needs beta from a full or rx calibration"
         )
     beta = np.where(calibration.valid, calibration.at(None, "beta").value[:, 0], _MUTING_GAIN)
     file_io.write_text(path, "".join(f"{abs(b):.9g} {np.angle(b):.9g}\n" for b in beta))

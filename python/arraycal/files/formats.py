@@ -12,24 +12,26 @@ from pathlib import Path
 from arraycal.core.calibration import Calibration
 from arraycal.core.measurement import Measurement
 from arraycal.errors import ArraycalError
-from arraycal.files import export, matrices, recording, table
+from arraycal.files import containers, export, matrices, recording, sigmf, table
+from arraycal.files.measured import Measured
 from arraycal.files.reading import ReadOptions
 from arraycal.files.recording import Recording
 from arraycal.text import file_io, touchstone
+from arraycal.text.sheets import WORKBOOKS
 
 
 @dataclass(frozen=True)
 class Format:
     """Attributes:
     suffixes: a pattern of the file name's ending, without the dot and in lower case.
-    read: gives the measurement in one file.
+    read: gives the measurements in one file.
     open: gives the samples in one file, or in one for each channel.
     write: exports a calibration.
     """
 
     name: str
     suffixes: str
-    read: Callable[[Path, ReadOptions], Measurement] | None = None
+    read: Callable[[Path, ReadOptions], Measured] | None = None
     open: Callable[[Sequence[Path], ReadOptions], Recording] | None = None
     write: Callable[[Calibration, Path], None] | None = None
 
@@ -39,12 +41,14 @@ class Format:
 
 TABLE = Format("a table", "csv", read=table.read_table, write=export.write_csv)
 RAW = Format("raw samples", "|".join(recording.RAW_SUFFIXES), open=recording.open_raw)
-SIGMF = Format("SigMF", "sigmf.*", open=recording.open_sigmf)
+SIGMF = Format("SigMF", "sigmf.*|tar|tgz|gz|xz|bz2|zip", open=sigmf.open_sigmf)
 FORMATS = [
     TABLE,
-    Format("NumPy", "npy", read=matrices.read_numpy),
-    Format("NumPy", "npz", read=matrices.read_numpy, write=export.write_npz),
-    Format("MATLAB", "mat", read=matrices.read_matlab, write=export.write_mat),
+    Format("a workbook", WORKBOOKS, read=table.read_table),
+    Format("NumPy", "npy", read=matrices.reader(containers.numpy_arrays)),
+    Format("NumPy", "npz", read=matrices.reader(containers.numpy_arrays), write=export.write_npz),
+    Format("MATLAB", "mat", read=matrices.reader(containers.matlab_arrays), write=export.write_mat),
+    Format("HDF5", "h5|hdf5?|he5", read=matrices.reader(containers.hdf5_arrays)),
     Format("Touchstone", touchstone.SUFFIXES, read=matrices.read_network),
     Format("gr-doa", "cfg", write=export.write_gr_doa),
     SIGMF,
@@ -52,15 +56,22 @@ FORMATS = [
 ]
 
 
-def read_input(paths: Sequence[Path], options: ReadOptions) -> Measurement | Recording:
-    """What the files hold. One with an unknown ending is a table, and several are raw samples."""
+def read_input(paths: Sequence[Path], options: ReadOptions) -> Measured | Recording:
+    """What the files hold. One with an unknown ending, or of text, is a table."""
     chosen = next(
         (each for each in FORMATS if each.matches(paths[0]) and (each.read or each.open)), TABLE
     )
-    if chosen is not SIGMF and (options.sample_format or len(paths) > 1):
+    if chosen is not SIGMF and options.sample_format:
         chosen = RAW
+    elif chosen in (RAW, TABLE) and not TABLE.matches(paths[0]):
+        is_table = len(paths) == 1 and (chosen is TABLE or file_io.is_text(paths[0]))
+        chosen = TABLE if is_table else RAW
     if chosen.open is not None:
         return chosen.open(paths, options)
+    if len(paths) > 1:
+        raise ArraycalError(
+            f"{paths[0]} is {chosen.name}: tables and matrices are solved one file at a time"
+        )
     assert chosen.read is not None
     with file_io.about(paths[0]):
         return chosen.read(paths[0], options)
@@ -69,9 +80,10 @@ def read_input(paths: Sequence[Path], options: ReadOptions) -> Measurement | Rec
 def read_measurement(path: Path, antennas: int | None = None) -> Measurement:
     """For a file that is known to hold one."""
     content = read_input([path], ReadOptions(antennas))
-    if not isinstance(content, Measurement):
-        raise ArraycalError(f"{path}: it holds samples, not a measurement")
-    return content
+    with file_io.about(path):
+        if not isinstance(content, Measured) or len(content.y) > 1:
+            raise ArraycalError("it holds samples or several soundings, not one measurement")
+        return next(content.soundings(antennas))
 
 
 def export_calibration(calibration: Calibration, path: file_io.PathLike) -> None:

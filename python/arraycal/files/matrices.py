@@ -1,83 +1,128 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Measurements stored as matrices: NumPy, MATLAB and Touchstone files."""
+"""Measurements stored as matrices: which variable holds what, and in which order of axes."""
 
-import io
-import warnings
-import zipfile
-from collections.abc import Callable, Mapping
+import logging
+import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from arraycal.core.measurement import Measurement
 from arraycal.errors import ArraycalError
+from arraycal.files import columns, containers
+from arraycal.files.containers import Arrays
+from arraycal.files.measured import Measured
 from arraycal.files.reading import ReadOptions
-from arraycal.support import checks, limits
-from arraycal.text import file_io
+from arraycal.support import checks
 from arraycal.text.touchstone import read_touchstone
 
-
-def read_numpy(path: Path, options: ReadOptions) -> Measurement:
-    return _read_arrays(path, _numpy_arrays)
+AXES = ("rx", "tx", "frequency", "sounding")
 
 
-def read_matlab(path: Path, options: ReadOptions) -> Measurement:
-    return _read_arrays(path, _matlab_arrays)
+def reader(load: Callable[[Any], Arrays]) -> Callable[[Path, ReadOptions], Measured]:
+    def read(path: Path, options: ReadOptions) -> Measured:
+        return _measured(containers.read_arrays(path, load), path, options)
+
+    return read
 
 
-def read_network(path: Path, options: ReadOptions) -> Measurement:
+def read_network(path: Path, options: ReadOptions) -> Measured:
     """S[p, q] is y[p, q]."""
     freq_hz, s = read_touchstone(path)
     s[np.arange(len(s)), np.arange(len(s))] = np.nan  # reflections are not loopbacks
-    return Measurement.from_matrix(s, freq_hz=freq_hz)
+    return Measured.of_matrix(s, freq_hz=freq_hz)
 
 
-def _read_arrays(path: Path, load: Callable[[io.BytesIO], dict[str, np.ndarray]]) -> Measurement:
-    """Y[rx, tx] or Y[rx, tx, frequency], with `noise_var` and `freq_hz` if the file has them."""
-    stream = io.BytesIO(file_io.read_bytes(path, limits.ARRAY_FILE_BYTES))
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            arrays = load(stream)
-    except ArraycalError:
-        raise
-    except Exception as error:  # the loaders let whatever a damaged file causes come through
-        cause = "it holds Python objects" if "pickle" in str(error) else error
-        raise ArraycalError(f"not a readable {path.suffix} file of numbers: {cause}") from None
-    return _measurement({name.lower(): value for name, value in arrays.items()})
+def _measured(arrays: Arrays, path: Path, options: ReadOptions) -> Measured:
+    name = _chosen(arrays, options.variable)
+    noise, axis = (
+        _beside(arrays, name, pattern) for pattern in ("noisevar", columns.FREQUENCY_NAME)
+    )
+    Y = _in_order(name, arrays[name], options.axes)
+    noise_var = None if noise is None else arrays[noise]
+    if noise is not None and arrays[noise].ndim == arrays[name].ndim:
+        noise_var = _in_order(noise, arrays[noise], options.axes)
+    freq_hz = None
+    if axis is not None:
+        freq_hz = columns.in_hertz(checks.array(axis, arrays[axis], float).ravel(), _plain(axis))
+        if Y.ndim > 2 and len(freq_hz) == 1 < Y.shape[2] and _plain(axis) != "freqhz":
+            freq_hz = axis = None  # it is the carrier
 
-
-def _numpy_arrays(stream: io.BytesIO) -> dict[str, np.ndarray]:
-    if not stream.getbuffer()[:6].tobytes().startswith((b"\x93NUMPY", b"PK")):
-        raise ValueError("it does not start as NumPy's files do")
-    if stream.getbuffer()[:2] == b"PK":
-        unpacked = sum(member.file_size for member in zipfile.ZipFile(stream).infolist())
-        checks.whole("the unpacked size in bytes", unpacked, 0, limits.ARRAY_FILE_BYTES)
-        stream.seek(0)
-    loaded = np.load(stream, allow_pickle=False)
-    return {"Y": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
-
-
-def _matlab_arrays(stream: io.BytesIO) -> dict[str, np.ndarray]:
-    from scipy.io import loadmat, whosmat
-
-    if b"MATLAB 7.3" in stream.getbuffer()[:128].tobytes():
-        raise ArraycalError("this is a version 7.3 MAT-file: save it with the option -v7")
-    numeric = {name: shape for name, shape, kind in whosmat(stream) if kind in ("double", "single")}
-    values = sum(int(np.prod(shape, dtype=float)) for shape in numeric.values())
-    checks.whole("the unpacked size in bytes", 16 * values, 0, limits.ARRAY_FILE_BYTES)
-    stream.seek(0)
-    loaded = loadmat(stream, variable_names=list(numeric))
-    return {name: loaded[name].squeeze() for name in numeric}
-
-
-def _measurement(arrays: Mapping[str, Any]) -> Measurement:
-    extras = {name: arrays.get(name) for name in ("noise_var", "freq_hz")}
-    others = [name for name in arrays if name not in extras]
-    if "y" not in arrays and len(others) != 1:
-        raise ArraycalError(
-            "it must hold Y[rx, tx] or Y[rx, tx, frequency] under the name Y, and may hold "
-            f"noise_var and freq_hz; it holds {checks.listed(arrays) or 'nothing'}"
+    unused = {key: value for key, value in arrays.items() if key not in (name, noise, axis)}
+    for key, value in unused.items():
+        if not np.iscomplexobj(Y) and value.shape == arrays[name].shape:
+            raise ArraycalError(
+                f"{name} is real, and {key} may hold its phase or its imaginary part: save one "
+                "complex matrix"
+            )
+        is_axis = Y.ndim > 2 and value.shape == Y.shape[2:3] != (1,) and not np.iscomplexobj(value)
+        if axis is None and is_axis and (np.diff(value) > 0).all():
+            raise ArraycalError(
+                f"{key} may hold the frequencies of {name}. Name it freq_hz; or if that axis "
+                "counts soundings, say so with --axes rx,tx,sounding"
+            )
+    if unused:
+        logging.getLogger("arraycal").warning(
+            "%s: variables not used: %a", path, checks.listed(unused)
         )
-    return Measurement.from_matrix(arrays["y" if "y" in arrays else others[0]], **extras)
+    return Measured.of_matrix(Y, noise_var, freq_hz)
+
+
+def _chosen(arrays: Arrays, wanted: str | None) -> str:
+    if wanted is not None:
+        return checks.one_of("--variable", wanted.strip("/").replace("/", "."), list(arrays))
+    others = [
+        name
+        for name in arrays
+        if not re.fullmatch(f"noisevar|{columns.FREQUENCY_NAME}", _plain(name))
+    ]
+    for names in (
+        [name for name in others if name == "Y"],
+        [name for name in others if name.rpartition(".")[2] == "Y"],
+        [name for name in others if _plain(name) == "y" and np.iscomplexobj(arrays[name])],
+        [name for name in others if np.iscomplexobj(arrays[name])],
+        [name for name in others if _plain(name) == "y"],
+        others,
+    ):
+        if len(names) == 1:
+            return names[0]
+        if names:
+            break
+    raise ArraycalError(
+        "it must hold Y[rx, tx] or Y[rx, tx, frequency] under the name Y, or under one that you "
+        f"give with --variable; it holds {checks.listed(arrays) or 'nothing'}"
+    )
+
+
+def _beside(arrays: Arrays, name: str, pattern: str) -> str | None:
+    """The variable of such a name in the same struct or group, or else in one above it."""
+    found = [
+        key
+        for key in arrays
+        if key != name
+        and re.fullmatch(pattern, _plain(key))
+        and name.startswith(key[: key.rfind(".") + 1])
+    ]
+    return max(
+        found,
+        key=lambda key: (key.count("."), arrays[key].size, _plain(key) == "freqhz"),
+        default=None,
+    )
+
+
+def _plain(name: str) -> str:
+    return re.sub("[^a-z0-9]", "", name.rpartition(".")[2].lower())
+
+
+def _in_order(name: str, values: np.ndarray, axes: tuple[str, ...] | None) -> np.ndarray:
+    if axes is None:
+        return values
+    if len(axes) != values.ndim:
+        raise ArraycalError(
+            f"--axes names {len(axes)} axes, and {name} has the shape {values.shape}"
+        )
+    count = max(2, *(AXES.index(axis) + 1 for axis in axes))
+    whole = values.reshape(values.shape + (1,) * (count - values.ndim))
+    order = [*axes, *(axis for axis in AXES[:count] if axis not in axes)]
+    return whole.transpose([order.index(axis) for axis in AXES[:count]])

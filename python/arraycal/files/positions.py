@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Tables of antenna positions, for the planner."""
+"""Tables of antenna positions."""
 
 from pathlib import Path
 
@@ -8,6 +8,7 @@ import numpy as np
 from arraycal.errors import ArraycalError
 from arraycal.text import file_io, numbers
 from arraycal.text.delimited import Table
+from arraycal.text.sheets import table_text
 
 _ROLES = {axis: f"{axis}([cm]?m)?" for axis in "xyz"} | {"antenna": "antenna", "ports": "ports"}
 
@@ -15,7 +16,9 @@ _ROLES = {axis: f"{axis}([cm]?m)?" for axis in "xyz"} | {"antenna": "antenna", "
 def read_positions(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
     """Positions in metres, shape (M, 2) or (M, 3), and the ports if the table has them."""
     with file_io.about(path):
-        table = Table(path, _ROLES, {"x", "y"}, "`x,y`, and may add z, antenna and ports")
+        table = Table(
+            table_text(path), _ROLES, [{"x", "y"}], "`x,y`, and may add z, antenna and ports"
+        )
         rows = list(table)
         if not rows:
             raise ArraycalError("the table has a header but no rows")

@@ -4,6 +4,7 @@
 import time
 from collections.abc import Sequence
 from datetime import datetime, timezone
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -20,15 +21,20 @@ EXTENSION_VERSION = 1
 _UPDATE_EVERY_S = 1.0
 
 
+def recording_paths(path: file_io.PathLike) -> tuple[Path, Path]:
+    """Of the metadata and of the samples."""
+    given = file_io.as_path(path)
+    stem = given.stem if given.suffix.startswith(".sigmf") else given.name
+    return given.parent / f"{stem}.sigmf-meta", given.parent / f"{stem}.sigmf-data"
+
+
 class Recorder:
     """Interleaved cf32. The metadata are kept whole on disk, so a recording cut short opens."""
 
     def __init__(self, path: file_io.PathLike, array: ArrayDescription, host: str = "") -> None:
         self._sigmf = require("sigmf", "sigmf")
-        given = file_io.as_path(path)
-        stem = given.stem if given.suffix.startswith(".sigmf") else given.name
-        self.meta_path = file_io.require_writable(given.with_name(f"{stem}.sigmf-meta"))
-        self._data_path = given.with_name(f"{stem}.sigmf-data")
+        self.meta_path, self._data_path = recording_paths(path)
+        file_io.require_writable(self.meta_path)
         for existing in (self.meta_path, self._data_path):
             if existing.exists():
                 raise ArraycalError(f"{existing} exists, and a recording is never overwritten")
@@ -96,13 +102,22 @@ class Recorder:
             self._faults.append(mark)
 
     def _write_metadata(self) -> None:
-        tuning = {} if self._frequency is None else {"core:frequency": self._frequency}
+        # A capture that left these out would say that time had gone back, or have no frequency.
+        captures, frequency, ahead = [], self._frequency, None
+        for start, given in self._captures.items():
+            frequency = given.get("core:frequency", frequency)
+            ahead = given["core:global_index"] - start if "core:global_index" in given else ahead
+            known = {
+                "core:frequency": frequency,
+                "core:global_index": None if ahead is None else start + ahead,
+            }
+            captures.append(
+                {"core:sample_start": start, **given}
+                | {key: value for key, value in known.items() if value is not None}
+            )
         metadata = {
             "global": self._global,
-            "captures": [
-                {"core:sample_start": start, **tuning, **capture}
-                for start, capture in self._captures.items()
-            ],
+            "captures": captures,
             "annotations": [
                 {
                     "core:sample_start": mark.offset,

@@ -6,10 +6,12 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
 from arraycal.errors import ArraycalError
+from arraycal.files import archives
 from arraycal.text import file_io
 
 _SAMPLES_AT_ONCE = 1 << 19
@@ -17,18 +19,31 @@ _SAMPLES_AT_ONCE = 1 << 19
 
 @dataclass(frozen=True)
 class SampleFile:
-    """`size` bytes from `offset` on, of `channels` interleaved channels of a SigMF datatype."""
+    """`size` bytes from `offset` on, of `channels` interleaved channels of a SigMF datatype.
+
+    They are in the file `path`, or if that is an archive, in its `member`.
+    """
 
     path: Path
     datatype: str
     channels: int
     size: int
     offset: int = 0
+    member: str | None = None
 
     @classmethod
     def whole(cls, path: Path, datatype: str, channels: int = 1) -> "SampleFile":
         with file_io.about(path):
             return cls(path, datatype, channels, path.stat().st_size)
+
+    @property
+    def name(self) -> str:
+        return self.member or str(self.path)
+
+    def open(self) -> contextlib.AbstractContextManager[IO[bytes]]:
+        return (
+            self.path.open("rb") if self.member is None else archives.opened(self.path, self.member)
+        )
 
     @property
     def part(self) -> np.dtype:
@@ -65,7 +80,7 @@ def read_chunks(files: Sequence[SampleFile]) -> Iterator[np.ndarray]:
         streams = []
         for file in files:
             with file_io.about(file.path):
-                streams.append(stack.enter_context(file.path.open("rb")))
+                streams.append(stack.enter_context(file.open()))
                 streams[-1].seek(file.offset)
         for done in range(0, total, step):
             pieces = []

@@ -1,132 +1,192 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Measurement tables."""
 
+import logging
 import re
 from pathlib import Path
 
 import numpy as np
 
-from arraycal.core.measurement import Measurement
 from arraycal.errors import ArraycalError
+from arraycal.files import columns
+from arraycal.files.bare_matrix import read_bare_matrix
+from arraycal.files.columns import ValueColumns, refuse_rows
+from arraycal.files.measured import Measured, doubt_real
 from arraycal.files.reading import DEFAULTS, ReadOptions
 from arraycal.support import checks, limits
 from arraycal.text import file_io, numbers
-from arraycal.text.delimited import Row, Table
+from arraycal.text.delimited import NoHeader, Table
+from arraycal.text.sheets import table_text
 
 _ROLES = {
     "rx": "rx|receiver",
     "tx": "tx|transmitter",
-    "re": "re|real",
-    "im": "im|imag|imaginary",
-    "y": "y|value|complex",
-    "db": "(mag|magnitude|gain|level|amplitude)?db",
-    "deg": "(phase|angle)?deg(rees)?",
+    **columns.value_roles(),
     "noise_var": "noisevar(iance)?",
-    "freq_hz": "f(req(uency)?)?([kmg]?hz)?",
+    "freq_hz": columns.FREQUENCY_NAME,
+    "sounding": "(sounding|frame|packet|snapshot|repeat|trial|sweep)(no|number|index|id)?",
 }
-_VALUE_FORMS = ({"re", "im"}, {"db", "deg"}, {"y"})
+_HEADERS = [
+    {"rx", "tx"},
+    *({end, part} for end in ("rx", "tx") for part in ("re", "y", "db", "mag")),
+]
+_COUNTS_TIME = r"time|date|^t$|^t_?m?s$|^run$|^index$|^unnamed"
+_LEAST_FILLED = 0.05
 
 
-def read_table(path: Path, options: ReadOptions = DEFAULTS) -> Measurement:
-    """The table at `path`. Without a description, the array ends at the highest number in it."""
-    antennas = options.antennas
+def read_table(path: Path, options: ReadOptions = DEFAULTS) -> Measured:
     with file_io.about(path):
-        table = Table(
-            path, _ROLES, {"rx", "tx"}, "`rx,tx,re,im`, and may add noise_var and freq_hz"
-        )
-        form = _value_form(table)
-        power = numbers.unit_exponent(
-            re.sub("^f(req(uency)?)?", "", table.headings.get("freq_hz", "")), "Hz"
-        )
+        text = table_text(path, options.variable)
+        try:
+            table = Table(
+                text, _ROLES, _HEADERS, "`rx,tx,re,im`, and may add noise_var and freq_hz"
+            )
+        except NoHeader:
+            if (matrix := read_bare_matrix(text)) is None:
+                raise
+            return Measured.of_matrix(matrix.T if options.axes == ("tx", "rx") else matrix)
 
-        def index(text: str) -> int:
-            number = checks.whole("an antenna", numbers.parse_whole(text), 0, limits.ANTENNAS)
-            if antennas is not None and number > antennas:
-                raise ArraycalError(f"antennas are 0 to {antennas - 1}, not {number}")
-            return number
-
-        def frequency(text: str) -> float:
-            hertz = numbers.parse_real(text, "Hz", power or 0)
-            if power is None and text[-1].isdigit() and 0 < abs(hertz) < 1e5:
-                raise ArraycalError(f"{text} needs a unit: name the column freq_hz or freq_mhz")
-            return hertz
-
-        values: dict[tuple[int, int, float], tuple[complex, float, int]] = {}
-        for row in table:
-            freq_hz = row.get("freq_hz", frequency) if "freq_hz" in table.headings else 0.0
-            key = (row.get("rx", index), row.get("tx", index), freq_hz)
-            if key in values:
-                raise ArraycalError(
-                    f"line {row.line}: y[{key[0]},{key[1]}] was already given on line "
-                    f"{values[key][2]}. A table holds one sounding"
-                )
-            noise_var = np.nan if row.is_empty("noise_var") else row.get("noise_var", _variance)
-            values[key] = (_value(row, form), noise_var, row.line)
-        return _measurement(values, "freq_hz" in table.headings, antennas)
+        value = _value_columns(table)
+        cells, lines = table.columns(value.parsers | _other_parsers(table), options.progress)
+        y = value.values(cells, lines)
+        unused = [
+            name for role, name in table.headings.items() if role not in cells
+        ] + table.unknown
+        if len(value.roles) == 1 and not np.nan_to_num(y.imag).any():
+            _doubt_real(y.real, unused, table.line)
+        if unused:
+            logging.getLogger("arraycal").warning(
+                "%s: columns not used: %a", path, checks.listed(unused)
+            )
+        return _laid_out(table, cells, lines, y, options.antennas)
 
 
-def _value_form(table: Table) -> set[str]:
+def _value_columns(table: Table) -> ValueColumns:
     # Other columns are the user's notes, but one that was meant for us must not be passed over.
     for heading in table.unknown:
-        if re.search("nois|freq|var", heading.lower()):
+        if re.search(r"nois|freq|var|hz\b|subcarrier", heading.lower()):
             raise ArraycalError(
                 f"line {table.line}: unknown column {heading!r}: name it noise_var or freq_hz"
             )
-    for form in _VALUE_FORMS:
-        if form <= set(table.headings):
-            return form
-    raise ArraycalError(
-        f"line {table.line}: the value needs the columns re and im, or db and deg, or y. "
-        f"There are {checks.listed([*table.headings, *table.unknown])}"
+    if not (value := ValueColumns(table)).roles:
+        raise ArraycalError(
+            f"line {table.line}: the value needs the columns re and im; or db or mag, and deg or "
+            f"rad; or y. There are {columns.listed_columns(table)}"
+        )
+    return value
+
+
+def _other_parsers(table: Table) -> columns.Parsers:
+    parsers: columns.Parsers = {
+        "rx": numbers.parse_whole,
+        "tx": numbers.parse_whole,
+        "noise_var": numbers.parse_real,
+        "freq_hz": columns.frequency_parser(table.headings.get("freq_hz", "")),
+        "sounding": _label,
+    }
+    return {role: parse for role, parse in parsers.items() if role in table.headings}
+
+
+def _label(text: str) -> float:
+    """A number, or one that stands for a name such as "morning"."""
+    try:
+        return numbers.parse_real(text)
+    except ArraycalError:
+        return float(hash(text) % 2**52)
+
+
+def _doubt_real(values: np.ndarray, unused: list[str], line: int) -> None:
+    if unused:
+        raise ArraycalError(
+            f"line {line}: the values are real, and {checks.listed(unused)} may hold their phase. "
+            "Name that column deg, rad or im, or remove it"
+        )
+    doubt_real(values)
+
+
+def _laid_out(
+    table: Table,
+    cells: dict[str, np.ndarray],
+    lines: np.ndarray,
+    y: np.ndarray,
+    antennas: int | None,
+) -> Measured:
+    """A table without rx, or without tx, has one probe or one source, after all antennas."""
+    most = antennas or limits.ANTENNAS
+    ends = {
+        end: columns.whole_numbers(cells[end], lines, end, most)
+        for end in ("rx", "tx")
+        if end in cells
+    }
+    hub = np.full(len(y), max(int(each.max()) for each in ends.values()) + 1)
+    pairs, row = _numbered(ends.get("rx", hub) * (most + 2) + ends.get("tx", hub))
+    freq_hz, column = np.zeros(1), np.zeros(len(y), int)
+    if "freq_hz" in cells:
+        freq_hz, column = _numbered(columns.in_hertz(cells["freq_hz"], table.headings["freq_hz"]))
+    places = len(pairs) * len(freq_hz)
+    has_own_frequencies = len(y) == len(freq_hz) and len(pairs) > 1
+    if has_own_frequencies or (len(freq_hz) > 2 and len(y) < _LEAST_FILLED * places):
+        raise ArraycalError(
+            f"its {len(y):,} rows have {len(freq_hz):,} different frequencies, so the links cannot "
+            "be compared at any: all must be measured at the same ones"
+        )
+    sounding = _soundings(table, cells.get("sounding"), row * len(freq_hz) + column, lines)
+    shape = (int(sounding.max()) + 1, len(pairs), len(freq_hz))
+    checks.whole(
+        "soundings times links times frequencies", int(np.prod(shape)), 1, limits.MEASURED_VALUES
+    )
+
+    def spread(flat: np.ndarray) -> np.ndarray:
+        grid = np.full(shape, np.nan, flat.dtype)
+        grid[sounding, row, column] = flat
+        return grid
+
+    noise_var = cells.get("noise_var", np.full(1, np.nan))
+    is_stated = not np.isnan(noise_var).all()
+    if is_stated:
+        refuse_rows(
+            np.isnan(noise_var) & ~np.isnan(y), lines, "noise_var is empty here but not elsewhere"
+        )
+        refuse_rows(noise_var < 0, lines, "noise_var must be at least 0")
+    rx, tx = np.divmod(pairs, most + 2)
+    axis = freq_hz if "freq_hz" in cells else None
+    return Measured(
+        rx, tx, spread(y), spread(noise_var) if is_stated else None, axis, len(freq_hz) > 1
     )
 
 
-def _value(row: Row, form: set[str]) -> complex:
-    if all(row.is_empty(role) for role in form):
-        return complex(np.nan)
-    if "y" in form:
-        return row.get("y", numbers.parse_complex)
-    if "re" in form:
-        return complex(row.get("re", numbers.parse_real), row.get("im", numbers.parse_real))
-    degrees = row.get("deg", lambda text: numbers.parse_real(text, "deg"))
-    return row.get("db", lambda text: numbers.from_polar(numbers.parse_real(text, "dB"), degrees))
+def _numbered(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The different values in order, and the place of each value among them."""
+    different = np.unique(values)
+    return different, np.searchsorted(different, values)
 
 
-def _variance(text: str) -> float:
-    return checks.real("it", numbers.parse_real(text), 0)
-
-
-def _measurement(
-    values: dict[tuple[int, int, float], tuple[complex, float, int]],
-    has_frequencies: bool,
-    antennas: int | None,
-) -> Measurement:
-    if not values:
-        raise ArraycalError("the table has a header but no rows")
-    keys = np.array(list(values))
-    y, noise_var, line = (np.array(column) for column in zip(*values.values(), strict=True))
-    pairs, row = np.unique(keys[:, :2].astype(int), axis=0, return_inverse=True)
-    if pairs.min() == 1 and antennas in (None, pairs.max()):
-        raise ArraycalError(
-            "the table has no antenna 0: its antennas seem to be numbered from 1, and must "
-            "count from 0, as ports do. Subtract 1 from the columns rx and tx"
-        )
-    lacking = np.isnan(noise_var) & ~np.isnan(y)
-    if lacking.any() and not np.isnan(noise_var).all():
-        raise ArraycalError(f"line {line[lacking][0]}: noise_var is empty here but not elsewhere")
-    freq_hz, column = np.unique(keys[:, 2], return_inverse=True)
-    checks.whole("rows times frequencies", len(pairs) * len(freq_hz), 1, limits.MEASURED_VALUES)
-
-    def spread(flat: np.ndarray) -> np.ndarray:
-        grid = np.full((len(pairs), len(freq_hz)), np.nan, flat.dtype)
-        grid[row.ravel(), column] = flat
-        return grid if len(freq_hz) > 1 else grid[:, 0]
-
-    return Measurement(
-        antennas or max(int(pairs.max()) + 1, 2),
-        pairs[:, 0],
-        pairs[:, 1],
-        spread(y),
-        None if np.isnan(noise_var).all() else spread(noise_var),
-        freq_hz if has_frequencies else None,
+def _soundings(
+    table: Table, labels: np.ndarray | None, key: np.ndarray, lines: np.ndarray
+) -> np.ndarray:
+    """Which each row belongs to: by its label, or else by how often its link has come before."""
+    counts = np.bincount(key)
+    if counts.max() == 1:
+        return np.zeros(len(key), int)
+    if labels is not None:
+        refuse_rows(np.isnan(labels), lines, f"{table.headings['sounding']} is empty")
+        different, sounding = _numbered(labels)
+        if different.max() > 2**40:  # names have no order but that of the table
+            sounding = np.argsort(np.argsort(np.unique(sounding, return_index=True)[1]))[sounding]
+        key = key + sounding * len(counts)
+    order = np.argsort(key, kind="stable")
+    before = np.empty(len(key), int)
+    before[order] = np.arange(len(key)) - np.searchsorted(key[order], key[order])
+    if labels is not None and not before.any():
+        return sounding
+    others = [name for name in table.unknown if not re.search(_COUNTS_TIME, name.lower())]
+    is_regular = counts[counts > 0].min() == counts.max() and (counts > 0).sum() > 1
+    if labels is None and is_regular and not others:
+        return before
+    again = int(np.argmax(before > 0))
+    hint = f" If {checks.listed(others)} is a frequency, name it freq_hz." * bool(others)
+    raise ArraycalError(
+        f"line {lines[again]}: this link was already given on line "
+        f"{lines[np.argmax(key == key[again])]}. Number repeated soundings in a column `sounding`."
+        + hint
     )

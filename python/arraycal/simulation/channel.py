@@ -48,6 +48,11 @@ class Chains:
     crosstalk: np.ndarray | None = None
     flaws: Flaws | None = None
 
+    @property
+    def skew(self) -> np.ndarray:
+        """Each filter's delay at the centre frequency, in samples, shape (M,)."""
+        return (self.filters @ np.arange(self.filters.shape[1])).real
+
     def at(self, time_s: float = 0.0, cycles: np.ndarray | None = None) -> np.ndarray:
         """The gains, shape (M,), or (M, F) at `cycles` a sample and without the latency."""
         gain = self.gain * np.exp(1j * self.drift * time_s)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
+from arraycal.capture.stretch import around_zero
 from arraycal.capture.wide_search import find_sequence
 from arraycal.sounding.correlator import correlate
 from arraycal.sounding.schedule import Schedule
@@ -52,10 +53,10 @@ def _hear(x: np.ndarray, sequence: np.ndarray, due: int, rate: float) -> tuple[f
     if (arrival := find_sequence(x, sequence)) is None:
         return None
     size = len(sequence)
-    window = x[arrival.position : arrival.position + size]
+    window = x[int(arrival.position) :][:size]
     window = (window - window.mean()) * np.exp(-2j * np.pi * arrival.cycles * np.arange(size))
     fit = correlate(window, sequence)
-    gain, fraction = float(abs(fit.y)), (float(fit.delay) + size / 2) % size - size / 2
+    gain, fraction = float(abs(fit.y)), float(around_zero(fit.delay, size))
     delayed = fft.ifft(fft.fft(sequence) * np.exp(-2j * np.pi * fft.fftfreq(size) * fraction))
     return (
         gain,

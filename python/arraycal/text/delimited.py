@@ -2,18 +2,21 @@
 """Tables of text, as programs write them and as spreadsheets save them."""
 
 import csv
+import functools
 import io
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from typing import TypeVar
+from importlib.util import find_spec
+from typing import Any, TypeVar
+
+import numpy as np
 
 from arraycal.errors import ArraycalError
 from arraycal.text import file_io, numbers
 
-_EMPTY = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
-_HEADER_WITHIN = 50
+_HEADER_WITHIN, _HEADER_CHARACTERS = 50, 1 << 20
+_BLOCK_CHARACTERS, _FEWEST_FAST_LINES = 1 << 23, 2000
 _T = TypeVar("_T")
 
 
@@ -25,7 +28,7 @@ class Row:
     decimal_comma: bool = False
 
     def is_empty(self, role: str) -> bool:
-        return self.cells.get(role, "").lower() in _EMPTY
+        return numbers.is_missing(self.cells.get(role, ""))
 
     def get(self, role: str, parse: Callable[[str], _T]) -> _T:
         try:
@@ -35,12 +38,17 @@ class Row:
             raise ArraycalError(f"line {self.line}: column {role}: {error}") from None
 
 
+class NoHeader(ArraycalError):
+    pass
+
+
 class Table:
     """Finds the header under any title, and the delimiter from the header.
 
     Args:
+        text: all of the table.
         roles: for each role, a pattern of its column's name, in lower-case letters and digits.
-        required: the roles that make a line the header.
+        required: a line is the header if it has all the roles of any of these sets.
         expected: the header to suggest when there is none.
 
     Attributes:
@@ -49,22 +57,25 @@ class Table:
     """
 
     def __init__(
-        self, path: Path, roles: Mapping[str, str], required: set[str], expected: str
+        self, text: str, roles: Mapping[str, str], required: Sequence[set[str]], expected: str
     ) -> None:
-        self._lines = file_io.read_text(path).split("\n")
+        self._lines = text[:_HEADER_CHARACTERS].split("\n", _HEADER_WITHIN + 9)[
+            : _HEADER_WITHIN + 9
+        ]
         for line, delimiter, cells in self._possible_headers():
             self.line, self._delimiter = line, delimiter
             names = [
                 re.sub("[^a-z0-9]", "", c.lower().replace("\N{DEGREE SIGN}", "deg")) for c in cells
             ]
             found = [next((r for r in roles if re.fullmatch(roles[r], name)), "") for name in names]
-            if required <= set(found):
+            if any(each <= set(found) for each in required):
                 break
         else:
-            raise ArraycalError(f"no header was found: the table must start with {expected}")
+            raise NoHeader(f"no header was found: the table must start with {expected}")
         for role in roles:
             if found.count(role) > 1:
                 raise ArraycalError(f"line {self.line}: two columns hold {role}")
+        self._text, self._start = text, sum(len(line) + 1 for line in self._lines[: self.line])
         self._width = len(cells)
         self._columns = {role: k for k, role in enumerate(found) if role}
         self.headings = {role: names[k] for role, k in self._columns.items()}
@@ -73,13 +84,95 @@ class Table:
         ]
 
     def __iter__(self) -> Iterator[Row]:
-        """1,250 alone is ambiguous, but 0,5 anywhere in the table settles it."""
-        cells = (cell for _, row in self._rows() for cell in row.values() if "," in cell)
-        decimal_comma = any(map(numbers.shows_decimal_comma, cells))
-        return (Row(line, row, decimal_comma) for line, row in self._rows())
+        return self._rows(self._text[self._start :], self.line)
 
-    def _rows(self) -> Iterator[tuple[int, dict[str, str]]]:
-        body = self._lines[self.line :]
+    def columns(
+        self, parsers: Mapping[str, Callable[[str], Any]], progress: Callable[[float], None]
+    ) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """The values of those roles, with NaN where they are missing, and the line of each row.
+
+        A parser must leave a bare number as it is: long runs of those go through pandas instead.
+        """
+        blocks, start, line = [], self._start, self.line
+        while start < len(self._text):
+            end = self._text.find("\n", start + _BLOCK_CHARACTERS) + 1 or len(self._text)
+            block = self._text[start:end].removesuffix("\n")
+            count = block.count("\n") + 1
+            blocks.append(
+                self._at_once(block, line, count, parsers) or self._one_by_one(block, line, parsers)
+            )
+            start, line = end, line + count
+            if len(self._text) > 2 * _BLOCK_CHARACTERS:
+                progress(end / len(self._text))
+        if not sum(len(lines) for _, lines in blocks):
+            raise ArraycalError("the table has a header but no rows")
+        values = {role: np.concatenate([own[role] for own, _ in blocks]) for role in parsers}
+        return values, np.concatenate([lines for _, lines in blocks])
+
+    def _at_once(
+        self, block: str, line: int, count: int, parsers: Mapping[str, Any]
+    ) -> tuple[dict[str, np.ndarray], np.ndarray] | None:
+        """None unless every line is plain."""
+        delimiter = self._delimiter
+        if count < _FEWEST_FAST_LINES or "#" in block or find_spec("pandas") is None:
+            return None
+        if delimiter != " " and block.count(delimiter) != count * (self._width - 1):
+            return None
+        import pandas as pd
+
+        options = {
+            "sep": r"\s+" if delimiter == " " else delimiter,
+            "header": None,
+            "low_memory": False,
+        }
+        try:
+            frame = pd.read_csv(
+                io.BytesIO(block.encode()), decimal=",."[not self._has_decimal_commas], **options
+            )
+            values = {
+                role: _numbers(frame[self._columns[role]].to_numpy(), parsers[role])
+                for role in parsers
+            }
+        except (ValueError, KeyError, TypeError, OverflowError):
+            return None
+        is_cut = delimiter == " " and frame[frame.columns[-1]].isna().any()
+        if (
+            frame.shape != (count, self._width)
+            or is_cut
+            or any(np.isinf(x).any() for x in values.values())
+        ):
+            return None
+        return values, line + 1 + np.arange(count)
+
+    def _one_by_one(
+        self, block: str, line: int, parsers: Mapping[str, Callable[[str], Any]]
+    ) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        rows = list(self._rows(block, line))
+        values = {
+            role: np.array([np.nan if row.is_empty(role) else row.get(role, parse) for row in rows])
+            for role, parse in parsers.items()
+        }
+        return values, np.array([row.line for row in rows], int)
+
+    @functools.cached_property
+    def _has_decimal_commas(self) -> bool:
+        """1,250 alone is ambiguous, but 0,5 anywhere in the table's start settles it."""
+        start = self._text[self._start : self._start + _HEADER_CHARACTERS]
+        start = start if len(start) < _HEADER_CHARACTERS else start.rpartition("\n")[0]
+        if ('"' if self._delimiter == "," else ",") not in start:
+            return False
+        cells = (
+            cell for _, row in self._cells(start, self.line) for cell in row.values() if "," in cell
+        )
+        return any(map(numbers.shows_decimal_comma, cells))
+
+    def _rows(self, block: str, line: int) -> Iterator[Row]:
+        return (
+            Row(number, row, self._has_decimal_commas) for number, row in self._cells(block, line)
+        )
+
+    def _cells(self, block: str, before: int) -> Iterator[tuple[int, dict[str, str]]]:
+        body = block.split("\n")
         if self._delimiter == " ":
             body = [" ".join(line.split()) for line in body]
         reader = csv.reader(
@@ -87,13 +180,13 @@ class Table:
         )
         try:
             for raw in reader:
-                line, cells = self.line + reader.line_num, [cell.strip() for cell in raw]
+                line, cells = before + reader.line_num, [cell.strip() for cell in raw]
                 if any(cells) and not cells[0].startswith("#"):
                     self._check(line, cells)
                     cells += [""] * self._width
                     yield line, {role: cells[k] for role, k in self._columns.items()}
         except csv.Error as error:
-            raise ArraycalError(f"line {self.line + reader.line_num}: {error}") from None
+            raise ArraycalError(f"line {before + reader.line_num}: {error}") from None
 
     def _check(self, line: int, cells: list[str]) -> None:
         if any(cells[self._width :]) or len(cells) <= max(self._columns.values()):
@@ -120,6 +213,18 @@ class Table:
             )
             if len(following.split()) == len(line.split()):
                 yield number, " ", line.split()
+
+
+def _numbers(column: np.ndarray, parse: Callable[[str], Any]) -> np.ndarray:
+    """Of a column as pandas gives it. Raises ValueError or TypeError if it is not plain."""
+    if column.dtype.kind in "iuf":
+        return column.astype(float)
+    if parse is not numbers.parse_complex:
+        raise ValueError
+    cells = [cell.replace("i", "j") if isinstance(cell, str) else cell for cell in column]
+    if any(isinstance(cell, str) and ("j" not in cell or "_" in cell) for cell in cells):
+        raise ValueError
+    return np.array(list(map(complex, cells)))
 
 
 def write_table(

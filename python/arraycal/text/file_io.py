@@ -3,7 +3,9 @@
 
 import codecs
 import contextlib
+import logging
 import os
+import re
 import secrets
 import shutil
 from collections.abc import Iterable, Iterator
@@ -53,7 +55,7 @@ def read_bytes(path: Path, limit: int) -> bytes:
 def read_text(path: Path) -> str:
     """Text in any encoding that editors and spreadsheets save, with "\\n" between lines.
 
-    Only comments and titles can hold anything but ASCII, so the code page need not be known.
+    Numbers and keys are ASCII, so only names and titles depend on the code page.
     """
     data = read_bytes(path, limits.TEXT_FILE_BYTES)
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
@@ -63,10 +65,36 @@ def read_text(path: Path) -> str:
         text = data.decode(encoding)
     except UnicodeDecodeError:
         text = data.decode("cp1252", errors="replace")
+        _say_guessed(path, text)
+    del data
     if "\0" in text.rstrip("\0"):
         raise ArraycalError(f"{path}: this is not a text file")
     text = text.strip("\ufeff\0\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n")
+    if text.isascii() and "\r" not in text:
+        return text
     return text.translate({0x0D: "\n", 0xA0: " ", 0x202F: " ", 0x200B: None, 0x2212: "-"})
+
+
+def _say_guessed(path: Path, text: str) -> None:
+    """Comments may be in any code page."""
+    if "\0" not in text and (
+        odd := re.search(r"^[^#!\n\x80-\uffff]*[\x80-\uffff].{0,30}", text, re.M)
+    ):
+        logging.getLogger("arraycal").warning(
+            "%s is not UTF-8, and does not say which code page it is in. It was read as "
+            "Windows-1252, which gives %a. Save it as UTF-8 if that is wrong.",
+            *(path, odd[0][-60:].strip()),
+        )
+
+
+def is_text(path: Path) -> bool:
+    """By its start. Samples in any binary format soon hold a control character."""
+    with about(path), path.open("rb") as file:
+        start = file.read(4096)
+    encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "latin-1")
+    text = start.decode(encoding, errors="ignore")
+    is_plain = sum(map(str.isascii, text)) > 0.9 * len(text) and "\n" in text.replace("\r", "\n")
+    return is_plain and not re.search(r"[\x00-\x08\x0e-\x19]", text)
 
 
 @contextlib.contextmanager
@@ -78,8 +106,8 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
             with target.open("wb") as stream:  # a pipe or device cannot be replaced
                 yield stream
             return
-        target = target.resolve()
-        scratch = target.with_name(f".{secrets.token_hex(6)}.part")
+        target = Path(os.path.realpath(target))
+        scratch = _scratch_beside(target)
         try:
             with scratch.open("xb") as file:
                 yield file
@@ -94,7 +122,7 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
 
 def write_text(path: PathLike, text: str) -> None:
     with replacing(path) as file:
-        file.write(text.encode())
+        file.write(text.encode(errors="backslashreplace"))
 
 
 def require_writable(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
@@ -105,9 +133,15 @@ def require_writable(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
             raise ArraycalError("this is also an input, and would be lost")
         if target.is_dir():
             raise ArraycalError("this is a folder, and a file name is needed")
-        is_replaced = target.is_file() or not target.exists()
-        if is_replaced and not os.access(target.resolve().parent, os.W_OK | os.X_OK):
-            raise ArraycalError("its folder does not exist or cannot be written")
+        if target.exists() and not os.access(target, os.W_OK):
+            raise ArraycalError("this file is write-protected")
+        if target.is_file() or not target.exists():
+            scratch = _scratch_beside(Path(os.path.realpath(target)))
+            try:
+                scratch.touch(exist_ok=False)
+            except OSError:
+                raise ArraycalError("its folder does not exist or cannot be written") from None
+            scratch.unlink()
     return target
 
 
@@ -129,3 +163,7 @@ def is_same_file(one: PathLike, other: PathLike) -> bool:
     if one.exists() and other.exists():
         return one.is_file() and one.samefile(other)
     return one == other
+
+
+def _scratch_beside(target: Path) -> Path:
+    return target.with_name(f".{secrets.token_hex(6)}.part")

@@ -7,7 +7,13 @@ import re
 
 from arraycal.errors import ArraycalError
 
-_DIGITS = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_DIGITS = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
+_LONGEST = 400
+"""Characters: enough for any double that is written without an exponent."""
+_NAN = re.compile(
+    r"\(?[-+]?nan(\s*[-+]+\s*\w[\w.+-]*[ij]|[ij])?\)?|\(?[-+\d.e]+\s*[-+]+\s*nan[ij]\)?"
+)
+_EMPTY = ("", "na", "n/a", "#n/a", "<na>", "null", "none", "-")
 _QUANTITY = re.compile(rf"([-+]?{_DIGITS})\s*(\D*)", re.ASCII)
 _PREFIXES = {"": 0, "k": 3, "K": 3, "M": 6, "G": 9, "g": 9, "m": -3, "u": -6, "n": -9, "p": -12}
 _PREFIXES |= {"\N{MICRO SIGN}": -6, "\N{GREEK SMALL LETTER MU}": -6, "c": -2}
@@ -15,6 +21,8 @@ _SPELLINGS = {
     "Hz": ("hz", "s/s", "sa/s", "sps"),
     "s": ("s",),
     "m": ("m",),
+    "samples": ("samples", "sample"),
+    "rad": ("rad",),
     "dB": ("db",),
     "deg": ("deg", "degree", "degrees", "\N{DEGREE SIGN}"),
 }
@@ -25,7 +33,7 @@ def unit_exponent(suffix: str, unit: str) -> int | None:
     for spelling in _SPELLINGS.get(unit, ()):
         prefix = suffix[: -len(spelling)]
         if suffix.lower().endswith(spelling) and prefix in _PREFIXES:
-            if unit in ("dB", "deg"):
+            if unit in ("dB", "deg", "rad", "samples"):
                 return None if prefix else 0
             # Nobody means millihertz or megaseconds here.
             return {"Hz": 6, "s": -3, "m": -3}[unit] if prefix in ("m", "M") else _PREFIXES[prefix]
@@ -43,6 +51,18 @@ def parse_real(text: str, unit: str = "", exponent: int = 0) -> float:
     if not math.isfinite(value):
         raise ArraycalError(f"{_shown(text)} is too large")
     return value
+
+
+def is_missing(text: str) -> bool:
+    """Empty, or NaN as numpy, MATLAB, pandas or a spreadsheet writes it."""
+    text = text.strip().lower()
+    return text in _EMPTY or (len(text) < _LONGEST and "nan" in text and bool(_NAN.fullmatch(text)))
+
+
+def in_samples(text: object) -> float | None:
+    """The number in a text such as "4096 samples"; None if that is not its unit."""
+    is_counted = isinstance(text, str) and text.strip().lower().endswith(_SPELLINGS["samples"])
+    return parse_real(str(text), "samples") if is_counted else None
 
 
 def parse_whole(text: str) -> int:
@@ -81,7 +101,12 @@ def from_polar(db: float, degrees: float) -> complex:
 
 
 def shows_decimal_comma(text: str) -> bool:
-    return bool(re.search(r"\d,\d", text)) and "." not in text and not _is_grouped(text, ",")
+    return (
+        len(text) < _LONGEST
+        and bool(re.search(r"\d,\d", text))
+        and "." not in text
+        and not _is_grouped(text, ",")
+    )
 
 
 def from_decimal_comma(text: str) -> str:
@@ -96,6 +121,8 @@ def _is_grouped(text: str, separator: str) -> bool:
 
 
 def _with_point(text: str) -> str:
+    if len(text) > _LONGEST:
+        raise ArraycalError(f"{_shown(text)} is too long for a number")
     if "," not in text:
         return text
     if "." in text or _is_grouped(text, ","):

@@ -1,49 +1,191 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Touchstone files, through scikit-rf."""
+"""Touchstone files, versions 1 and 2.
 
-import io
+scikit-rf's reader is not used: it misreads triangular two-ports and the Y-parameters of version 1,
+and takes a file that was cut short. The tests compare this one with it on all else.
+"""
+
 import re
 import warnings
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from arraycal.errors import ArraycalError
-from arraycal.support import limits
-from arraycal.support.optional import require
-from arraycal.text.file_io import read_text
+from arraycal.support import checks, limits
+from arraycal.text import file_io, numbers
 
-SUFFIXES = r"s\d+p|ts"
+SUFFIXES = r"[syzhg]\d{1,4}p|ts"
+_UNITS = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
+_KEYWORD = re.compile(r"^[ \t]*(?:\[([^\]\n]{1,60})\]|(#))(.*)", re.M)
+_NOISE_COLUMNS = 5
+
+
+@dataclass
+class _Options:
+    unit: str = "ghz"
+    parameter: str = "s"
+    form: str = "ma"
+    ohms: list[float] = field(default_factory=list)
 
 
 def read_touchstone(path: Path) -> tuple[np.ndarray, np.ndarray]:
     """Frequencies, shape (F,), and S[to port, from port, frequency]."""
-    if not re.fullmatch(SUFFIXES, path.suffix[1:].lower()):
-        raise ArraycalError(
-            f"{path}: a Touchstone file's name ends in .s2p, .s3p and so on, or .ts"
+    with file_io.about(path):
+        if not re.fullmatch(SUFFIXES, path.suffix[1:].lower()):
+            raise ArraycalError("a Touchstone file's name ends in .s2p, .s3p and so on, or .ts")
+        text = re.sub(r"!.*", "", file_io.read_text(path))
+        sections = _sections(text)
+        if "#" not in sections:
+            raise ArraycalError("the option line, such as `# GHz S RI R 50`, is missing")
+        if "mixed-mode order" in sections:
+            raise ArraycalError(
+                "it holds mixed-mode parameters, whose ports are not antennas: save it single-ended"
+            )
+        option_line, _, data = sections["#"].partition("\n")
+        options, is_first_version = _options(option_line), "version" not in sections
+        ports = numbers.parse_whole(sections.get("number of ports", path.suffix[2:-1] or "0"))
+        checks.whole("the number of ports", ports, 1, int(limits.LINKS**0.5))
+        data = sections.pop("network data", data)
+        if ports == 2 and is_first_version:
+            data = _without_noise_data(data)
+
+        rows, columns = _layout(ports, sections)
+        table = _table(_values(data, text), 1 + 2 * len(rows), sections)
+        matrix = np.zeros((len(table), ports, ports), complex)
+        matrix[:, columns, rows] = values = _complex(table[:, 1::2], table[:, 2::2], options.form)
+        matrix[:, rows, columns] = values
+        # Version 1 gives other parameters than S in units of the reference impedance.
+        ohms = [1.0] if is_first_version else _values(sections.get("reference", ""), text).tolist()
+        s = _scattering(matrix, options.parameter, ohms or options.ohms or [50.0])
+        return table[:, 0] * _UNITS[options.unit], s.transpose(1, 2, 0)
+
+
+def _sections(text: str) -> dict[str, str]:
+    """What follows each keyword, up to the next. Only the first option line counts."""
+    sections: dict[str, str] = {}
+    marks, name, is_information = list(_KEYWORD.finditer(text)), "", False
+    for mark, following in zip(marks, [*marks[1:], None], strict=False):
+        key, end = (
+            " ".join((mark[1] or mark[2]).lower().split()),
+            following.start() if following else None,
         )
-    lines = [line.partition("!")[0].strip() for line in read_text(path).split("\n")]
-    declared = re.findall(r"number of ports\]\s*(\d+)", "\n".join(lines).lower())
-    if max(map(int, [*declared, path.suffix[2:-1] or 0])) ** 2 > limits.LINKS:
-        raise ArraycalError(f"{path}: it declares more ports than can be read")
-    if not any(line.startswith("#") for line in lines):
-        raise ArraycalError(f"{path}: the option line, such as `# GHz S RI R 50`, is missing")
-    for number, line in enumerate(lines, 1):
-        if line[:1] not in "#[" and (word := re.search(r"\S*[^-+.\deE\s]\S*", line)):
-            raise ArraycalError(f"{path}, line {number}: {word[0][:40]!r} is not a number")
-    # skrf.Network would try to unpickle the file first, which runs code.
-    stream = io.StringIO("".join(f"{line}\n" for line in lines if line))
-    stream.name = path.name.lower()
-    reader = require("skrf.io.touchstone", "scikit-rf").Touchstone
+        is_information = key == "begin information" or (is_information and key != "end information")
+        if key == "#" and key in sections and not is_information:
+            sections[name] += text[mark.end() : end]
+        elif not is_information:
+            name, sections[key] = key, text[mark.start(3) : end]
+    return sections
+
+
+def _options(line: str) -> _Options:
+    """They may come in any order, and each may be left out."""
+    options = _Options()
+    for word in line.lower().split():
+        if word in _UNITS:
+            options.unit = word
+        elif word in ("s", "y", "z", "h", "g"):
+            options.parameter = word
+        elif word in ("ri", "ma", "db"):
+            options.form = word
+        elif word != "r":
+            with file_io.about("the option line"):
+                options.ohms.append(
+                    checks.real("R", numbers.parse_real(word.removeprefix("r")), 1e-9)
+                )
+    return options
+
+
+def _layout(ports: int, sections: dict[str, str]) -> tuple[np.ndarray, np.ndarray]:
+    """The row and the column of each value of one frequency."""
+    form = sections.get("matrix format", "full").strip().lower()
+    if checks.one_of("[Matrix Format]", form, ("full", "lower", "upper")) != "full":
+        return np.tril_indices(ports) if form == "lower" else np.triu_indices(ports)
+    rows, columns = np.indices((ports, ports)).reshape(2, -1)
+    order = sections.get("two-port data order", "21_12").strip()
+    checks.one_of("[Two-Port Data Order]", order, ("12_21", "21_12"))
+    return (columns, rows) if ports == 2 and order == "21_12" else (rows, columns)
+
+
+def _without_noise_data(data: str) -> str:
+    """In version 1 they follow with no keyword, and start again at a lower frequency."""
+    lines = [line.split() for line in data.split("\n") if line.strip()]
+    for k in range(1, len(lines)):
+        if len(lines[k]) == _NOISE_COLUMNS < len(lines[k - 1]):
+            frequency, before = (numbers.parse_real(lines[j][0]) for j in (k, k - 1))
+            if frequency <= before and all(len(line) == _NOISE_COLUMNS for line in lines[k:]):
+                return "\n".join(map(" ".join, lines[:k]))
+    return data
+
+
+def _values(data: str, whole: str) -> np.ndarray:
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        try:
+            values = np.fromstring(data, sep=" ") if data and not data.isspace() else np.zeros(0)
+            if np.isfinite(values).all():
+                return values
+        except (ValueError, DeprecationWarning):
+            pass
+    for word in re.finditer(r"\S+", data):
+        if "," in word[0] or not _is_number(word[0]):
+            place = re.search(rf"(?<!\S){re.escape(word[0][:400])}", whole)
+            line = whole.count("\n", 0, place.start() if place else 0) + 1
+            raise ArraycalError(f"line {line}: {word[0][:40]!r} is not a number")
+    raise ArraycalError("its numbers cannot be read")
+
+
+def _is_number(word: str) -> bool:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            parsed = reader(stream)
-            freq_hz, s = parsed.get_sparameter_arrays()
-    except Exception as error:  # scikit-rf lets whatever its parsing meets come through
-        raise ArraycalError(f"{path}: not a readable Touchstone file: {error}") from None
-    if len(freq_hz) == 0 or not np.isfinite(s).all() or not np.all(np.diff(freq_hz) > 0):
-        raise ArraycalError(f"{path}: it must hold finite S-parameters at rising frequencies")
-    if parsed.noise is not None and parsed.noise.shape[1] != 5:
-        raise ArraycalError(f"{path}: its frequencies stop rising after {freq_hz[-1]:.10g} Hz")
-    return freq_hz, s.transpose(1, 2, 0)
+        return numbers.parse_real(word) is not None
+    except ArraycalError:
+        return False
+
+
+def _table(values: np.ndarray, width: int, sections: dict[str, str]) -> np.ndarray:
+    """A row for each frequency. Of one that is repeated, as between two sweeps, the first."""
+    count, stated = len(values) // width, sections.get("number of frequencies")
+    if len(values) % width or not count or (stated and numbers.parse_whole(stated) > count):
+        of = f" of {stated.strip()}" if stated else ""
+        raise ArraycalError(
+            f"the file is cut short, or has other ports than it says: its {len(values)} numbers "
+            f"make {len(values) / width:.4g} frequencies{of}"
+        )
+    if stated and numbers.parse_whole(stated) < count:
+        raise ArraycalError(f"it holds {count} frequencies, and says that it has {stated.strip()}")
+    if "version" in sections and "end" not in sections:
+        raise ArraycalError("the file is cut short: [End] is missing")
+    table = values.reshape(count, width)
+    step = np.diff(table[:, 0], prepend=-np.inf)
+    if (step < 0).any():
+        raise ArraycalError(
+            f"its frequencies stop rising after {table[np.argmax(step < 0) - 1, 0]:.10g}"
+        )
+    return table if step.all() else table[step > 0]
+
+
+def _complex(first: np.ndarray, second: np.ndarray, form: str) -> np.ndarray:
+    if form == "ri":
+        return first + 1j * second
+    size = first if form == "ma" else 10 ** (first.clip(max=600) / 20)
+    return size * np.exp(1j * np.radians(second))
+
+
+def _scattering(matrix: np.ndarray, parameter: str, ohms: list[float]) -> np.ndarray:
+    if parameter == "s":
+        return matrix
+    ports = matrix.shape[1]
+    if len(ohms) not in (1, ports) or min(ohms) <= 0 or (parameter in "hg" and ports != 2):
+        raise ArraycalError(
+            f"its reference impedances or {parameter.upper()}-parameters do not suit {ports} ports"
+        )
+    # A port is 1 where the parameters give its voltage, and -1 where they give its current.
+    # With N in units of the reference impedances, S = sign (N + 1)^-1 (N - 1).
+    sign = np.resize({"z": [1], "y": [-1], "h": [1, -1], "g": [-1, 1]}[parameter], ports)
+    scale = np.resize(ohms, ports) ** (-sign / 2)
+    normalised, one = matrix * np.outer(scale, scale), np.eye(ports)
+    try:
+        return sign[:, None] * np.linalg.solve(normalised + one, normalised - one)
+    except np.linalg.LinAlgError:
+        raise ArraycalError(f"its {parameter.upper()}-parameters have no S-parameters") from None

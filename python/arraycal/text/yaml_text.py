@@ -5,6 +5,8 @@ Scalars stay text for the schema to interpret, so that 1e6, 010 and `no` mean wh
 says they mean. Tags are refused, so nothing in a file can run.
 """
 
+import difflib
+import logging
 import re
 from collections.abc import Collection, Iterator
 from typing import Any
@@ -12,11 +14,17 @@ from typing import Any
 import yaml
 
 from arraycal.errors import ArraycalError
+from arraycal.support import limits
 from arraycal.text.schema import Location, plain_key
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _DEEPEST = 12
-_MOST_ALIASES = 1000
+_SETTING = re.compile(
+    r"\s*\w+\s*(?:[=;].*|\s[-+\[{.\d][^a-z]*(?:[ij]|db|e[-+]?\d+)?|\s(?:star|chain|all_pairs))",
+    re.I,
+)
+"""A word and a value, without the colon between them."""
+_log = logging.getLogger("arraycal")
 
 
 def parse_yaml(text: str, top_keys: Collection[str]) -> tuple[Any, dict[Location, int]]:
@@ -34,7 +42,7 @@ def parse_yaml(text: str, top_keys: Collection[str]) -> tuple[Any, dict[Location
     except yaml.MarkedYAMLError as error:
         line = (error.problem_mark.line if error.problem_mark else 0) + 1
         raise ArraycalError(f"line {line}: this is not valid YAML: {error.problem}") from None
-    except yaml.YAMLError as error:
+    except (yaml.YAMLError, UnicodeError) as error:
         raise ArraycalError(f"this is not valid YAML: {str(error).splitlines()[0]}") from None
     return data, builder.lines
 
@@ -62,8 +70,23 @@ def _tidied(text: str, top_keys: Collection[str]) -> str:
         words = re.findall(r"\w+", line.lower())
         if line.lstrip().startswith("#") or not words:
             continue
-        if ":" in line or words[0] in top_keys or line.lstrip()[0] in "-[{%":
+        if (
+            ":" in line
+            or (words[0] in top_keys and not _SETTING.fullmatch(line))
+            or line.lstrip()[0] in "-[{%"
+        ):
             break
+        if (key := difflib.get_close_matches(words[0], top_keys, 1, 0.75)) and _SETTING.fullmatch(
+            line
+        ):
+            raise ArraycalError(
+                f"line {number + 1}: {line.strip()!r} is neither a title nor a key with its value: "
+                f"did you mean `{key[0]}: ...`? A title can start with #"
+            )
+        if len(words) <= 2:
+            _log.warning(
+                "line %d, %a, is taken for a title. Start it with #.", number + 1, line[:80]
+            )
         lines[number] = ""
     return "\n".join(lines)
 
@@ -76,16 +99,22 @@ class _Builder:
     def __init__(self, events: Iterator[Any]) -> None:
         self.events = events
         self.lines: dict[Location, int] = {}
-        self._anchors: dict[str, Any] = {}
-        self._aliases = 0
+        self._anchors: dict[str, tuple[Any, int]] = {}
+        self._values = self._aliased = 0
 
     def node(self, event: Any, place: Location) -> Any:
         where = f"line {_line(event)}"
         if isinstance(event, yaml.AliasEvent):
-            self._aliases += 1
-            if event.anchor not in self._anchors or self._aliases > _MOST_ALIASES:
-                raise ArraycalError(f"{where}: *{event.anchor} is undefined, or one alias too many")
-            return self._anchors[event.anchor]
+            if event.anchor not in self._anchors:
+                raise ArraycalError(f"{where}: the alias *{event.anchor} is undefined")
+            aliased, size = self._anchors[event.anchor]
+            self._values, self._aliased = self._values + size, self._aliased + size
+            if self._aliased > limits.ALIASED_VALUES:
+                raise ArraycalError(
+                    f"{where}: aliases stand for over {limits.ALIASED_VALUES:,} values"
+                )
+            return aliased
+        before, self._values = self._values, self._values + 1
         if event.tag is not None or len(place) > _DEEPEST:
             raise ArraycalError(f"{where}: YAML tags and such deep nesting are not allowed")
         value: Any
@@ -97,7 +126,7 @@ class _Builder:
         else:
             value = self._mapping(place)
         if event.anchor:
-            self._anchors[event.anchor] = value
+            self._anchors[event.anchor] = value, self._values - before
         return value
 
     def _children(self) -> Iterator[Any]:

@@ -2,7 +2,6 @@
 """Deciding which soundings to believe, and saying how well the array is calibrated."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 
 from arraycal.calibrating.described import is_on_radios, require_soundable, solve_described
 from arraycal.calibrating.pipeline import LinkErrors, Solved
@@ -14,21 +13,20 @@ from arraycal.description.array import ArrayLike, load_array
 from arraycal.diagnosis.screening import Background
 from arraycal.errors import ArraycalError
 from arraycal.estimation.modes import mode_named
+from arraycal.tracking.keeper import Keeper
 from arraycal.tracking.link_history import LinkHistory
 from arraycal.tracking.refiner import Refiner
 from arraycal.tracking.slopes import Slopes
-from arraycal.tracking.status import Status, judge
 
-_LOST_AFTER = 3
 _MUTING = (catalogue.FREQUENCY_OFFSET.name, catalogue.MISALIGNED.name)
 
 
-class Calibrator:
+class Calibrator(Keeper):
     """Takes one measurement after another. A bad one never replaces good coefficients.
 
     Args:
         array: an array description, or anything that `load_array` takes.
-        mode: "relative" or "full".
+        mode: "relative" or "full"; or "rx" or "tx" for one side of a star with an external hub.
 
     Attributes:
         calibration: the coefficients in force, or None before the first.
@@ -47,10 +45,7 @@ class Calibrator:
             LinkHistory(len(self._array.wiring.links)),
         )
         self._start: int | None = None
-        self._bad_in_a_row = 0
-        self._was_locked = self._loss_seen = False
-        self.calibration: Calibration | None = None
-        self.status = Status("acquiring", (found(catalogue.NOTHING_YET),))
+        super().__init__(self._array.tracking)
 
     def update(
         self, measurement: Measurement, start: int | None = None, findings: Iterable[Finding] = ()
@@ -87,47 +82,17 @@ class Calibrator:
         new = solved.calibration
         findings = tuple(finding for finding in findings if finding not in new.findings)
 
-        # Antennas are given up only when a second sounding confirms that they are gone.
-        loses = self.calibration is not None and (self.calibration.valid & ~new.valid).any()
-        confirmed, self._loss_seen = self._loss_seen, bool(loses)
-        if not new.valid.any() or (loses and not confirmed):
-            self.reject(*findings, *new.findings)
+        if not self._believes(new, findings):
             return None
+
         self._history.add(solved)
         elapsed = (
             None
             if start is None or self._start is None or start <= self._start
             else start - self._start
         )
-        new = self._refiner.refine(solved, measurement, elapsed)
-        self._start, self._bad_in_a_row, self._loss_seen = start, 0, False
-        self.calibration = new = replace(new, findings=(*findings, *new.findings))
-        self.status = judge(new, new.findings, self._array.tracking, self._was_locked)
-        self._was_locked |= self.status.state == "locked"
-        return new
-
-    def reject(self, *findings: Finding, lost: bool = False) -> None:
-        """Notes that a sounding was unusable.
-
-        Args:
-            *findings: why.
-            lost: whether soundings have stopped altogether.
-        """
-        self._bad_in_a_row += 1
-        state = "lost" if lost or self._bad_in_a_row >= _LOST_AFTER else "degraded"
-        old = self.status
-        state = "acquiring" if self.calibration is None else state
-        self.status = Status(state, findings, old.error_deg, old.error_db)
-
-    def object_to(self, fault: Finding) -> None:
-        """Notes a fault that showed only when the latest coefficients were put to use.
-
-        Args:
-            fault: it is added to the status, which becomes degraded.
-        """
-        self.status = replace(
-            self.status, state="degraded", findings=(*self.status.findings, fault)
-        )
+        self._start = start
+        return self._adopt(self._refiner.refine(solved, measurement, elapsed), findings)
 
     def _solve(self, measurement: Measurement, findings: tuple[Finding, ...]) -> Solved:
         """With what this sounding's slopes, and all earlier soundings, show of the links."""

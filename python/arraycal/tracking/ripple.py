@@ -43,7 +43,7 @@ class Ripple:
     def allow_for(self, calibration: Calibration, measurement: Measurement) -> Calibration:
         """`calibration` is from `measurement`, which is the demultiplexer's."""
         if calibration.freq_hz is not None and len(calibration.freq_hz) > 2:
-            extra = {k: _bending(g, calibration.freq_hz) for k, g in calibration.gains.items()}
+            extra = {k: bending(g, calibration.freq_hz) for k, g in calibration.gains.items()}
         elif measurement.subbands is not None and measurement.noise_var is not None:
             extra = self._across_the_band(calibration, measurement)
         else:
@@ -105,7 +105,7 @@ def _spread(sums: np.ndarray) -> np.ndarray:
     return np.where(significant, own, hidden)
 
 
-def _bending(gains: Gains, freq_hz: np.ndarray) -> np.ndarray:
+def bending(gains: Gains, freq_hz: np.ndarray) -> np.ndarray:
     """The variance, shape (2, M), of a bin's mean against the values in it.
 
     The mean is off by a 24th of the second difference, and interpolation adds about as much.

@@ -17,6 +17,7 @@ __all__ = [
     "capture_demux",
     "host_coefficients",
     "radio_monitor",
+    "receiver_calibrator",
     "simulated_array",
     "simulated_far_field",
     "sounding_inserter",

@@ -29,7 +29,8 @@ def apply_calibration(
     Args:
         antennas: M.
         correction: "reciprocity" multiplies by c, "tx" by 1 / alpha and "rx" by 1 / beta.
-        calibration_path: a saved calibration to use until a message comes.
+        calibration_path: a saved calibration, or a table of the gains that this correction
+            undoes, to use until a message comes.
         taps: 0 for one weight a channel. Otherwise FIR filters of this length correct the whole
             band, and every channel is delayed by taps // 2 samples.
         array: the present array description, to warn if the saved calibration is stale.
@@ -45,7 +46,7 @@ def apply_calibration(
     block = _native.apply_calibration(antennas, correction, taps)
     if not calibration_path:
         return block
-    calibration = load_calibration(calibration_path)
+    calibration = load_calibration(calibration_path, CORRECTIONS[correction][0])
     now = load_array(array).settings if array else RadioSettings()
     if calibration.settings.sample_rate is None:  # from a table or a network analyser
         settings = replace(calibration.settings, sample_rate=now.sample_rate)

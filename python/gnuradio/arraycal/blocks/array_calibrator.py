@@ -15,7 +15,9 @@ from gnuradio.arraycal.support.lifetime import KeptWhileConnected
 
 from arraycal.core.calibration import DEFAULT_TAPS
 from arraycal.description.array import ArrayLike, load_array
+from arraycal.files.recorder import recording_paths
 from arraycal.support import checks
+from arraycal.text import file_io
 
 RADIOS = ("simulated", "virtual", "usrp")
 _OUTPUTS = ("coefficients", "status")
@@ -57,6 +59,9 @@ class array_calibrator(KeptWhileConnected, gr.hier_block2):
         array = load_array(array)
         checks.one_of("radios", radios, RADIOS)
         # These refuse what cannot work, so they come before any radio is opened.
+        file_io.require_writable_all(
+            [save_path, *(recording_paths(record_path) if record_path else ())]
+        )
         estimator = calibration_estimator(array, mode, save_path, taps)
         demux = capture_demux(array, record_path=record_path)
         scheduler = sounding_scheduler(array, frames)

@@ -8,8 +8,10 @@ from gnuradio.arraycal.monitor.window import MonitorWindow
 from gnuradio.arraycal.support.base import Block, guarded
 from PyQt5 import QtCore, QtWidgets
 
+from arraycal.core.wiring import Wiring
 from arraycal.description.array import ArrayLike, load_array
 from arraycal.errors import ArraycalError
+from arraycal.support import checks
 
 _REDRAW_MS = 250
 
@@ -22,12 +24,15 @@ class calibration_monitor(Block):
 
     Args:
         array: an array description, or anything that `load_array` takes.
+        receivers: instead, the number of inputs of a `receiver_calibrator`.
 
     Raises:
         ArraycalError: if there is no Qt application.
     """
 
-    def __init__(self, array: ArrayLike) -> None:
+    def __init__(self, array: ArrayLike = "", receivers: int = 0) -> None:
+        if checks.whole("receivers", receivers):
+            array = Wiring.star(receivers + 1, external=[receivers])
         array = load_array(array)
         if QtWidgets.QApplication.instance() is None:
             raise ArraycalError(

@@ -11,6 +11,7 @@ from gnuradio.arraycal.support import messages, pdu
 
 from arraycal.description.array import ArrayDescription
 from arraycal.errors import ArraycalError
+from arraycal.estimation.modes import ONE_WAY
 
 _HISTORY = 480
 _NOTICE_S = 10.0
@@ -18,7 +19,7 @@ _NOTICE_S = 10.0
 
 class Readings:
     """Attributes:
-    coefficients: the metadata of the newest, with its vector under `c`.
+    coefficients: the metadata of the newest, with its `quantity` and the `values` of that.
     status, notice: the metadata of the estimator's newest status, and of the demultiplexer's.
     history: pairs of a time and the phases in degrees against the first ones; NaN if invalid.
     """
@@ -66,9 +67,15 @@ class Readings:
 
     def _take_coefficients(self, metadata: dict[str, Any], c: np.ndarray) -> None:
         messages.require_same_array(self._array, metadata)
+        if len(c) == self._array.wiring.in_array.sum():  # a common source has no entry
+            c, own = np.zeros(self._array.antennas, complex), c
+            c[self._array.wiring.in_array] = own
+        quantity = "c"
+        if mode := ONE_WAY.get(str(metadata.get("mode"))):  # the vector then holds its inverse
+            (quantity,), c = mode.quantities, (c != 0) / np.where(c == 0, 1, c)
         if len(c) != self._array.antennas or not np.isfinite(c).all():
             raise ArraycalError(f"coefficients must be {self._array.antennas} finite values")
-        self.coefficients = metadata | {"c": c}
+        self.coefficients = metadata | {"values": c, "quantity": quantity}
         turn = c * self._previous.conj()
         self._drift += np.angle(np.where(turn == 0, 1, turn), deg=True)
         self._previous = np.where(c == 0, self._previous, c)

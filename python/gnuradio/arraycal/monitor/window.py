@@ -29,6 +29,10 @@ _HIGHLIGHTS = (
 )
 _SIZE = QtCore.QSize(1200, 780)
 _DRIFT = "Drift in degrees, over the last seconds"
+_TITLES = {
+    "phase": "Phase of {} by antenna, degrees, with 95% intervals",
+    "gain": "Gain of {} by antenna, dB, with 95% intervals",
+}
 _MOST_LINKS_DRAWN = 2000
 _MOST_DRIFT_POINTS = 8000
 
@@ -49,12 +53,13 @@ class MonitorWindow(QtWidgets.QWidget):
         titles = {
             "wiring": "Links: "
             + _key((health.COLOURS[state], words) for state, words in health.LEGEND.items()),
-            "phase": "Phase of c by antenna, degrees, with 95% intervals",
-            "gain": "Gain of c by antenna, dB, with 95% intervals",
+            **{name: title.format("c") for name, title in _TITLES.items()},
             "drift": _DRIFT,
         }
         self._plots = plots = {name: _plot(title) for name, title in titles.items()}
-        self._places = radial_layout(wiring.antennas, wiring.ends, wiring.reference)
+        self._places = radial_layout(
+            wiring.antennas, wiring.ends, (*wiring.external, wiring.reference)[0]
+        )
         self._build_wiring(plots["wiring"])
         self._points = {name: self._build_points(plots[name]) for name in ("phase", "gain")}
         plots["phase"].setYRange(-180, 180)
@@ -88,22 +93,23 @@ class MonitorWindow(QtWidgets.QWidget):
             self.findings.setPlainText(text)
         if not latest:
             return
-        c, ends = latest["c"], self._wiring.ends
+        c, quantity, ends = latest["values"], latest["quantity"], self._wiring.ends
         valid = c != 0
         named = [(finding["kind"], finding["antennas"]) for finding in findings]
-        used = latest.get("link_used", np.ones(len(ends))).astype(bool)
+        is_sound = valid | ~self._wiring.in_array
+        used = latest.get("link_used", is_sound[ends].all(axis=1)).astype(bool)
         states = health.link_health(ends, used, latest.get("link_snr_db"), named)
         weak = [m for kind, antennas in named if kind.startswith("weak") for m in antennas]
-        self._show_links(states, valid & ~np.isin(np.arange(len(c)), weak))
+        self._show_links(states, is_sound & ~np.isin(np.arange(len(c)), weak))
         for name, values, key in (
-            ("phase", np.angle(c[valid], deg=True), "c_phase_std_deg"),
-            ("gain", 20 * np.log10(abs(c[valid])), "c_gain_std_db"),
+            ("phase", np.angle(c[valid], deg=True), f"{quantity}_phase_std_deg"),
+            ("gain", 20 * np.log10(abs(c[valid])), f"{quantity}_gain_std_db"),
         ):
             dots, bars = self._points[name]
             dots.setData(np.flatnonzero(valid), values)
-            bars.setData(
-                x=np.flatnonzero(valid), y=values, height=3.92 * latest.get(key, 0 * valid)[valid]
-            )
+            spread = np.resize(latest.get(key, 0.0), len(valid))[valid]
+            bars.setData(x=np.flatnonzero(valid), y=values, height=3.92 * spread)
+            self._plots[name].setTitle(_TITLES[name].format(quantity))
         self._show_drift(readings)
 
     def _build_wiring(self, plot: Any) -> None:

@@ -2,14 +2,14 @@
 """The messages between the blocks. docs/blocks.md lists their keys."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 from gnuradio.arraycal.support import pdu
 
 from arraycal.capture.events import Sounding
-from arraycal.core.calibration import CORRECTIONS, Calibration
+from arraycal.core.calibration import CORRECTIONS, Calibration, has_band
 from arraycal.core.findings import Finding
 from arraycal.core.gains import DB_PER_NEPER
 from arraycal.core.measurement import ROW_DETAILS, Measurement
@@ -134,12 +134,30 @@ def coefficients_message(calibration: Calibration, taps: int, **extra: Any) -> A
             )
             metadata[f"{name}_gain_std_db"] = spread[0] * np.float32(DB_PER_NEPER)
             metadata[f"{name}_phase_std_deg"] = np.degrees(spread[1])
-        if taps and calibration.freq_hz is not None and len(calibration.freq_hz) > 1:
-            metadata[f"fir_{correction}"] = _bounded(calibration.fir(taps, correction))
-    metadata["link_used"] = calibration.link_used.astype(np.uint8)
+        rest = calibration
+        if name in calibration.delays:
+            metadata[f"{name}_delay_s"] = calibration.delay_s(name)
+            metadata[f"shift_{correction}"], rest = _whole_shifts(calibration, name, power)
+        if taps and (has_band(rest) or name in rest.delays):
+            metadata[f"fir_{correction}"] = _bounded(rest.fir(taps, correction))
+    if len(calibration.link_used):
+        metadata["link_used"] = calibration.link_used.astype(np.uint8)
     if not np.isnan(calibration.link_snr_db).all():
         metadata["link_snr_db"] = np.nan_to_num(calibration.link_snr_db).astype(np.float32)
     return pdu.pack(metadata, next(iter(weights.values())))
+
+
+def _whole_shifts(
+    calibration: Calibration, name: str, power: int
+) -> tuple[np.ndarray, Calibration]:
+    """The whole samples by which to delay each stream, and what is left for a filter."""
+    if (rate := calibration.settings.sample_rate) is None:
+        raise ArraycalError("delays need a sample rate, and this calibration states none")
+    delay_s, std_s = calibration.delays[name]
+    whole = np.rint(delay_s * rate).clip(-(1 << 29), 1 << 29)
+    shifts = (power * whole - (power * whole)[calibration.valid].min()) * calibration.valid
+    rest = replace(calibration, delays={name: np.stack([delay_s - whole / rate, std_s])})
+    return shifts.astype(np.int32), rest
 
 
 def status_message(findings: Iterable[Finding], **fields: Any) -> Any:

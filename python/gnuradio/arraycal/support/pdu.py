@@ -40,7 +40,7 @@ def to_pmt(value: Any) -> Any:
             pmt.vector_set(items, k, to_pmt(item))
         return pmt.to_tuple(items)
     if isinstance(value, str):
-        return pmt.intern(value)
+        return pmt.intern(value.encode(errors="backslashreplace").decode())
     if isinstance(value, bool):
         return pmt.from_bool(value)
     return pmt.from_long(value) if isinstance(value, int) else pmt.from_double(value)

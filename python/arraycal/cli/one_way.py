@@ -1,0 +1,203 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""`solve --mode rx` and `--mode tx`, for arrays that need no description."""
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from arraycal.calibrating.exchanged import cancel_splitter
+from arraycal.calibrating.one_way import estimate_one_way
+from arraycal.calibrating.receivers import Receivers
+from arraycal.cli import options, terminal
+from arraycal.common_source.paths import free_space_paths, splitter_paths
+from arraycal.core.calibration import Calibration
+from arraycal.description.array import ArrayDescription
+from arraycal.description.sections import TrackingSection
+from arraycal.errors import ArraycalError
+from arraycal.estimation.modes import mode_named
+from arraycal.files.calibration_file import load_calibration
+from arraycal.files.measured import Measured, require_hertz
+from arraycal.files.positions import read_positions
+from arraycal.files.recording import Recording
+from arraycal.replay import replay_source
+from arraycal.text import numbers
+
+_ONLY_WITHOUT_A_HUB = (
+    *("path_gains", "splitter", "splitter_ports", "positions", "bearing", "source_at"),
+    *("frequency", "sample_rate", "bins", "snapshots", "floor_deg", "floor_db"),
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("with --mode rx or tx").add_argument
+    gains, wholes = options.listed(numbers.parse_complex), options.listed(numbers.parse_whole)
+    reals = options.listed(numbers.parse_real)
+    add("--path-gains", type=gains, metavar="H,H,...", help="h to each antenna (default: alike)")
+    add("--splitter", type=Path, metavar="FILE.sNp", help="take h from this Touchstone file")
+    add("--splitter-ports", type=wholes, metavar="1,2,3", help="its common port, then the others")
+    add("--positions", type=Path, metavar="FILE.csv", help="of the antennas: x,y and perhaps z")
+    add(
+        "--bearing",
+        type=reals,
+        metavar="DEG,...",
+        help="from y towards x; several share the packets",
+    )
+    add("--source-at", type=reals, metavar="X,Y,Z", help="instead, the source's place in metres")
+    add(
+        "--exchanged",
+        type=Path,
+        metavar="FIRST.json",
+        help="cancel the splitter, given this calibration from before each cable was moved on",
+    )
+    add("--order", type=wholes, metavar="1,2,0", help="the output that each antenna is on now")
+    add("--frequency", type=options.quantity("Hz", 1), help="that the radios were tuned to")
+    add("--sample-rate", type=options.quantity("Hz", 1), help="of raw samples")
+    add("--bins", type=options.count(1), help="parts of the band, from samples (default: 1)")
+    add("--snapshots", type=options.count(1), help="of which a covariance is the mean")
+    add(
+        "--floor-deg",
+        type=options.quantity("deg", 0),
+        help="under the bars from samples (default: 0.4)",
+    )
+    add("--floor-db", type=options.quantity("dB", 0), help="the same for gains (default: 0.05)")
+
+
+def inputs(given: argparse.Namespace) -> list[Path]:
+    return [path for path in (given.splitter, given.positions, given.exchanged) if path]
+
+
+def is_wanted(
+    given: argparse.Namespace, array: ArrayDescription | None, content: Measured | Recording
+) -> bool:
+    """Not if the source or probe is an antenna of the description, or numbered among the others."""
+    side = mode_named(given.mode).side
+    has_hub = array is not None and bool(array.wiring.external)
+    if side and isinstance(content, Measured) and content.shape is None:
+        own, other = (content.rx, content.tx) if side == "rx" else (content.tx, content.rx)
+        has_hub |= other.max() < own.max() and not np.isin(other, own).any()
+    if side and not has_hub:
+        return True
+    for name in _ONLY_WITHOUT_A_HUB:
+        if getattr(given, name) is not None:
+            raise ArraycalError(
+                f"--{name.replace('_', '-')} goes with --mode rx or tx, for antennas that are "
+                "numbered from 0 and have no hub in a description"
+            )
+    return False
+
+
+def solve(
+    given: argparse.Namespace, array: ArrayDescription | None, content: Measured | Recording
+) -> Calibration:
+    if given.save_array or given.reference_gains or given.gain_spread_db is not None:
+        raise ArraycalError("--save-array, --reference-gains and --gain-spread-db need a wiring")
+    if given.frequency is not None:
+        require_hertz(np.array([given.frequency]))
+    reference = (
+        given.reference if given.reference is not None else array.wiring.reference if array else 0
+    )
+    frequency_hz = given.frequency or (array.sounding.frequency if array else None)
+    if isinstance(content, Recording):
+        return _from_samples(given, array, content, reference, frequency_hz)
+
+    Y, noise_var = content.one_way(given.mode)
+    freq_hz = content.freq_hz
+    if freq_hz is not None and frequency_hz and freq_hz.min() <= 0:  # offsets from the carrier
+        freq_hz = freq_hz + frequency_hz
+    M, packets = Y.shape[:2] if given.mode == "rx" else Y.shape[1::-1]
+    h = _paths(
+        given,
+        M,
+        packets,
+        freq_hz if freq_hz is not None else frequency_hz and np.array([frequency_hz]),
+    )
+    h = h if given.mode == "rx" else h.swapaxes(0, 1)
+    h = h if Y.ndim == 3 else h[..., 0]
+    found = estimate_one_way(
+        Y, given.mode, h, noise_var, freq_hz, reference, snapshots=given.snapshots
+    )
+    return replace(found, settings=replace(found.settings, frequency_hz=frequency_hz))
+
+
+def without_splitter(given: argparse.Namespace, calibration: Calibration) -> Calibration:
+    if given.exchanged is None:
+        if given.order:
+            raise ArraycalError("--order goes with --exchanged")
+        return calibration
+    return cancel_splitter(load_calibration(given.exchanged), calibration, given.order)
+
+
+def _from_samples(
+    given: argparse.Namespace,
+    array: ArrayDescription | None,
+    recording: Recording,
+    reference: int,
+    frequency_hz: float | None,
+) -> Calibration:
+    if given.mode != "rx":
+        raise ArraycalError(
+            "transmitters are calibrated from samples of our soundings: give --array, with the "
+            "probe as its external hub"
+        )
+    if recording.channels < 2:
+        raise ArraycalError("give one file for each receiver, or the --channels of this one")
+    rate = _agreed("sample rate", recording.sample_rate, given.sample_rate)
+    rate = rate or (array.sounding.sample_rate if array else None)
+    frequency_hz = _agreed("frequency", next(iter(recording.frequencies_hz), None), frequency_hz)
+    if rate is None and given.bins and (given.splitter or given.positions):
+        raise ArraycalError("paths across the band need --sample-rate")
+    receivers = Receivers.of(
+        recording.channels, rate or 1.0, given.bins or 1, 1, reference, frequency_hz
+    )
+    freq_hz = frequency_hz and (
+        np.array([frequency_hz]) if receivers.freq_hz is None else receivers.freq_hz
+    )
+    receivers = replace(receivers, h=_paths(given, recording.channels, 1, freq_hz)[:, 0])
+    floors = {
+        key: getattr(given, key)
+        for key in ("floor_deg", "floor_db")
+        if getattr(given, key) is not None
+    }
+    wanted = TrackingSection.parse((array.tracking.dict() if array else {}) | floors)
+    with terminal.progress_bar("Comparing") as progress:
+        result = replay_source(recording, receivers, wanted, progress)
+    terminal.complain(
+        f"{terminal.tally(result.measured, result.dropped, 'looks')} Status: {result.status.state}."
+    )
+    return result.calibration
+
+
+def _agreed(name: str, recorded: float | None, stated: float | None) -> float | None:
+    if recorded and stated and not np.isclose(recorded, stated, rtol=1e-5):
+        raise ArraycalError(f"its {name} is {recorded:.10g}, and not {stated:.10g}")
+    return recorded or stated
+
+
+def _paths(given: argparse.Namespace, antennas: int, packets: int, freq_hz: Any) -> np.ndarray:
+    """h[antenna, packet, frequency], of which the last two may have the length 1."""
+    if sum(each is not None for each in (given.path_gains, given.splitter, given.positions)) > 1:
+        raise ArraycalError("give only one of --path-gains, --splitter and --positions")
+    if (given.bearing or given.source_at) and not given.positions:
+        raise ArraycalError("a bearing or a place needs the antennas' --positions")
+    if (given.splitter or given.positions) and (freq_hz is None or freq_hz.min() <= 0):
+        raise ArraycalError("the paths depend on the radio frequency: give --frequency")
+    if given.splitter:
+        h = splitter_paths(given.splitter, freq_hz, given.splitter_ports)[:, None]
+    elif given.positions:
+        place = None if given.source_at is None else [given.source_at]
+        h = free_space_paths(
+            read_positions(given.positions)[0], freq_hz, given.bearing, source_m=place
+        )
+        if packets % h.shape[1]:
+            raise ArraycalError(f"{packets} packets cannot be shared among {h.shape[1]} bearings")
+        h = h if h.shape[1] == 1 else np.repeat(h, packets // h.shape[1], axis=1)
+    else:
+        h = np.reshape(given.path_gains or [given.line_gain or 1] * antennas, (-1, 1, 1))
+    if len(h) != antennas or not abs(h).all():
+        raise ArraycalError(
+            f"{antennas} antennas need as many paths that are not zero; there are {len(h)}"
+        )
+    return h

@@ -1,0 +1,41 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""From a covariance matrix of receivers on one source to a look."""
+
+import numpy as np
+
+from arraycal.common_source.factor import fit_factor, unknown_noise_split
+from arraycal.common_source.look import Look
+from arraycal.common_source.scatter import student_widening
+from arraycal.core import budget, catalogue, thresholds
+from arraycal.core.findings import found
+from arraycal.diagnosis.levels import to_db
+
+_FEWEST_DOF = 4
+_FEWEST_SNAPSHOTS = 30
+"""If their number is not stated, a misfit that only fewer would leave is a second source."""
+
+
+def look_at_covariance(R: np.ndarray, snapshots: int | None) -> Look:
+    """R has the shape (M, M, F). If `snapshots` is None, the misfit of one source tells it."""
+    M, _, bins = R.shape
+    factor = fit_factor(R.transpose(2, 0, 1))
+    count = snapshots or _FEWEST_SNAPSHOTS
+    if (count * (factor.snr.sum(axis=1) ** 2 - (factor.snr**2).sum(axis=1))).mean() < (
+        thresholds.DETECTED_SNR * (M - 1) / 4 if snapshots else 1e-6
+    ):
+        return Look.failed(M, bins, found(catalogue.NO_SOURCE))
+    misfit = float(factor.misfit(count).mean())
+    if misfit > thresholds.MOST_SECOND_SOURCE:
+        db = -to_db(np.array(min(misfit, 1)))
+        return Look.failed(M, bins, found(catalogue.TWO_SOURCES, db=db))
+
+    y, parts = factor.gain.T, {budget.BIAS: np.full((2, M), misfit**2 / 2)}
+    if M == 2:
+        parts[budget.OWN_NOISE] = unknown_noise_split(factor.snr.mean(axis=0))
+    if snapshots is not None:
+        return Look(y, factor.variance.T / snapshots * abs(y) ** 2, parts)
+    dof = factor.dof * bins
+    if dof < _FEWEST_DOF:
+        return Look(y)
+    per_snapshot = factor.chi2(1).sum() / dof * student_widening(dof)
+    return Look(y, factor.variance.T * per_snapshot * abs(y) ** 2, parts)

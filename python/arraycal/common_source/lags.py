@@ -1,0 +1,61 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""How many whole samples, and how many hertz, one receiver's stream is from another's."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import fft
+
+from arraycal.core import thresholds
+
+_LOUDEST_SHARE = 0.99
+"""Spectra are limited at this quantile, so that no spur outweighs a source that is wider."""
+_CLEAR_PEAK = 40.0
+"""Of a correlation's mean power. A false peak is found out once the streams are aligned."""
+_PRODUCT_LAG = 1
+_LEAST_COHERENCE = 0.05
+
+
+def whole_lags(anchor: np.ndarray, others: Sequence[np.ndarray]) -> list[int | None]:
+    """For each of the others, by how much it is later; None if no lag stands out."""
+    size = fft.next_fast_len(2 * len(anchor))
+    matcher = _limited_spectrum(anchor, size).conj()
+    lags: list[int | None] = []
+    for other in others:
+        height = abs(fft.ifft(_limited_spectrum(other, size) * matcher, overwrite_x=True))
+        top = int(height.argmax())
+        is_clear = height[top] > np.sqrt(_CLEAR_PEAK / size) * np.linalg.norm(height)
+        lags.append((top + size // 2) % size - size // 2 if is_clear else None)
+    return lags
+
+
+def frequency_apart(anchor: np.ndarray, other: np.ndarray) -> float | None:
+    """In cycles a sample, by which the same signal is higher in `other`, at any lag.
+
+    An offset turns x[n + 1] conj(x[n]) by a constant, so those products still correlate.
+    """
+    anchor, other = anchor - anchor.mean(), other - other.mean()
+    first, second = (x[_PRODUCT_LAG:] * x[:-_PRODUCT_LAG].conj() for x in (anchor, other))
+    for lag in {0, whole_lags(first, [second])[0] or 0}:  # a tone has no lag, and needs none
+        early, late = aligned([anchor, other], np.array([0, lag]))
+        power = abs(fft.fft(late * early.conj(), size := 4 * fft.next_fast_len(len(late)))) ** 2
+        top = int(power.argmax())
+        coherence = power[top] / (np.vdot(early, early).real * np.vdot(late, late).real + 1e-30)
+        if coherence > max(_LEAST_COHERENCE, thresholds.WIDE_SEARCH_SNR / len(late)):
+            return (top / size + 0.5) % 1 - 0.5
+    return None
+
+
+def aligned(streams: Sequence[np.ndarray], lags: np.ndarray) -> list[np.ndarray]:
+    """The stretch that they all hold."""
+    count = max(len(streams[0]) - int(np.ptp(lags)), 0)
+    return [x[lag : lag + count] for x, lag in zip(streams, lags - lags.min(), strict=True)]
+
+
+def _limited_spectrum(x: np.ndarray, size: int) -> np.ndarray:
+    spectrum = fft.fft(x - x.mean(), size, overwrite_x=True)
+    height = abs(spectrum)
+    some = height[:: size // 2048 | 1]
+    limit = np.partition(some, rank := int(_LOUDEST_SHARE * len(some)))[rank] + np.float32(1e-30)
+    spectrum *= 1 / np.maximum(height, limit, out=height)
+    return spectrum

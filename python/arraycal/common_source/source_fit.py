@@ -1,0 +1,132 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The gains and delays with which receivers hear one source, from their spectra."""
+
+import numpy as np
+from scipy import ndimage
+
+from arraycal.common_source.factor import Factor, against_the_others, fit_factor
+from arraycal.common_source.finding_source import Candidate
+from arraycal.common_source.scatter import excess_variance, in_pieces
+from arraycal.common_source.spectra import Spectra
+from arraycal.core.measurement import SUBBANDS
+
+_MOST_ROUNDS = 5
+_SETTLED = 0.02
+"""Samples. After a shorter step the delay is right to its square."""
+_CLEAR_SNR = 100.0
+"""Of the gain in a subband, for it to be fitted by itself."""
+
+
+class SourceFit:
+    """Of the m receivers that hear a candidate.
+
+    Attributes:
+        bins: those that hold it, shape (F,).
+        delay: in samples, shape (m,); 0 for a line.
+        covariance: with the delays taken out, in each bin, shape (F, m, m).
+        factor: fitted to its mean over `bins`.
+        centre, width: of the source's power, in cycles a sample: its mean and its rms spread.
+    """
+
+    def __init__(self, spectra: Spectra, candidate: Candidate) -> None:
+        self.spectra, self.receivers, self.bins = spectra, candidate.receivers, candidate.bins
+        self.is_line = candidate.delay is None
+        self.delay = np.zeros(len(self.receivers)) if candidate.delay is None else candidate.delay
+        self._as_heard = spectra.covariance[:, self.receivers][:, :, self.receivers]
+        self._fit()
+        if self.is_line:
+            return
+        self._step_delays()
+        self.bins = candidate.bins & self._occupied_bins() & ~self._foreign_lines()
+        for _ in range(_MOST_ROUNDS):
+            self._fit()
+            if self._step_delays() < _SETTLED:
+                break
+
+    @property
+    def snapshots(self) -> float:
+        return self.spectra.snapshots * self.bins.sum()
+
+    @property
+    def variance(self) -> np.ndarray:
+        """That noise gives each log gain, at the source's `centre`."""
+        return self.factor.variance / self.snapshots
+
+    @property
+    def turn(self) -> np.ndarray:
+        """What takes each delay out, shape (F, m)."""
+        return np.exp(2j * np.pi * np.outer(self.spectra.cycles, self.delay))
+
+    def ripple(self) -> np.ndarray:
+        """The variance of the gains across the source's band, beyond noise, shape (2, m)."""
+        if self.is_line:
+            return np.zeros((2, len(self.receivers)))
+        power, deviation = (
+            in_pieces(x[self.bins], SUBBANDS) for x in (self._power, self._deviation)
+        )
+        return excess_variance(power, deviation, self.variance)
+
+    def misfit(self) -> float:
+        """Of a single source. Ripple gives some too, but not within each subband."""
+        whole = float(self.factor.misfit(self.snapshots))
+        count = int(min(SUBBANDS, 1 / (_CLEAR_SNR * self.variance.max())))
+        if not whole or self.is_line or count < 2:
+            return whole
+        pieces = in_pieces(self.covariance[self.bins], count)
+        return min(whole, float(fit_factor(pieces).misfit(self.snapshots / len(pieces)).mean()))
+
+    def by_bin(self, count: int) -> tuple[np.ndarray, Factor, np.ndarray]:
+        """Which of `count` equal parts of the band hold the source, their fits and snapshots."""
+        held = in_pieces(self.bins * 1, count)
+        is_held = (held > 0) & (2 * held >= min(len(self.bins) // count, held.max()))
+        sums = in_pieces(self.covariance * self.bins[:, None, None], count)[is_held]
+        factor = fit_factor(sums / held[is_held, None, None])
+        return is_held, factor, self.spectra.snapshots * held[is_held]
+
+    def _fit(self) -> None:
+        turn, apart = self.turn, self.delay[:, None] - self.delay
+        restored = 1 + self.spectra.bending * apart**2 * (abs(apart) < 4)
+        self.covariance = self._as_heard * turn[:, :, None] * (turn.conj()[:, None] * restored)
+        self.factor = fit_factor(self.covariance[self.bins].mean(axis=0))
+        self._power, self._deviation = against_the_others(self.covariance, self.factor)
+        share, cycles = self._power * self.bins / self._power[self.bins].sum(), self.spectra.cycles
+        self.centre = float(share @ cycles)
+        self.width = float(np.sqrt(max(share @ (cycles - self.centre) ** 2, len(cycles) ** -2.0)))
+
+    def _step_delays(self) -> float:
+        """One step of Newton's, to where the phases have no slope. Returns its length."""
+        offset = (self.spectra.cycles - self.centre) * self.bins
+        total = self._power[self.bins].sum()
+        step = -(offset @ self._deviation.imag) / (2 * np.pi * total * self.width**2)
+        step = step.clip(-0.1 / self.width, 0.1 / self.width)
+        self.delay = self.delay + step
+        # The gains are those at the centre frequency, and so turn with the delays.
+        gain = self.factor.gain * np.exp(2j * np.pi * self.centre * step)
+        self.factor = Factor(gain, self.factor.snr, self.factor.residual)
+        slope = np.exp(2j * np.pi * np.outer(self.spectra.cycles, step))
+        self.covariance = self.covariance * slope[:, :, None] * slope.conj()[:, None]
+        self._power, self._deviation = against_the_others(self.covariance, self.factor)
+        return float(abs(step).max())
+
+    def _occupied_bins(self) -> np.ndarray:
+        """Where the source has a fair part of its usual share of the power."""
+        weight = self.factor.snr / (self.factor.snr.sum() * abs(self.factor.gain) ** 2)
+        share = self._power / (self.spectra.power[:, self.receivers] @ weight) * self.bins
+        pairs = len(self.receivers) * (len(self.receivers) - 1)
+        noise_var = 1 / (pairs * self.spectra.snapshots)
+        usual = max(share @ share / share.sum() - noise_var * self.bins.sum() / share.sum(), 0)
+        usual = max(usual, share[self.bins].mean())
+        # Enough bins are averaged for a third of that share to be five deviations under it.
+        count = int(min(noise_var * (7.5 / usual) ** 2, len(share)))
+        smooth = ndimage.uniform_filter1d(share, count | 1, mode="wrap")
+        return smooth >= min(usual / 3, smooth[self.bins].max())
+
+    def _foreign_lines(self) -> np.ndarray:
+        """Spurs too weak to show beside the source do show in what the source leaves over."""
+        gain, snr = self.factor.gain, self.factor.snr
+        whitening = np.sqrt(snr) / gain
+        beam = (whitening * np.sqrt(snr / snr.sum())).conj()
+        total = self.spectra.power[:, self.receivers] @ abs(whitening) ** 2
+        left = total - ((self.covariance @ beam) @ beam.conj()).real
+        lines = self.spectra.lines(np.maximum(left, 1e-6 * total)[:, None])
+        return lines if 2 * (lines & self.bins).sum() < self.bins.sum() else np.zeros_like(lines)

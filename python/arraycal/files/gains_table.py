@@ -1,0 +1,116 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""A calibration from a table: a user's own gains, or what `arraycal export` wrote."""
+
+from pathlib import Path
+
+import numpy as np
+
+from arraycal.core.calibration import Calibration
+from arraycal.core.gains import Gains
+from arraycal.core.settings import RadioSettings
+from arraycal.errors import ArraycalError
+from arraycal.estimation.modes import MODES
+from arraycal.files import columns
+from arraycal.files.columns import ValueColumns, refuse_rows
+from arraycal.files.measured import require_hertz
+from arraycal.support import limits
+from arraycal.text import numbers
+from arraycal.text.delimited import Table
+from arraycal.text.sheets import table_text
+
+_NAMES = ("c", "alpha", "beta")
+_ROLES = {
+    "antenna": "antenna|channel|element",
+    "valid": "valid",
+    "freq_hz": columns.FREQUENCY_NAME,
+    "sample_rate": "samplerate",
+    **{
+        role: pattern
+        for name in ("", *_NAMES)
+        for role, pattern in columns.value_roles(name).items()
+    },
+    **{f"{name}std": f"{name}std" for name in _NAMES},
+    **{f"{name}delay": f"{name}delays" for name in _NAMES},
+}
+
+
+def read_gains(path: Path, quantity: str) -> Calibration:
+    """Columns that do not say which gain they are hold `quantity`."""
+    headers = [{name + part} for name in ("", *_NAMES) for part in ("re", "y", "db", "mag")]
+    table = Table(table_text(path), _ROLES, headers, "`antenna,re,im` or `antenna,db,deg`")
+    found = {name: value for name in _NAMES if (value := ValueColumns(table, name)).roles}
+    found = found or {quantity: ValueColumns(table)}
+    if table.unknown or not all(value.roles for value in found.values()):
+        raise ArraycalError(
+            f"line {table.line}: a table of gains has the columns antenna, re and im or db and "
+            f"deg, and perhaps valid and freq_hz. This one has {columns.listed_columns(table)}"
+        )
+    parsers: columns.Parsers = {
+        role: numbers.parse_real
+        for role in table.headings
+        if role.endswith(("std", "delay", "rate"))
+    }
+    parsers |= {"antenna": numbers.parse_whole, "valid": _flag}
+    parsers["freq_hz"] = columns.frequency_parser(table.headings.get("freq_hz", ""))
+    for value in found.values():
+        parsers |= value.parsers
+    cells, lines = table.columns(
+        {role: parsers[role] for role in table.headings if role in parsers}, lambda share: None
+    )
+    place, freq_hz = _places(table, cells, lines)
+
+    values = {name: value.values(cells, lines) for name, value in found.items()}
+    if "alpha" in values and "beta" in values:
+        values = {"c": values["beta"] / np.where(values["alpha"] == 0, 1, values["alpha"])} | values
+    usable = np.all([(abs(x) > 1e-30) & (abs(x) < 1e60) for x in values.values()], axis=0)
+    valid = (usable & (cells.get("valid", 1) != 0))[place].all(axis=1)
+    mode = next((each.name for each in MODES.values() if set(each.quantities) == set(values)), None)
+    if mode is None or not valid.any():
+        raise ArraycalError(f"its gains, {', '.join(values)}, calibrate no antenna")
+
+    gains, delays = {}, {}
+    for name, flat in values.items():
+        relative = cells.get(f"{name}std", np.nan) / np.where(usable, abs(flat), 1)
+        variance = np.stack([relative[place] ** 2 / 2] * 2)
+        gains[name] = Gains(flat[place], variance, variance).only(valid)
+        if f"{name}delay" in cells:
+            delays[name] = np.stack(
+                [np.nan_to_num(cells[f"{name}delay"][place[:, 0]]), np.full(len(valid), np.nan)]
+            )
+    rate = float(np.nan_to_num(cells.get("sample_rate", np.zeros(1))[0])) or None
+    reference = int(np.argmin(abs(next(iter(gains.values())).value[:, 0] - 1) + ~valid * 1e99))
+    has_axis, settings = place.shape[1] > 1, RadioSettings(sample_rate=rate)
+    return Calibration(
+        gains, reference, valid, has_axis, freq_hz, settings=settings, mode=mode, delays=delays
+    )
+
+
+def _places(
+    table: Table, cells: dict[str, np.ndarray], lines: np.ndarray
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The row of each antenna at each frequency, shape (M, F), and those frequencies."""
+    counted = cells.get("antenna", np.arange(len(lines), dtype=float))
+    antenna = columns.whole_numbers(counted, lines, "antenna", limits.ANTENNAS)
+    if antenna.min() == 1:
+        raise ArraycalError("its antennas seem to be numbered from 1, and must count from 0")
+    freq_hz, column = None, np.zeros(len(lines), int)
+    if "freq_hz" in cells:
+        given_hz = columns.in_hertz(cells["freq_hz"], table.headings["freq_hz"])
+        freq_hz, column = np.unique(given_hz, return_inverse=True)
+        require_hertz(freq_hz)
+    shape = (int(antenna.max()) + 1, int(column.max()) + 1)
+    key = antenna * shape[1] + column
+    order = np.argsort(key, kind="stable")
+    refuse_rows(
+        np.diff(key[order], prepend=-1) == 0, lines[order], "this antenna was already given"
+    )
+    if len(key) != shape[0] * shape[1]:
+        raise ArraycalError(
+            f"it needs a row for each of antennas 0 to {shape[0] - 1} at every frequency"
+        )
+    return order.reshape(shape), freq_hz
+
+
+def _flag(text: str) -> float:
+    words = {"true": 1.0, "false": 0.0}
+    return words[text.lower()] if text.lower() in words else numbers.parse_real(text)

@@ -1,0 +1,228 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Opening SigMF recordings, Collections and archives."""
+
+import logging
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from datetime import datetime, timezone
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from arraycal.capture import events
+from arraycal.capture.events import Mark
+from arraycal.errors import ArraycalError
+from arraycal.files import archives
+from arraycal.files.reading import DEFAULTS, ReadOptions
+from arraycal.files.recorder import EXTENSION_VERSION
+from arraycal.files.recording import Recording
+from arraycal.files.samples import SampleFile
+from arraycal.support import checks, limits
+from arraycal.text import file_io, schema
+from arraycal.text.json_text import parse_json
+
+_FOR_EVER = 1 << 62
+_META, _COLLECTION = ".sigmf-meta", ".sigmf-collection"
+
+
+def open_sigmf(paths: Sequence[Path], options: ReadOptions = DEFAULTS) -> Recording:
+    """The channels of all the recordings, Collections or archives, in the order given."""
+    parts = [part for path in paths for part in _open_one(path, options)]
+    first = parts[0]
+    for part in parts[1:]:
+        if _conditions(part) != _conditions(first):
+            raise ArraycalError(
+                f"{part.files[0].name} and {first.files[0].name} differ in sample rate, frequency, "
+                "start or gaps, so their samples are not simultaneous"
+            )
+    return replace(
+        first,
+        files=tuple(part.files[0] for part in parts),
+        array=next((part.array for part in parts if part.array is not None), None),
+        sources=tuple(source for part in parts for source in part.sources),
+    )
+
+
+def _conditions(recording: Recording) -> tuple[Any, ...]:
+    marks = [mark for mark in recording.marks if mark.kind in (events.TIME, events.TUNED)]
+    return recording.sample_rate, marks
+
+
+def _open_one(path: Path, options: ReadOptions) -> list[Recording]:
+    suffix = path.suffix.lower()
+    if suffix == _COLLECTION:
+        with file_io.about(path):
+            collection = _mapping(parse_json(file_io.read_text(path)), "collection")
+            parts = [
+                _open_one(path.parent / f"{name}{_META}", options)[0]
+                for name in _streams(collection)
+            ]
+        return _with_array(parts, collection)
+    if suffix not in (_META, ".sigmf-data"):
+        with file_io.about(path):
+            return _open_archive(path, options)
+    path = path if suffix == _META else path.with_suffix(_META)
+    with file_io.about(path):
+        metadata = parse_json(file_io.read_text(path))
+        data = path.parent / _dataset(metadata, path.stem)
+        return [replace(_described(metadata, SampleFile.whole(data, "")), sources=(path,))]
+
+
+def _dataset(metadata: Any, stem: str) -> str:
+    return file_io.as_path(
+        _mapping(metadata, "global").get("core:dataset", f"{stem}.sigmf-data")
+    ).name
+
+
+def _open_archive(path: Path, options: ReadOptions) -> list[Recording]:
+    """Reads in place: nothing is unpacked."""
+    sizes = archives.members(path)
+
+    def document(name: str) -> Any:
+        checks.whole(f"the size of {name}", sizes[name], 0, limits.TEXT_FILE_BYTES)
+        with archives.opened(path, name) as file:
+            return parse_json(file.read().decode("utf-8-sig", "replace"))
+
+    def recording(name: str) -> Recording:
+        metadata, place = document(name), PurePosixPath(name)
+        data = str(place.with_name(_dataset(metadata, place.stem)))
+        if data not in sizes:
+            raise ArraycalError(f"the archive lacks {data}")
+        return _described(metadata, SampleFile(path, "", 1, sizes[data], member=data))
+
+    def named(wanted: str) -> str:
+        for name in recordings:
+            if wanted in (name.removesuffix(_META), PurePosixPath(name).stem):
+                return name
+        raise ArraycalError(
+            f"the archive lacks {wanted}{_META}: it holds {checks.listed(recordings)}"
+        )
+
+    recordings = sorted((name for name in sizes if name.endswith(_META)), key=_natural_order)
+    index = [name for name in sizes if name.endswith(_COLLECTION)]
+    if options.variable is not None:
+        return [recording(named(options.variable))]
+    if index:
+        collection = _mapping(document(index[0]), "collection")
+        return _with_array([recording(named(name)) for name in _streams(collection)], collection)
+    parts = [recording(name) for name in recordings]
+    if not parts or (len(parts) > 1 and any(part.channels > 1 for part in parts)):
+        held = checks.listed(PurePosixPath(name).stem for name in recordings) or "no recording"
+        raise ArraycalError(f"the archive holds {held}: name one with --variable")
+    if len(parts) > 1:
+        logging.getLogger("arraycal").warning(
+            "%s: its recordings are taken as the channels, in this order: %a",
+            path,
+            ", ".join(recordings),
+        )
+    return parts
+
+
+def _natural_order(name: str) -> str:
+    """So that rx2 comes before rx10."""
+    return re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), name)
+
+
+def _with_array(parts: list[Recording], collection: dict[str, Any]) -> list[Recording]:
+    return [replace(part, array=collection.get("arraycal:array", part.array)) for part in parts]
+
+
+def _mapping(document: Any, key: str) -> dict[str, Any]:
+    if not isinstance(document, dict) or not isinstance(document.get(key), dict):
+        raise ArraycalError(f"this is not SigMF: it lacks the object `{key}`")
+    return document[key]
+
+
+def _entries(document: dict[str, Any], key: str) -> list[dict[str, Any]]:
+    entries = document.get(key) or []
+    if not isinstance(entries, list) or not all(isinstance(entry, dict) for entry in entries):
+        raise ArraycalError(f"`{key}` must be a list of objects")
+    return entries
+
+
+def _streams(collection: dict[str, Any]) -> list[str]:
+    names = []
+    streams = collection.get("core:streams")
+    for stream in streams if isinstance(streams, list) and streams else [None]:
+        match stream:
+            case {"name": str(name)} | [str(name), *_]:
+                names.append(file_io.as_path(name).name.removesuffix(".sigmf-meta"))
+            case _:
+                raise ArraycalError("`core:streams` must name the recording of each channel")
+    return names
+
+
+def _described(metadata: Any, samples: SampleFile) -> Recording:
+    info, captures = _mapping(metadata, "global"), _entries(metadata, "captures")
+    _require_known_extensions(info)
+    header, *later = [_count(capture, "core:header_bytes", 0) for capture in captures] or [0]
+    if any(later):
+        raise ArraycalError("headers between the samples are not supported")
+    samples = replace(
+        samples,
+        datatype=str(info.get("core:datatype")),
+        channels=checks.whole("`core:num_channels`", info.get("core:num_channels", 1), 1),
+        offset=samples.offset + header,
+        size=samples.size - header - _count(info, "core:trailing_bytes", 0),
+    )
+    marks = [*_capture_marks(info, captures), *_own_marks(info, _entries(metadata, "annotations"))]
+    rate = info.get("core:sample_rate")
+    return Recording(
+        (samples,),
+        None if rate is None else checks.real("`core:sample_rate`", rate, 0),
+        info.get("arraycal:array"),
+        str(info.get("arraycal:host") or ""),
+        sorted(marks, key=lambda mark: mark.offset),
+        _time(captures[0].get("core:datetime")) if captures else None,
+    )
+
+
+def _require_known_extensions(info: dict[str, Any]) -> None:
+    listed = info.get("core:extensions")
+    for extension in [] if isinstance(listed, dict) else _entries(info, "core:extensions"):
+        if extension.get("name") == "arraycal":
+            major = str(extension.get("version")).partition(".")[0]
+            schema.require_version(major, EXTENSION_VERSION, "recording")
+        elif extension.get("optional") is False:
+            raise ArraycalError(
+                f"it cannot be read without the SigMF extension {str(extension.get('name'))!r}"
+            )
+
+
+def _capture_marks(info: dict[str, Any], captures: list[dict[str, Any]]) -> Iterator[Mark]:
+    """Indices count from `core:offset`. Without a `core:global_index`, a capture's is its start."""
+    starts = [_count(capture, "core:sample_start", 0) for capture in captures]
+    # The specification only advises that indices be absolute, and some programs count from 0.
+    first = offset if starts and min(starts) >= (offset := _count(info, "core:offset", 0)) else 0
+    has_time = any("core:global_index" in capture for capture in captures)
+    takes_default, tuned_hz = has_time and "arraycal:timed" not in info, None
+    for start, capture in zip(starts, captures, strict=True):
+        if takes_default or "core:global_index" in capture:
+            yield Mark(start - first, events.TIME, _count(capture, "core:global_index", start))
+        if (hertz := capture.get("core:frequency")) and hertz != tuned_hz:
+            tuned_hz = checks.real("`core:frequency`", hertz, -1e13, 1e13)
+            yield Mark(start - first, events.TUNED, round(tuned_hz))
+
+
+def _own_marks(info: dict[str, Any], annotations: list[dict[str, Any]]) -> Iterator[Mark]:
+    """Other programs may use the same labels, but not our keys."""
+    if info.get("arraycal:ideal") is True:
+        yield Mark(0, events.IDEAL)
+    if info.get("arraycal:timed") is True:
+        yield Mark(0, events.TIMED)
+        # Without a closing record the recording was cut short, and all that it holds is used.
+        yield Mark(0, events.CLEAR, _count(info, "arraycal:cleared_tick", _FOR_EVER))
+    for note in annotations:
+        if note.get("core:label") in events.TX_FAULTS and "arraycal:tick" in note:
+            yield Mark(0, note["core:label"], _count(note, "arraycal:tick"))
+
+
+def _count(entry: dict[str, Any], key: str, default: int | None = None) -> int:
+    return checks.whole(f"`{key}`", entry.get(key, default), 0, _FOR_EVER)
+
+
+def _time(text: Any) -> datetime | None:
+    try:
+        return datetime.fromisoformat(str(text)[:19]).replace(tzinfo=timezone.utc)
+    except ValueError:
+        return None

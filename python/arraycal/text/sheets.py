@@ -1,0 +1,55 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The text of a table, be it in a text file or on a sheet of a workbook."""
+
+import csv
+import io
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from arraycal.errors import ArraycalError
+from arraycal.support import checks, limits
+from arraycal.support.optional import require
+from arraycal.text import file_io
+
+WORKBOOKS = "xlsx|xlsm"
+_MOST_CELLS = 20_000_000
+
+
+def table_text(path: Path, sheet: str | None = None) -> str:
+    """Of a workbook, the sheet of that name, or the only one that holds anything."""
+    if path.suffix[1:].lower() not in WORKBOOKS.split("|"):
+        return file_io.read_text(path)
+    openpyxl = require("openpyxl", "openpyxl")
+    stream = io.BytesIO(file_io.read_bytes(path, limits.TEXT_FILE_BYTES))
+    try:
+        require_unpackable(stream, limits.TEXT_FILE_BYTES)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+            names = [each.title for each in book.worksheets]
+            chosen = names if sheet is None else [checks.one_of("the sheet", sheet, names)]
+            texts = {name: text for name in chosen if (text := _as_text(book[name])).strip()}
+    except ArraycalError:
+        raise
+    except Exception as error:  # openpyxl lets whatever a damaged file causes come through
+        raise ArraycalError(f"not a readable workbook: {error}") from None
+    if len(texts) > 1:
+        raise ArraycalError(f"it has the sheets {checks.listed(texts)}: name one with --variable")
+    return "".join(texts.values())
+
+
+def require_unpackable(stream: BinaryIO, limit: int) -> None:
+    unpacked = sum(member.file_size for member in zipfile.ZipFile(stream).infolist())
+    checks.whole("the unpacked size in bytes", unpacked, 0, limit)
+    stream.seek(0)
+
+
+def _as_text(sheet: Any) -> str:
+    text, cells = io.StringIO(), 0
+    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    for row in sheet.iter_rows(values_only=True):
+        cells = checks.whole("the number of cells", cells + len(row) + 1, 0, _MOST_CELLS)
+        writer.writerow(" ".join(cell.split()) if isinstance(cell, str) else cell for cell in row)
+    return text.getvalue()

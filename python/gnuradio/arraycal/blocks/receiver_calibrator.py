@@ -1,0 +1,201 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The block that calibrates receivers on a common source."""
+
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import pmt
+from gnuradio.arraycal import _native
+from gnuradio.arraycal.support import pdu
+from gnuradio.arraycal.support.base import Streams, available, guarded
+from gnuradio.arraycal.support.publishing import PublishingBlock
+from gnuradio.arraycal.support.source_signs import Change, SourceSigns
+
+from arraycal.calibrating.receivers import Receivers
+from arraycal.common_source.samples import fewest_samples
+from arraycal.core import catalogue, thresholds
+from arraycal.core.calibration import DEFAULT_TAPS, Calibration
+from arraycal.core.findings import found
+from arraycal.description.sections import TrackingSection
+from arraycal.errors import ArraycalError
+from arraycal.support import checks, limits
+from arraycal.tracking.receivers import ReceiverTracker
+from arraycal.tracking.source_watcher import SourceWatcher
+
+SOURCES = ("always", "switched", "scheduled")
+
+
+class receiver_calibrator(PublishingBlock):
+    """Compares M streams while a common source is on, and emits `coefficients` and `status`.
+
+    The source may be a tone, noise or any other signal. While it is off, the coefficients hold.
+
+    Args:
+        antennas: M.
+        sample_rate: in S/s.
+        bins: into how many parts the band is divided, to correct each receiver's response.
+        h: the paths from the source: one value, shape (M,), or (M, bins).
+        reference: the receiver that the others are measured against.
+        period: seconds from one look at the source to the next.
+        length: the samples of one look.
+        max_delay: by how many samples the streams may be apart.
+        source: "always" on; "switched" by true and false, as messages on `source` or as tags on
+            input 0; or "scheduled". When switched, the block asks for it on `request`.
+        tag: the key of those tags.
+        on_time: of a schedule: the seconds for which it is on in each period.
+        first: of a schedule: when it first comes on, in seconds from the first sample.
+        settling: seconds that are not used after it comes on, or after a retune.
+        latency: seconds by which the samples may lag behind a message.
+        taps: the length of the filters that undo fractional delays and the response; 0 for none.
+        save_path: a calibration file to keep up to date.
+        tracking: keys of a description's `tracking` section, such as `tolerance_deg`.
+
+    Attributes:
+        calibration, status: as they stand.
+        soundings: how many looks it has taken.
+
+    Raises:
+        ArraycalError: if an argument cannot work.
+    """
+
+    def __init__(
+        self,
+        antennas: int,
+        sample_rate: float = 1e6,
+        bins: int = 1,
+        h: Any = 1,
+        reference: int = 0,
+        *,
+        period: float = 0.1,
+        length: int = 65536,
+        max_delay: int = 131072,
+        source: str = "always",
+        tag: str = "noise_source",
+        on_time: float = 0.0,
+        first: float = 0.0,
+        settling: float = 0.001,
+        latency: float = 0.25,
+        taps: int = DEFAULT_TAPS,
+        save_path: str = "",
+        tracking: Mapping[str, Any] | None = None,
+    ) -> None:
+        receivers = Receivers.of(antennas, sample_rate, bins, h, reference, None)
+
+        def in_samples(name: str, seconds: float) -> int:
+            return round(checks.real(name, seconds, 0, 1e9) * receivers.sample_rate)
+
+        length = checks.whole("length", length, fewest_samples(receivers.bins))
+        max_delay, every = checks.whole("max_delay", max_delay), in_samples("period", period)
+        checks.whole(
+            "antennas * (length + max_delay)",
+            antennas * (length + max_delay),
+            0,
+            limits.SOUNDING_SAMPLES,
+        )
+        checks.one_of("source", source, SOURCES)
+        settling_samples, latency_samples = (
+            in_samples("settling", settling),
+            in_samples("latency", latency),
+        )
+        schedule = in_samples("first", first), in_samples("on_time", on_time), every
+        if (
+            source == "scheduled"
+            and not fewest_samples(bins) + settling_samples <= schedule[1] < every
+        ):
+            raise ArraycalError(
+                f"a schedule needs an `on_time` shorter than the period, and longer than "
+                f"`settling` by {fewest_samples(bins)} samples or more"
+            )
+        is_spaced = source == "always" and every >= 2 * length
+        tracker = ReceiverTracker(
+            receivers,
+            TrackingSection.parse(tracking or {}),
+            thresholds.SETTLING_SOUNDINGS * is_spaced,
+        )
+
+        super().__init__(receivers.antennas, tracker, taps, save_path)
+        self._tracker, self._is_switched = tracker, source == "switched"
+        self._settling, self._latency = settling_samples, latency_samples
+        self._signs = SourceSigns(
+            tag if self._is_switched else None, schedule if source == "scheduled" else None
+        )
+        self._watcher = SourceWatcher(tracker, length, every, max_delay)
+        self._watcher.on_look = self._on_look
+        self._told: list[bool] = []
+        self._has_asked, self._fed_ahead = False, 0
+        if source == "always":
+            self._watcher.switch_on()
+        self.listen("source", self._on_source)
+        self.offer("request")
+
+    @property
+    def soundings(self) -> int:
+        return self._watcher.looks
+
+    def on_start(self) -> None:
+        self._fed_ahead = 0
+        self._watcher.start_anew()
+
+    def on_stop(self) -> None:
+        self._save()
+
+    @guarded()
+    def _on_source(self, message: Any) -> None:
+        value = pdu.from_pmt(pmt.cdr(message) if pmt.is_pair(message) else message)
+        if not self._is_switched or not isinstance(value, int | float):
+            raise ArraycalError('`source` takes true or false, and only with source="switched"')
+        self._told.append(bool(value))
+
+    def general_work(self, inputs: Streams, outputs: Streams) -> int:
+        watcher, done, end = self._watcher, self._fed_ahead, available(inputs)
+        while self._told:  # the samples that wait here are older than the message
+            is_on = self._told.pop(0)
+            watcher.switch_on(
+                end + self._latency + self._settling
+            ) if is_on else watcher.switch_off()
+        tags = [self.get_tags_in_window(port, done, end) for port in range(len(inputs))]
+        first = self.nitems_read(0) + done
+        for at, change, value in self._signs.changes(tags, first, watcher.position, end - done):
+            upto = self._fed_ahead + at
+            watcher.feed([stream[done:upto] for stream in inputs])
+            done = upto
+            self._follow(change, value)
+        watcher.feed([stream[done:end] for stream in inputs])
+        if self._is_switched and watcher.is_due and not self._has_asked:
+            self._ask(True)
+
+        if end == self._fed_ahead:
+            watcher.flush() if _native.input_has_ended(self.gateway, end) else time.sleep(0.001)
+        # A block with nothing left to read is ended unasked, so one sample stays during a look.
+        self._fed_ahead = int(watcher.is_collecting)
+        self.consume_each(end - self._fed_ahead)
+        return 0
+
+    def _follow(self, change: Change, value: Any) -> None:
+        watcher, status = self._watcher, self.status
+        if change is Change.SWITCHED:
+            watcher.switch_on(self._settling) if value else watcher.switch_off()
+        elif change is Change.TUNED:
+            self._tracker.retune(value)
+        elif len(value) < self._tracker.receivers.antennas and self.calibration is not None:
+            self._tracker.reject(found(catalogue.LOST_SAMPLES, value, how="by its timestamps"))
+        if change is Change.GAP or self.status is not status:
+            watcher.start_anew(self._settling)
+        if self.status is not status:
+            self._announce()
+
+    def _on_look(self, calibration: Calibration | None, start: int) -> None:
+        if calibration is not None:
+            self._publish_coefficients(calibration, start=start)
+        self._announce()
+        if self._has_asked:
+            self._ask(False)
+        self._save_if_due()
+
+    def _ask(self, is_wanted: bool) -> None:
+        self._has_asked = is_wanted
+        self.publish("request", pmt.cons(pmt.intern("source"), pmt.from_bool(is_wanted)))
+
+    def _counts(self) -> dict[str, int]:
+        return {"soundings": self.soundings}

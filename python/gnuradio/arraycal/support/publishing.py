@@ -1,0 +1,105 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""What the blocks that emit coefficients have in common."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from gnuradio.arraycal.support import messages
+from gnuradio.arraycal.support.base import Block
+
+from arraycal.core import catalogue
+from arraycal.core.calibration import Calibration
+from arraycal.core.findings import Finding, found
+from arraycal.errors import ArraycalError
+from arraycal.support import checks
+from arraycal.text import file_io
+from arraycal.tracking.keeper import Keeper
+from arraycal.tracking.status import Status
+
+_SAVE_EVERY_S = 1.0
+
+
+class PublishingBlock(Block):
+    """It offers `coefficients` and `status`, and keeps a calibration file up to date.
+
+    Attributes:
+        save_error: why the file is not up to date, or None.
+    """
+
+    def __init__(
+        self,
+        inputs: int,
+        keeper: Keeper,
+        taps: int,
+        save_path: str,
+        read: Iterable[file_io.PathLike] = (),
+    ) -> None:
+        """`read` are the files that the block was made from."""
+        taps = checks.whole("taps", taps, 0, 4096)
+        path = file_io.require_writable(save_path, read) if save_path else None
+        super().__init__(inputs, 0)
+        self._keeper, self._taps, self._save_path = keeper, taps, path
+        self._saved: Calibration | None = None
+        self._saved_at = 0.0
+        self.save_error: str | None = None
+        self.on_status: Callable[[Status], None] = lambda status: None
+        self.offer("coefficients", "status")
+
+    @property
+    def calibration(self) -> Calibration | None:
+        """The coefficients in force."""
+        return self._keeper.calibration
+
+    @property
+    def status(self) -> Status:
+        return self._keeper.status
+
+    def _counts(self) -> dict[str, int]:
+        """For the status."""
+        return {}
+
+    def _publish_coefficients(self, calibration: Calibration, **extra: Any) -> None:
+        try:
+            message = messages.coefficients_message(calibration, self._taps, **extra)
+        except ArraycalError as error:
+            message = messages.coefficients_message(calibration, 0, **extra)
+            self._keeper.object_to(found(catalogue.TOO_FEW_TAPS, cause=error))
+        self.publish("coefficients", message)
+
+    def _announce(self, *passing: Finding) -> None:
+        status = self.status
+        findings = status.findings + passing
+        self.report(findings)
+        bars = {"error_deg": status.error_deg, "error_db": status.error_db}
+        self.publish(
+            "status",
+            messages.status_message(findings, state=status.state, **bars, **self._counts()),
+        )
+        self.on_status(status)
+
+    def _on_fatal_error(self, cause: str) -> None:
+        self._keeper.reject(
+            found(catalogue.INTERNAL_ERROR, cause=cause.splitlines()[-1]), lost=True
+        )
+        with contextlib.suppress(Exception):  # the error may lie in announcing
+            self._announce()
+
+    def _save_if_due(self) -> None:
+        if time.monotonic() - self._saved_at > _SAVE_EVERY_S:
+            self._saved_at = time.monotonic()
+            self._save()
+
+    def _save(self) -> None:
+        """A full disk does not end the calibration, and the next save is tried all the same."""
+        if not self._save_path or self.calibration is None or self.calibration is self._saved:
+            return
+        try:
+            self.calibration.save(self._save_path)
+        except ArraycalError as error:
+            if str(error) != self.save_error:
+                self._fail(f"the calibration was not saved: {error}", ends=False)
+            self.save_error = str(error)
+        else:
+            self._saved, self.save_error = self.calibration, None

@@ -1,0 +1,56 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""What tags and a schedule say of a common source, and of the receivers that hear it."""
+
+import enum
+from typing import Any
+
+from gnuradio.arraycal.support import pdu
+
+from arraycal.capture import events
+
+
+class Change(enum.IntEnum):
+    TUNED = 0
+    """With the new frequency."""
+    GAP = 1
+    """With the ports that have it."""
+    SWITCHED = 2
+    """With whether the source is now on."""
+
+
+class SourceSigns:
+    """Args:
+    tag: the key of the tags that switch the source, if any do.
+    schedule: in samples: when it first comes on, for how long, and its period.
+    """
+
+    def __init__(self, tag: str | None, schedule: tuple[int, int, int] | None) -> None:
+        self._tag, self._schedule = tag, schedule
+
+    def changes(
+        self, tags: list[list[Any]], first: int, position: int, count: int
+    ) -> list[tuple[int, Change, Any]]:
+        """Among the next `count` samples, by their index.
+
+        `tags` are each port's. The first sample has the offset `first` among them, and `position`
+        on the schedule.
+        """
+        found: list[tuple[int, Change, Any]] = []
+        gaps: dict[int, list[int]] = {}
+        for port, own in enumerate(tags):
+            for tag in own:
+                key, index, value = str(tag.key), tag.offset - first, pdu.from_pmt(tag.value)
+                is_number = isinstance(value, int | float) and 0 <= value < 1e15
+                if key == events.TIME and tag.offset > 0:
+                    gaps.setdefault(index, []).append(port)
+                elif key == events.TUNED and is_number and port == 0:
+                    found.append((index, Change.TUNED, float(value)))
+                elif key == self._tag and port == 0:
+                    found.append((index, Change.SWITCHED, is_number and value > 0))
+        found += [(index, Change.GAP, ports) for index, ports in gaps.items()]
+        if self._schedule is not None:
+            start, on_time, period = self._schedule
+            for edge, is_on in ((start, True), (start + on_time, False)):
+                due = max(edge - position, (edge - position) % period)
+                found += [(index, Change.SWITCHED, is_on) for index in range(due, count, period)]
+        return sorted(found, key=lambda change: change[:2])
