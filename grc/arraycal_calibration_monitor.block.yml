@@ -32,7 +32,7 @@ asserts:
 templates:
   imports: from gnuradio import arraycal
   make: |
-    arraycal.calibration_monitor(array=${array}, receivers=${receivers})
+    arraycal.calibration_monitor(array=${receivers} or ${array})
     ${ gui_hint() % 'self.{}.widget'.format(id) }
 documentation: |
   Shows the wiring coloured by link health, each antenna's phase and gain with error bars,

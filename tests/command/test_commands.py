@@ -100,7 +100,7 @@ def test_a_fault_shows_in_the_output_and_the_exit_code(tmp_path, capsys):
         (["plan", "-M", "64", "--max-time", "5ms"], "too few"),
         (["run", "example:star"], "no `radio` section"),
         (["run", "example:n310", "--estimator"], "`network` section"),
-        (["report", TABLE], "not valid JSON"),
+        (["report", TABLE], "a table of gains has the columns"),
         (["export", str(SAMPLES / "calibration-1.json"), "x.xls"], "must end in"),
     ],
 )

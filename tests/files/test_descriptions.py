@@ -63,7 +63,7 @@ STAR = "antennas: 3\nwiring: star\n"
         (STAR + "sounding: {length: 1e9}", "above the limit"),
         (STAR + "sounding: {period: 1 ms}", "one sounding takes"),
         (STAR + "Antennas: 4", "line 3: the key `antennas` is given twice"),
-        ("reference 1\n" + STAR, "not valid YAML"),
+        ("reference 1\n" + STAR, "did you mean"),
         ("antennas: 3\nwiring: ring", "line 2.*one of star, chain"),
         ("antennas: 3\nwiring: [[1, 2], [2, 3]]", "line 2.*numbered from 1"),
         ("antennas: 4\nwiring: [[0, 1], [2, 3]]", "line 2.*disconnected"),

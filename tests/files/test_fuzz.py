@@ -16,7 +16,6 @@ from arraycal.description.devices import devices_of
 from arraycal.files import sigmf as sigmf_files
 from arraycal.files.formats import read_measurement
 from arraycal.files.positions import read_positions
-from arraycal.files.table import read_measurement
 from arraycal.replay import replay
 from flowgraphs import ROOT
 

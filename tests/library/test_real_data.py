@@ -9,13 +9,12 @@ import pytest
 
 import arraycal as ac
 from arraycal.files.formats import read_measurement
-from arraycal.files.table import read_table
 from arraycal.text.touchstone import read_touchstone
 from synthetic import Truth, matrix, noisy
 
 
 def soundings(data):
-    return [read_table(data / "usrp-x310" / f"sounding_{k}.csv") for k in range(4)]
+    return [read_measurement(data / "usrp-x310" / f"sounding_{k}.csv") for k in range(4)]
 
 
 def test_x310_links_left_out_are_predicted(data):

@@ -148,3 +148,12 @@ def test_full_mode_says_when_its_bars_leave_h_out(wiring, line_variance, is_said
     stated = wiring.replace(h=1, line_variance=line_variance)
     found = ac.estimate(stated, noisy(np.random.default_rng(65), Y, 1e-4), "full")
     assert (("lines_unchecked", ()) in kinds(found)) == is_said
+
+
+@pytest.mark.parametrize("wiring", [BETWEEN_BOARDS[:3], BETWEEN_BOARDS], ids=["tree", "ring"])
+def test_an_interferer_costs_only_the_bin_that_it_falls_in(wiring):
+    array = rack(wiring, interference_db=15).replace(sounding={"bins": 32, "period": 0.0513})
+    for seed in range(3):
+        calibrator, c = sounded(array, 8, seed=seed)
+        assert calibrator.status.error_deg < 3
+        assert error_in_bars(calibrator, c[:, None]) < 3

@@ -15,6 +15,7 @@ from arraycal.capture.sums import median
 from arraycal.capture.windows import Analyser, Receptions
 from arraycal.core import catalogue, thresholds
 from arraycal.core.findings import Finding, edge_names, found
+from arraycal.core.gains import band_log_variance
 from arraycal.core.measurement import Measurement
 
 _TINY = 1e-300
@@ -141,8 +142,7 @@ class Assembler:
 
 def _equivalent_span(receptions: Receptions) -> np.ndarray:
     """Echoes that a window's model leaves over blur its slope as noise would, but not its y."""
-    power = (abs(receptions.y) ** 2).sum(axis=1)
-    log_variance = receptions.noise_var.mean(axis=1) / (power + 1e-100)
+    log_variance = band_log_variance(receptions.y, receptions.noise_var)
     # var(slope) = 2 / weight = 4 var(log y) / span^2
     return np.maximum(np.sqrt(2 * log_variance * receptions.slope_weight), 1)
 

@@ -4,12 +4,16 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from arraycal.capture.clipping import is_flat_topped
 from arraycal.capture.receive_plan import Batch
 from arraycal.capture.sums import Kernel, Layout, Sums
 from arraycal.core import thresholds
 from arraycal.sounding.schedule import Schedule
+
+_INTERFERER_MARGIN = 4.0
+"""An interferer lies on two or three tones, which may add in phase, and in both receptions."""
 
 
 class Receptions(NamedTuple):
@@ -46,6 +50,8 @@ class Analyser:
         edges = np.rint(np.linspace(0, 2 * schedule.half_tones, bins + 1)).astype(int)
         self._first_tone, self._tone_count = edges[:-1], np.diff(edges)
         self.cycles = self._by_bin(schedule.tones[None])[0] / period
+        dof = self._tone_count  # overlapping second differences are worth one real value each
+        self._louder_than_chance = special.chdtri(dof, thresholds.INTERFERER_FALSE_ALARM) / dof
         segments = self.layout.segments
         self._segment_time = (np.arange(segments) - (segments - 1) / 2) * (
             schedule.window / segments
@@ -72,7 +78,7 @@ class Analyser:
         slope, slope_weight, disturbed = self._gain_over_time(sums, 1 - absorbed)
         return Receptions(
             y=y,
-            noise_var=tone_var[:, None] / self._tone_count,
+            noise_var=self._noise_by_bin(sums, tone_var) / self._tone_count,
             subbands=shape * over_y[:, None],
             delay=sums.delay,
             detected=sums.detected,
@@ -98,6 +104,22 @@ class Analyser:
             # Back from the tones' own centre to the carrier: exp(2j pi offset delay / window)
             y = y * np.exp(2j * np.pi * batch.comb_offset * sums.delay / schedule.window)[:, None]
         return y, tone_var
+
+    def _noise_by_bin(self, sums: Sums, tone_var: np.ndarray) -> np.ndarray:
+        """The variance of one tone: the band's, but for the bins that an interferer falls in."""
+        usual = tone_var[:, None]
+        if not self.layout.keep_tones:
+            return usual
+        # var(x[k - 1] - 2 x[k] + x[k + 1]) = 6 var(x)
+        roughness = abs(np.diff(sums.tones, 2)) ** 2 / 6
+        own = self._by_bin(np.pad(roughness, ((0, 0), (1, 1)), "edge"))
+        is_loud = own > usual * self._louder_than_chance
+        # The interferer had raised the band's variance too, and may have hidden its own skirts.
+        for _ in range(2 if is_loud.any() else 0):
+            quiet = np.mean(own, axis=1, where=~is_loud, keepdims=True)
+            usual = np.where(is_loud.any(axis=1, keepdims=True), quiet, usual)
+            is_loud = own > usual * self._louder_than_chance
+        return np.where(is_loud, _INTERFERER_MARGIN * own, usual)
 
     def _clipped(self, x: np.ndarray, sums: Sums) -> np.ndarray:
         if (

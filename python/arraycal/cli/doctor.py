@@ -67,6 +67,11 @@ def _failure(python: str, statement: str) -> str:
     return (cause.splitlines() or ["it crashed"])[-1] if done.returncode else ""
 
 
+def _own_failure(statement: str) -> str:
+    """The same with this interpreter and its path, which the command's launcher may have set."""
+    return _failure(sys.executable, f"import sys; sys.path[:] = {sys.path!r}; {statement}")
+
+
 def _checks(fix: bool) -> Iterator[Check]:
     python = shlex.quote(sys.executable)
     yield Check("Python", f"{sys.version.split()[0]} at {sys.executable}")
@@ -75,7 +80,7 @@ def _checks(fix: bool) -> Iterator[Check]:
             command = f"{python} -m pip install {package} numpy=={np.__version__}"
             yield Check(package, f"missing; it is needed {purpose}", command, module == "sigmf")
 
-    failure = _failure(sys.executable, "from gnuradio import gr")
+    failure = _own_failure("from gnuradio import gr")
     if "_ARRAY_API" in failure or "numpy" in failure:
         yield Check(
             "numpy",
@@ -95,21 +100,19 @@ def _checks(fix: bool) -> Iterator[Check]:
     yield Check("GNU Radio", version, gnuradio_refusal(version))
 
     rebuild = "Install gnuradio-dev, pybind11-dev and libuhd-dev, then install gr-arraycal again."
-    if failure := _failure(sys.executable, "import gnuradio.arraycal._native"):
+    if failure := _own_failure("import gnuradio.arraycal._native"):
         yield Check("blocks", failure, rebuild)
         return
     yield Check("blocks", "they import")
     yield _check_companion(fix)
-    if failure := _failure(sys.executable, "from gnuradio import uhd"):
+    if failure := _own_failure("from gnuradio import uhd"):
         yield Check(
             "UHD", failure, "Install GNU Radio with gr-uhd; Debian's gnuradio package has it."
         )
         return
     version = importlib.import_module("gnuradio.uhd").get_version_string()
     yield Check("UHD", f"{version}. No radio was searched for: uhd_find_devices does that")
-    failure = _failure(
-        sys.executable, "from gnuradio.arraycal.radio import virtual_rack as v; v.load_module()"
-    )
+    failure = _own_failure("from gnuradio.arraycal.radio import virtual_rack as v; v.load_module()")
     remedy = "Real radios do not need it. In a checkout, .venv/virtual-usrp.log has the cause."
     yield Check(
         "virtual USRP", failure.rpartition("Error: ")[2] or "it loads", remedy if failure else ""

@@ -80,3 +80,9 @@ def checked_reference_gains(reference_gains: Any) -> np.ndarray | None:
     if not np.all((abs(gains) > 1e-30) & (abs(gains) < 1e30)):
         raise ArraycalError("reference_gains must be finite and not zero")
     return gains.reshape(2, -1)
+
+
+def band_log_variance(y: np.ndarray, noise_var: np.ndarray) -> np.ndarray:
+    """Of a change of log y that all bins share: 1 / sum(SNR), along the last axis."""
+    snr = abs(y) ** 2 / (noise_var + 1e-200)
+    return 1 / (snr.sum(axis=-1) + 1e-100)

@@ -37,6 +37,8 @@ ECHO_LEVEL = 0.85
 STEP_CHI2 = 60.0
 """Of a window's gain over time, with 15 complex degrees of freedom: noise exceeds it once in 10^12.
 """
+INTERFERER_FALSE_ALARM = 1e-6
+"""With this chance, a bin of plain noise is given a variance of its own."""
 STEP_SIZE = 0.1
 """A smaller relative step of the magnitude is taken for wander, however significant."""
 PHASE_STEP = 0.3

@@ -11,6 +11,7 @@ from scipy import special
 
 from arraycal.core import budget, catalogue, graph, thresholds
 from arraycal.core.findings import Finding, found, hertz_in_words
+from arraycal.core.gains import band_log_variance
 from arraycal.core.measurement import Measurement
 from arraycal.core.running import Running, exceeds
 from arraycal.description.array import ArrayDescription
@@ -35,10 +36,9 @@ class Slopes:
         slope, span_s, rows = measurement.slope, measurement.span_s, len(measurement.y)
         assert slope is not None and span_s is not None and measurement.noise_var is not None
         row = link_rows(self._array.wiring, measurement)
-        power = (abs(measurement.y) ** 2).reshape(rows, -1).sum(axis=1)
-        noise_var = measurement.noise_var.reshape(rows, -1)
-        log_variance = noise_var.mean(axis=1) / (power + 1e-100)
-        is_clear = power > thresholds.DETECTED_SNR * noise_var.sum(axis=1)
+        y, noise_var = measurement.y.reshape(rows, -1), measurement.noise_var.reshape(rows, -1)
+        log_variance = band_log_variance(y, noise_var)
+        is_clear = log_variance < 1 / (thresholds.DETECTED_SNR * y.shape[1])
         if measurement.excess_var is not None:
             is_clear &= measurement.excess_var == 0
         usable = ((row >= 0) & is_clear[row]).all(axis=1)

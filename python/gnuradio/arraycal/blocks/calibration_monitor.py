@@ -11,7 +11,7 @@ from PyQt5 import QtCore, QtWidgets
 from arraycal.core.wiring import Wiring
 from arraycal.description.array import ArrayLike, load_array
 from arraycal.errors import ArraycalError
-from arraycal.support import checks
+from arraycal.support import checks, limits
 
 _REDRAW_MS = 250
 
@@ -23,15 +23,16 @@ class calibration_monitor(Block):
     four times a second, however fast they come.
 
     Args:
-        array: an array description, or anything that `load_array` takes.
-        receivers: instead, the number of inputs of a `receiver_calibrator`.
+        array: an array description, or anything that `load_array` takes. Behind a
+            `receiver_calibrator`, the number of its inputs.
 
     Raises:
         ArraycalError: if there is no Qt application.
     """
 
-    def __init__(self, array: ArrayLike = "", receivers: int = 0) -> None:
-        if checks.whole("receivers", receivers):
+    def __init__(self, array: ArrayLike | int) -> None:
+        if isinstance(array, int):
+            receivers = checks.whole("the number of receivers", array, 2, limits.RECEIVERS)
             array = Wiring.star(receivers + 1, external=[receivers])
         array = load_array(array)
         if QtWidgets.QApplication.instance() is None:

@@ -10,6 +10,8 @@ from arraycal.description.radio import RadioSection
 from arraycal.errors import ArraycalError
 
 _PPS_TIMEOUT_S = 1.5
+_EDGE_SPREAD_S = 0.1
+"""A board that sees the edge later than the first must not take that one for the next."""
 _READING_ERROR_S = 0.3
 """How far the host's idea of device time may be off. A missed edge makes it a second or more."""
 
@@ -42,6 +44,7 @@ def set_time(section: RadioSection, radios: list[Radio]) -> None:
     edge_at = time.monotonic()
     next_second = {"zero": 0, "host": round(time.time()) + 1, "gps": gps_second + 2}
     second = next_second[section.time_sync]
+    time.sleep(_EDGE_SPREAD_S)
     for radio in radios:
         radio.source.set_time_next_pps(uhd.time_spec(second, 0.0))
 
