@@ -2,17 +2,21 @@
 import subprocess
 import sys
 
-from benchmarks import faults, footprint, racks, solvers, streams, surveys
+from benchmarks import faults, files, footprint, racks, receivers, solvers, streams, surveys
 
 BENCHMARKS = {
     "apply": streams.apply_weights,
     "fir": streams.apply_filters,
     "demux": streams.demultiplex,
     "realtime": streams.whole_chain,
+    "receivers": receivers.live,
+    "look": receivers.one_look,
     "joint": solvers.joint_solve,
     "wideband": solvers.wideband_solve,
     "latency": solvers.latency,
     "scaling": solvers.scaling,
+    "files": files.large_files,
+    "refusals": files.refusals,
     "memory": footprint.long_run,
     "network": footprint.network_bytes,
     "faults": faults.single_faults,

@@ -6,26 +6,33 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft
 
+from arraycal.capture.stretch import around_zero
 from arraycal.core import thresholds
 
 _LOUDEST_SHARE = 0.99
 """Spectra are limited at this quantile, so that no spur outweighs a source that is wider."""
+_QUANTILE_SAMPLES = 2048
+_SAME_PEAK = 0.7
+"""A correlation that is this high at no lag has its peak there, as far as a tone can tell."""
 _CLEAR_PEAK = 40.0
 """Of a correlation's mean power. A false peak is found out once the streams are aligned."""
 _PRODUCT_LAG = 1
 _LEAST_COHERENCE = 0.05
 
 
-def whole_lags(anchor: np.ndarray, others: Sequence[np.ndarray]) -> list[int | None]:
-    """For each of the others, by how much it is later; None if no lag stands out."""
-    size = fft.next_fast_len(2 * len(anchor))
+def whole_lags(
+    anchor: np.ndarray, others: Sequence[np.ndarray], is_circular: bool = False
+) -> list[int | None]:
+    """For each of the others, by how much it is later; None if no lag stands out.
+
+    A circular search takes half the time, and mistakes a lag of more than half the length.
+    """
+    size = fft.next_fast_len(len(anchor) if is_circular else 2 * len(anchor))
     matcher = _limited_spectrum(anchor, size).conj()
-    lags: list[int | None] = []
+    lags = []
     for other in others:
-        height = abs(fft.ifft(_limited_spectrum(other, size) * matcher, overwrite_x=True))
-        top = int(height.argmax())
-        is_clear = height[top] > np.sqrt(_CLEAR_PEAK / size) * np.linalg.norm(height)
-        lags.append((top + size // 2) % size - size // 2 if is_clear else None)
+        correlation = fft.ifft(_limited_spectrum(other, size) * matcher, overwrite_x=True)
+        lags.append(_clear_peak(abs(correlation)))
     return lags
 
 
@@ -52,10 +59,20 @@ def aligned(streams: Sequence[np.ndarray], lags: np.ndarray) -> list[np.ndarray]
     return [x[lag : lag + count] for x, lag in zip(streams, lags - lags.min(), strict=True)]
 
 
+def _clear_peak(height: np.ndarray) -> int | None:
+    """The lag of a circular correlation's peak, if that stands out."""
+    size, top = len(height), int(height.argmax())
+    rms = np.linalg.norm(height) / np.sqrt(size)
+    if height[top] <= np.sqrt(_CLEAR_PEAK) * rms:
+        return None
+    return 0 if height[0] > _SAME_PEAK * height[top] else int(around_zero(np.array(top), size))
+
+
 def _limited_spectrum(x: np.ndarray, size: int) -> np.ndarray:
     spectrum = fft.fft(x - x.mean(), size, overwrite_x=True)
     height = abs(spectrum)
-    some = height[:: size // 2048 | 1]
-    limit = np.partition(some, rank := int(_LOUDEST_SHARE * len(some)))[rank] + np.float32(1e-30)
+    some = height[:: size // _QUANTILE_SAMPLES | 1]
+    rank = int(_LOUDEST_SHARE * len(some))
+    limit = np.partition(some, rank)[rank] + np.float32(1e-30)
     spectrum *= 1 / np.maximum(height, limit, out=height)
     return spectrum

@@ -45,8 +45,12 @@ class _Hearing:
         return [] if self.fit is None else self.fit.receivers.tolist()
 
     @property
+    def is_band(self) -> bool:
+        return self.fit is not None and not self.fit.is_line
+
+    @property
     def rank(self) -> tuple[bool, int]:
-        return self.fit is not None and not self.fit.is_line, len(self.receivers)
+        return self.is_band, len(self.receivers)
 
 
 @one_blas_thread()
@@ -100,32 +104,46 @@ class _Looking:
 
     def _search(self, known: np.ndarray | None) -> _Hearing:
         """The cheapest alignment first. A tone may be a spur that hides a source far away."""
-        nowhere, usable = np.zeros(len(self._usable), int), np.flatnonzero(self._usable).tolist()
+        usable = np.flatnonzero(self._usable).tolist()
         anchors = sorted(usable, key=lambda m: m != self._reference)[:2]
         if len(anchors) < 2:
-            return _Hearing(nowhere)
-        glance = self._searched(nowhere, anchors[0], usable, _GLANCE) if known is None else known
-        best = self._hear(glance)
-        is_band, heard = best.rank
-        if heard == len(usable) and (is_band or known is not None):
+            return _Hearing(np.zeros(len(self._usable), int))
+        best = self._hear(self._first_lags(anchors[0], usable) if known is None else known)
+        if len(best.receivers) == len(usable) and (best.is_band or known is not None):
             return best
-        for anchor in [best.source.anchor] if best.source and is_band else anchors:
-            lost = [m for m in usable if not is_band or m not in best.receivers]
-            lags = self._searched(best.lags, anchor, lost, _LONGEST_SEARCH)
-            if (lags != best.lags).any() and (other := self._hear(lags)).rank > best.rank:
-                return other
+
+        # The whole streams. The reference may be the deaf one, so another is tried after it.
+        for anchor in [best.source.anchor] if best.source and best.is_band else anchors:
+            for is_circular in (True, False):
+                lost = [m for m in usable if not best.is_band or m not in best.receivers]
+                lags = best.lags.copy()
+                for m, lag in self._lags(anchor, lost, _LONGEST_SEARCH, is_circular).items():
+                    lags[m] = lags[anchor] + lag
+                if (lags == best.lags).all():
+                    break
+                best = max(best, self._hear(lags), key=lambda hearing: hearing.rank)
+                if best.is_band and len(best.receivers) == len(usable):
+                    return best
             if anchor in best.receivers:
                 break
         return best
 
-    def _searched(
-        self, lags: np.ndarray, anchor: int, receivers: list[int], count: int
-    ) -> np.ndarray:
-        others, lags = [m for m in receivers if m != anchor], lags.copy()
-        new = whole_lags(self._streams[anchor][:count], [self._streams[m][:count] for m in others])
-        for m, lag in zip(others, new, strict=True):
-            lags[m] = lags[m] if lag is None else lags[anchor] + lag
-        return lags
+    def _first_lags(self, anchor: int, receivers: list[int]) -> np.ndarray:
+        """From a glance at the streams' starts, and a quick search for those that it misses."""
+        near = self._lags(anchor, receivers, _GLANCE, is_circular=False)
+        missed = [m for m in receivers if m not in near]
+        lags = near | self._lags(anchor, missed, _LONGEST_SEARCH, is_circular=True)
+        return np.array([lags.get(m, 0) for m in range(len(self._usable))])
+
+    def _lags(
+        self, anchor: int, receivers: list[int], count: int, is_circular: bool
+    ) -> dict[int, int]:
+        """Against the anchor, of those `receivers` that show one in the first `count` samples."""
+        if not (others := [m for m in receivers if m != anchor]):
+            return {}
+        starts = [x[:count] for x in self._streams]
+        lags = whole_lags(starts[anchor], [starts[m] for m in others], is_circular)
+        return {m: lag for m, lag in zip(others, lags, strict=True) if lag is not None}
 
     def _hear(self, lags: np.ndarray, may_cut_anew: bool = True) -> _Hearing:
         streams = aligned(self._streams, lags)

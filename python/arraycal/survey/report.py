@@ -86,8 +86,9 @@ def facts(array: ArrayDescription, readings: Readings, proposal: Proposal) -> li
         said.append(f"Loop delay: {proposal.clocks.loop_delay:.1f} samples.")
     settling = f"{1e3 * readings.settling_s:.2g} ms" if readings.settling_s else "none is seen"
     said.append(f"Settling time, to 1% of the level: {settling}.")
-    if np.isfinite(readings.compression_db).any():
-        m = np.nanargmax(readings.compression_db - readings.compression_std_db)
+    sure_db = readings.compression_db - readings.compression_std_db
+    if np.isfinite(sure_db).any():
+        m = np.nanargmax(sure_db)
         said.append(
             f"Compression, from two drive levels: {readings.compression_db[m]:.2f} +- "
             f"{readings.compression_std_db[m]:.2f} dB at worst, in antenna {m}."
