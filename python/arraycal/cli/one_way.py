@@ -165,7 +165,7 @@ def _from_samples(
     with terminal.progress_bar("Comparing") as progress:
         result = replay_source(recording, receivers, wanted, progress)
     terminal.complain(
-        f"{terminal.tally(result.measured, result.dropped, 'looks')} Status: {result.status.state}."
+        f"{terminal.tally(result.measured, result.dropped, 'look')} Status: {result.status.state}."
     )
     return result.calibration
 

@@ -86,8 +86,9 @@ def print_budget(calibration: Calibration) -> None:
         say(advice_on(calibration))
 
 
-def tally(measured: int, dropped: Counter[str], what: str = "soundings") -> str:
+def tally(measured: int, dropped: Counter[str], what: str = "sounding") -> str:
     causes = ", ".join(f"{count} {kind}" for kind, count in dropped.items())
+    what = what if measured == 1 else f"{what}s"
     return f"{measured} {what} measured, {dropped.total()} dropped{f' ({causes})' * bool(causes)}."
 
 

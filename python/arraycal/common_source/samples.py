@@ -119,10 +119,10 @@ class _Looking:
                 lags = best.lags.copy()
                 for m, lag in self._lags(anchor, lost, _LONGEST_SEARCH, is_circular).items():
                     lags[m] = lags[anchor] + lag
-                if (lags == best.lags).all():
-                    break
-                best = max(best, self._hear(lags), key=lambda hearing: hearing.rank)
-                if best.is_band and len(best.receivers) == len(usable):
+                has_moved = (lags != best.lags).any()
+                if has_moved:
+                    best = max(best, self._hear(lags), key=lambda hearing: hearing.rank)
+                if len(best.receivers) == len(usable) and (best.is_band or not has_moved):
                     return best
             if anchor in best.receivers:
                 break
@@ -185,9 +185,15 @@ class _Looking:
     def _mute_other_clocks(self, receivers: np.ndarray, cycles: np.ndarray) -> None:
         """A receiver whose clock is fast hears the source lower."""
         if cycles.any():
-            hertz = hertz_in_words(-cycles[cycles != 0] * self._rate)
+            hertz = self._in_words(-cycles[cycles != 0])
             is_apart = np.isin(np.arange(len(self._usable)), receivers[cycles != 0])
             self._mute(catalogue.FREQUENCY_OFFSET, is_apart, hertz=hertz)
+
+    def _in_words(self, cycles: np.ndarray) -> str:
+        """A sample rate of 1 stands for one that is not known."""
+        if self._rate == 1:
+            return f"{np.median(cycles):+.3g} cycles a sample"
+        return hertz_in_words(float(f"{each * self._rate:.4g}") for each in cycles)
 
     def _mute(self, kind: catalogue.Kind, where: np.ndarray, **words: object) -> None:
         if where.any():
@@ -211,10 +217,10 @@ class _Looking:
             if fit.is_line and db > _RIVAL_LINE_DB:
                 return self._failure(found(catalogue.TWO_SOURCES, db=abs(db)))
             if db > _NOTABLE_LINE_DB:
-                hertz = np.median(fit.spectra.cycles[line.bins]) * self._rate
+                hertz = self._in_words(np.median(fit.spectra.cycles[line.bins], keepdims=True))
                 notes.append(found(catalogue.SPUR, hertz=hertz, db=db))
         if fit.is_line:
-            notes.append(found(catalogue.NO_DELAY, hertz=float(f"{fit.centre * self._rate:.3g}")))
+            notes.append(found(catalogue.NO_DELAY, hertz=self._in_words(np.array([fit.centre]))))
         own = look_from(fit, self._bins, wander, misfit)
 
         def spread(values: np.ndarray, axis: int, other: float) -> np.ndarray:

@@ -280,14 +280,14 @@ TWO_SOURCES = _kind(
 SPUR = _kind(
     "spur",
     "A spectral line that all receivers hear was left out, and is within 20 dB of the source.",
-    "A line at {hertz:+.6g} Hz from the centre, {db:+.0f} dB against the source, was left out.",
+    "A line at {hertz} from the centre, {db:+.0f} dB against the source, was left out.",
     "If that line is your source, switch off what else the receivers hear.",
     Severity.NOTE,
 )
 NO_DELAY = _kind(
     "no_delay",
     "The source is a tone, or too narrow to show a delay.",
-    "The source is a tone, {hertz:+.6g} Hz from the centre, and so gives no delay. The "
+    "The source is a tone, {hertz} from the centre, and so gives no delay. The "
     "coefficients hold at its frequency.",
     "Use noise or a modulated signal to find delays.",
     Severity.NOTE,
