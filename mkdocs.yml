@@ -22,16 +22,8 @@ plugins:
             docstring_section_style: list
             docstring_options: {warn_missing_types: false, returns_multiple_items: false, returns_named_value: false}
 nav:
-  - index.md
-  - first-calibration.md
-  - wiring.md
-  - hardware.md
-  - findings.md
-  - blocks.md
-  - several-hosts.md
-  - file-formats.md
-  - method.md
-  - performance.md
-  - reference.md
-  - architecture.md
-  - contributing.md
+  - Start: [index.md, install.md, ideas.md]
+  - Walk-throughs: [tdd-array.md, cabled-rack.md, receivers.md, measurements.md]
+  - Guides: [wiring.md, hardware.md, other-radios.md, findings.md, blocks.md, several-hosts.md, simulation.md]
+  - Look up: [description.md, file-formats.md, reference.md, glossary.md]
+  - Inside: [method.md, accuracy.md, performance.md, architecture.md, contributing.md]

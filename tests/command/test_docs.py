@@ -1,8 +1,9 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Each page's examples run in order, in one folder.
 
-A `sh` block is run and a `python` block is executed. A block whose first line is `# NAME.yml` or
-`# NAME.csv` is saved under that name. `console` blocks need other tests.
+A `sh` block is run and a `python` block is executed. An `output` block must be a part of what the
+last one printed. A block whose first line is `# NAME.yml` or `# NAME.csv` is saved under that name.
+`console` blocks need other tests.
 """
 
 import inspect
@@ -22,7 +23,7 @@ MANUAL = "\n".join(page.read_text() for page in PAGES)
 
 
 def examples(page):
-    return re.findall(r"^```(sh|python|yaml|csv)\n(.*?)^```", page.read_text(), re.M | re.S)
+    return re.findall(r"^```(sh|python|yaml|csv|output)\n(.*?)^```", page.read_text(), re.M | re.S)
 
 
 @pytest.mark.parametrize(
@@ -33,7 +34,11 @@ def test_the_examples_work(page, tmp_path):
     for wrapper in (tmp_path / "arraycal", tmp_path / "scripts/arraycal"):
         wrapper.write_text(f'#!/bin/sh\nexec {" ".join(COMMAND)} "$@"\n')
         wrapper.chmod(0o755)
+    printed = ""
     for language, text in examples(page):
+        if language == "output":
+            assert text in printed
+            continue
         if language in ("yaml", "csv"):
             (path := tmp_path / re.match(r"# (\S+)", text)[1]).write_text(text)
             assert language == "csv" or ac.load_array(path).schedule
@@ -43,6 +48,7 @@ def test_the_examples_work(page, tmp_path):
             *interpreter, "-c", text, cwd=tmp_path, env={"PATH": f"{tmp_path}:{os.environ['PATH']}"}
         )
         assert done.returncode == 0, text + done.stdout + done.stderr
+        printed = done.stdout
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

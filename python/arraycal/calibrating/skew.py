@@ -9,10 +9,12 @@ from arraycal.core import catalogue, thresholds
 from arraycal.core.calibration import Calibration
 from arraycal.core.findings import found
 from arraycal.core.measurement import Measurement
+from arraycal.core.wiring import Wiring
 from arraycal.description.array import ArrayDescription
 from arraycal.estimation.chain_graph import ChainGraph
 from arraycal.estimation.modes import MODES
 from arraycal.estimation.spanning_tree import tree_estimates
+from arraycal.support.memo import remembered
 
 
 def judge_skew(
@@ -37,7 +39,7 @@ def with_stream_delays(
     rate, cycles = array.sounding.sample_rate, 1e-9  # so low that no delay wraps
     turned = np.exp(-2j * np.pi * cycles * np.rint(measurement.late_s * rate))
     links = ChainGraph.of(
-        array.wiring.replace(h=1), measurement.refilled(turned, np.ones(len(turned)))
+        _with_unit_lines(array.wiring), measurement.refilled(turned, np.ones(len(turned)))
     )
     logs = tree_estimates(
         links.without(~calibration.link_used), calibration.reference, MODES[calibration.mode]
@@ -51,6 +53,11 @@ def with_stream_delays(
     finding = found(catalogue.STREAM_OFFSETS, np.flatnonzero(most), samples=int(most.max()))
     delays = {name: np.stack([samples / rate, 0 * samples]) for name, samples in late.items()}
     return replace(calibration, delays=delays, findings=(*calibration.findings, finding))
+
+
+@remembered
+def _with_unit_lines(wiring: Wiring) -> Wiring:
+    return wiring.replace(h=1)
 
 
 def _with_one_bin(
@@ -68,7 +75,7 @@ def _with_one_bin(
     inverse_snr = measurement.noise_var / (abs(measurement.y) ** 2 + 1e-100)
     delay_var = 6 * inverse_snr / (2 * np.pi * sounding.bandwidth) ** 2
     nearby = measurement.refilled(np.exp(-2j * np.pi * cycles * delay), delay_var)
-    links = ChainGraph.of(array.wiring.replace(h=1), nearby, least_variance=0).without(~clear)
+    links = ChainGraph.of(_with_unit_lines(array.wiring), nearby, least_variance=0).without(~clear)
     skew, to_edge_deg = np.zeros(calibration.antennas), 360 * sounding.bandwidth / 2
     for log, variance in tree_estimates(links, calibration.reference, mode).values():
         samples = abs(log[:, 0].imag) / (2 * np.pi * cycles)

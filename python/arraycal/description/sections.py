@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""The schema of an array description. docs/file-formats.md gives the meaning of each key."""
+"""The schema of an array description. docs/description.md gives the meaning of each key."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -16,6 +16,7 @@ from arraycal.core.wiring import Wiring
 from arraycal.diagnosis.levels import to_db
 from arraycal.diagnosis.swaps import row_power
 from arraycal.estimation.chain_graph import link_rows
+from arraycal.support.memo import remembered
 
 
 class Crosstalk:
@@ -37,7 +38,7 @@ class Crosstalk:
         row = link_rows(wiring, measurement)
 
         def of_the_others(group: np.ndarray) -> np.ndarray:
-            group = np.unique(group, return_inverse=True)[1]
+            group = _numbered(group)
             return np.maximum(np.bincount(group, power)[group] - power, 0)
 
         beside = of_the_others(boards[rx] * wiring.antennas + tx)
@@ -48,7 +49,8 @@ class Crosstalk:
             inside = own_leakage[tx] * (boards[rx] == boards[tx])
             crossing += inside * 10 ** (-thresholds.MATE_LEAKAGE_DB / 10)
         # A loopback holds its antenna's own leakage, which is taken to be like the others'.
-        is_loopback = np.isin(np.arange(len(rx)), row) & (rx == tx)
+        is_wired = np.bincount(row[row >= 0], minlength=len(rx)) > 0
+        is_loopback = is_wired & (rx == tx)
         if is_loopback.any() and (others := (rx == tx) & ~is_loopback).any():
             crossing[is_loopback] += np.median(power[others])
             beside[is_loopback] = np.median(power[others])
@@ -77,3 +79,9 @@ class Crosstalk:
             )
             for k in np.flatnonzero(named)
         ]
+
+
+@remembered
+def _numbered(labels: np.ndarray) -> np.ndarray:
+    """From 0, with none left out."""
+    return np.unique(labels, return_inverse=True)[1]

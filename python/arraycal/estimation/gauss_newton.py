@@ -131,9 +131,12 @@ class Linearised:
                 _Part(coef, weight, products, *design.invert(products, weight, held))
             )
 
-    def solved(self) -> tuple[np.ndarray, Rows]:
-        """The change of x, and the rows with what it leaves of their z. Not with a prior."""
-        rows = self._rows
+    def solved(self, z: np.ndarray | None = None) -> tuple[np.ndarray, Rows]:
+        """The change of x, and the rows with what it leaves of their z, or of another `z`.
+
+        Not with a prior.
+        """
+        rows = self._rows if z is None else self._rows._replace(z=z)
         steps = [p.solver(self._design.pull(p.coef, p.weight * rows.z)) for p in self._parts]
         step = steps[0].real + 1j * steps[-1].imag
         fitted = (rows.coef * step.take(self._model.columns, axis=0)).sum(axis=1)

@@ -210,11 +210,16 @@ def _with_fitted_noise(
 ) -> tuple[np.ndarray, Rows, Noise, Linearised]:
     """Fits the noise to the residuals and the estimate to the noise, in turns."""
     model, noise = iteration.model, Noise.stated(iteration.model.bins)
-    for _ in range(_NOISE_ROUNDS):
+    for round_ in range(_NOISE_ROUNDS):
         better = noise_fit.refit(rows, problem.redundancy, noise, noise_known)
         if (abs(rows.variance(better) / problem.variance - 1) < _SAME_NOISE).all():
             break
         noise, rows = better, model.rows(x, better)
+        if round_ == 0 and noise.wander.any():
+            # The first residuals were additive, in which a turn of phase also shortens the phasor.
+            # The factorisation at hand serves to take that out of the estimate of the noise.
+            residuals = problem.solved(rows.z)[1]
+            noise = noise_fit.refit(residuals, problem.redundancy, noise, noise_known)
         problem = iteration.linearised(rows, rows.variance(noise))
         step, rows = problem.solved()
         # The rows are nearly linear in x, so that a short step needs no second one.

@@ -1,0 +1,57 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Redraws the figures in docs/images that are neither screenshots nor from `arraycal study`."""
+
+import re
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import arraycal as ac
+from arraycal.figures.coefficients import overview_figure
+from arraycal.figures.drawing import PALETTE, new_figure, save_figure
+from arraycal.files.formats import read_measurement
+
+DOCS = Path(__file__).resolve().parents[1] / "docs"
+ANTENNAS, USER_DEG = 8, 20
+
+
+def beams() -> None:
+    """Of a row of antennas half a wavelength apart, whose chains have random phases."""
+    alpha, beta = np.exp(2j * np.pi * np.random.default_rng(1).random((2, ANTENNAS)))
+    angles_deg = np.linspace(-90, 90, 721)
+    positions, one_metre_hz = np.arange(ANTENNAS) / 2, 299_792_458
+    towards = ac.free_space_paths(positions, one_metre_hz, angles_deg)
+    to_user = ac.free_space_paths(positions, one_metre_hz, USER_DEG)
+    corrections = {"no calibration": 1, "relative": beta / alpha, "full": None}
+    weights = {
+        "Weights from the uplink (TDD)": ((beta * to_user).conj(), beta / alpha),
+        "Weights from the angle": (to_user.conj(), 1 / alpha),
+    }
+    figure = new_figure(9, 3.2)
+    panels = figure.subplots(1, 2, sharey=True)
+    for axes, (title, (weight, full)) in zip(panels, weights.items(), strict=True):
+        for k, (name, correction) in enumerate((corrections | {"full": full}).items()):
+            field = (weight * correction * alpha) @ towards
+            gain_db = 10 * np.log10(abs(field) ** 2 / ANTENNAS + 1e-9)
+            axes.plot(angles_deg, gain_db, ("-", "-", "--")[k], color=PALETTE[k], label=name)
+        axes.axvline(USER_DEG, color="black", lw=0.6)
+        axes.set(title=title, xlabel="angle, degrees", xlim=(-90, 90), ylim=(-12, 11))
+    panels[0].set_ylabel("gain over one antenna, dB")
+    panels[0].legend(loc="upper left", fontsize=8)
+    save_figure(figure, DOCS / "images/beams.png")
+
+
+def report() -> None:
+    """Of the table in the walk-through."""
+    (table,) = re.findall(r"```csv\n(.*?)```", (DOCS / "measurements.md").read_text(), re.S)
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder) / "sounding.csv").write_text(table)
+        measurement = read_measurement(path)
+    calibration = ac.estimate(ac.Wiring(measurement.antennas, measurement.pairs()), measurement)
+    save_figure(overview_figure(calibration), DOCS / "images/report.png")
+
+
+if __name__ == "__main__":
+    beams()
+    report()
