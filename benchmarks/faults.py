@@ -109,11 +109,10 @@ def _faults(
 
 def is_named(rng: np.random.Generator, trial: Trial, kind: str) -> bool:
     """Exactly the right part, or one that this wiring cannot tell from it."""
-    wiring, loss = trial.wiring, np.ones(trial.Y.shape)
-    m, (p, q) = (
-        int(rng.integers(wiring.antennas)),
-        rng.permutation(wiring.ends[rng.integers(len(wiring.ends))]).tolist(),
-    )
+    wiring = trial.wiring
+    loss = np.ones(trial.Y.shape)
+    m = int(rng.integers(wiring.antennas))
+    p, q = rng.permutation(wiring.ends[rng.integers(len(wiring.ends))]).tolist()
     places = {
         "weak_tx": np.s_[:, m],
         "weak_rx": np.s_[m],

@@ -63,7 +63,9 @@ def _long_table(folder: Path) -> Result:
     Y, freq_hz = _all_pairs(645)
     Y[np.arange(ANTENNAS), np.arange(ANTENNAS)] = np.nan
     rx, tx, k = np.nonzero(~np.isnan(Y))
-    y, table, arrays = Y[rx, tx, k], folder / "long.csv", folder / "long.npz"
+    y = Y[rx, tx, k]
+    table = folder / "long.csv"
+    arrays = folder / "long.npz"
     columns = {"rx": rx, "tx": tx, "freq_hz": freq_hz[k], "re": y.real, "im": y.imag}
     pd.DataFrame(columns | {"noise_var": 1e-8}).to_csv(table, index=False)
     np.savez(arrays, Y=Y, freq_hz=freq_hz, noise_var=1e-8)
@@ -84,8 +86,11 @@ def _many_ports(folder: Path) -> Result:
 
 
 def _long_recording(folder: Path) -> Result:
-    rng, channels, block = np.random.default_rng(0), 4, 1 << 20
-    source, noise = rng.standard_normal((block, 1, 2)), rng.standard_normal((block, channels, 2))
+    rng = np.random.default_rng(0)
+    channels = 4
+    block = 1 << 20
+    source = rng.standard_normal((block, 1, 2))
+    noise = rng.standard_normal((block, channels, 2))
     data = (2000 * source + 500 * noise).astype("<i2").tobytes()
     costs = []
     for repeats in (5, 50):

@@ -32,7 +32,8 @@ def long_run() -> Iterator[Result]:
         "sounding": sounding,
         "simulation": {"delay": 20},
     }
-    graph, whole = gr.top_block(), arraycal.array_calibrator(array, frames=SOUNDINGS)
+    graph = gr.top_block()
+    whole = arraycal.array_calibrator(array, frames=SOUNDINGS)
     graph.connect(whole)
     graph.start()
     resident = []
@@ -71,7 +72,8 @@ def _network_bytes(antennas: int, hosts: int, bins: int) -> Result:
         inward += len(pmt.serialize_str(messages.measurement_message(array, f"host{k}", own)))
     calibration = ac.Calibrator(array).update(part(rx >= 0))
     message = messages.coefficients_message(calibration, 64, array=array.fingerprint, start=0)
-    outward, samples = len(pmt.serialize_str(message)), antennas * array.schedule.length * 4
+    outward = len(pmt.serialize_str(message))
+    samples = antennas * array.schedule.length * 4
     return Result(
         f"bytes a sounding, chain of {antennas:,} on {hosts} hosts, {bins} bin{'s' * (bins > 1)}",
         f"{inward:,} in, {outward:,} out to each host",

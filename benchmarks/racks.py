@@ -80,12 +80,12 @@ def sound(
     mode: str = "relative",
 ) -> Iterator[tuple[ac.Calibrator, Channel, float]]:
     """After each sounding: the calibrator, the truth, and the time of the sounding's middle."""
-    schedule, channel = array.schedule, Channel.draw(array, snr_db, seed)
-    stream, sent = ChannelStream(channel), schedule.samples()
-    demultiplexer, calibrator = (
-        Demultiplexer(array, "", _native.window_sums),
-        ac.Calibrator(array, mode),
-    )
+    schedule = array.schedule
+    channel = Channel.draw(array, snr_db, seed)
+    stream = ChannelStream(channel)
+    sent = schedule.samples()
+    demultiplexer = Demultiplexer(array, "", _native.window_sums)
+    calibrator = ac.Calibrator(array, mode)
     silence = np.zeros((array.antennas, schedule.period - schedule.length), np.complex64)
     for k in range(count):
         if k < 3 or demultiplexer.is_holding or not demultiplexer.measured:

@@ -54,14 +54,16 @@ def _one_look(source: str, x: np.ndarray) -> Result:
 def live() -> Iterator[Result]:
     """The cost of reading the samples from files is included."""
     channels, rate, period_s = 8, 25e6, 0.1
-    graph, block = gr.top_block(), arraycal.receiver_calibrator(channels, rate, period=period_s)
+    graph = gr.top_block()
+    block = arraycal.receiver_calibrator(channels, rate, period=period_s)
     with tempfile.TemporaryDirectory() as folder:
         for k, stream in enumerate(_received(channels, 1 << 20, 1000)):
             stream.tofile(path := Path(folder) / str(k))
             graph.connect(blocks.file_source(gr.sizeof_gr_complex, str(path), True), (block, k))
         graph.start()
         time.sleep(1)
-        looks_before, began = block.soundings, time.perf_counter()
+        looks_before = block.soundings
+        began = time.perf_counter()
         time.sleep(5)
         looks_per_s = (block.soundings - looks_before) / (time.perf_counter() - began)
         graph.stop()

@@ -57,7 +57,8 @@ def _measure(wiring: ac.Wiring, bins: int = 0, wander_deg: float = 0.0) -> ac.Me
 def _scipy_full(measurement: ac.Measurement) -> np.ndarray:
     """alpha and beta of antennas 1 and up, from the star's estimate, by `least_squares`."""
     M, rx, tx, y = measurement.antennas, measurement.rx, measurement.tx, measurement.y
-    Y, rows = measurement.to_matrix(), np.arange(len(y))
+    Y = measurement.to_matrix()
+    rows = np.arange(len(y))
 
     def gains(x: np.ndarray) -> np.ndarray:
         return np.pad(x.view(complex).reshape(2, M - 1), ((0, 0), (1, 0)), constant_values=1)
@@ -95,7 +96,8 @@ def _alternating_full(measurement: ac.Measurement) -> np.ndarray:
 def joint_solve() -> Iterator[Result]:
     wiring = ac.Wiring.all_pairs(48, h=1)
     uncertain = wiring.replace(line_variance=1e-3)
-    thermal, wandering = _measure(wiring), _measure(wiring, wander_deg=7)
+    thermal = _measure(wiring)
+    wandering = _measure(wiring, wander_deg=7)
     found = ac.estimate(wiring, thermal, "full", (1, 1))
     for peer in (_scipy_full, _alternating_full):
         assert np.allclose(peer(thermal), [found.alpha, found.beta], atol=1e-5)
@@ -176,11 +178,13 @@ def latency() -> Iterator[Result]:
 
 def _latency_s(array: ac.ArrayDescription) -> float:
     """All that the two blocks do once the last sample of the last slot has come, on one thread."""
-    schedule, channel = array.schedule, Channel.draw(array)
+    schedule = array.schedule
+    channel = Channel.draw(array)
     heard = ChannelStream(channel)(schedule.samples())
     last = schedule.window_start(schedule.slots - 1) + schedule.window + int(channel.loop_delay) - 1
     demultiplexer = Demultiplexer(array, "", _native.window_sums)
-    calibrator, times = ac.Calibrator(array), []
+    calibrator = ac.Calibrator(array)
+    times = []
     for _ in range(40):
         early = demultiplexer.feed(heard[:, :last])
         began = time.perf_counter()

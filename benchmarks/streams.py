@@ -27,7 +27,8 @@ def _rate(sources: list[Any], middle: list[Port], has_outputs: bool = True) -> f
 
     If there is one source it feeds all channels, and one sink takes them.
     """
-    graph, sinks = gr.top_block(), [blocks.null_sink(SIZE) for _ in sources]
+    graph = gr.top_block()
+    sinks = [blocks.null_sink(SIZE) for _ in sources]
     for k, port in enumerate(middle):
         turn, own = divmod(k, len(sources))
         graph.connect(sources[own], port, *[(sinks[own], turn)] * has_outputs)
@@ -71,10 +72,8 @@ def apply_weights() -> Iterator[Result]:
         work = f"`apply_calibration`, {channels} channels" + ", a source and sink each" * (
             feeds > 1
         )
-        ours, stock = (
-            partial(_apply_rate, channels, 0, feeds),
-            partial(_stock_rate, channels, multiplier, feeds),
-        )
+        ours = partial(_apply_rate, channels, 0, feeds)
+        stock = partial(_stock_rate, channels, multiplier, feeds)
         yield _compare(work, ours, "`multiply_const_cc`", stock, target)
 
 
@@ -97,7 +96,8 @@ def demultiplex() -> Iterator[Result]:
 
 def _demultiplex(wiring: str, folder: Path) -> Result:
     array = ac.load_array({"antennas": 16, "wiring": wiring})
-    schedule, channel = array.schedule, ChannelStream(Channel.draw(array))
+    schedule = array.schedule
+    channel = ChannelStream(Channel.draw(array))
     for k, stream in enumerate(np.hstack([channel(schedule.samples()) for _ in range(8)])):
         stream.tofile(folder / str(k))
     matched = schedule.waveform(0)[schedule.prefix : -schedule.prefix][::-1].conj()
@@ -121,9 +121,12 @@ def _demultiplex(wiring: str, folder: Path) -> Result:
 def whole_chain() -> Iterator[Result]:
     """The channel is a star of plain connections and one stock adder, and its cost is included."""
     sounding = {"sample_rate": 25e6, "period": 0.1}
-    array, soundings = ac.load_array({"antennas": 8, "wiring": "star", "sounding": sounding}), 100
-    graph, adder = gr.top_block(), blocks.add_cc()
-    scheduler, demux = arraycal.sounding_scheduler(array, soundings), arraycal.capture_demux(array)
+    array = ac.load_array({"antennas": 8, "wiring": "star", "sounding": sounding})
+    soundings = 100
+    graph = gr.top_block()
+    adder = blocks.add_cc()
+    scheduler = arraycal.sounding_scheduler(array, soundings)
+    demux = arraycal.capture_demux(array)
     estimator = arraycal.calibration_estimator(array)
     graph.connect(adder, (demux, 0))
     for m in range(1, 8):

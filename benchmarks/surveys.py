@@ -22,7 +22,8 @@ from benchmarks.racks import WIRINGS
 def unknown_rack(seed: int) -> tuple[dict[str, Any], float]:
     """A description with its hidden rack, and the SNR in dB at the gain that suits it."""
     rng = np.random.default_rng([13, seed])
-    is_half, model = seed % 2 == 1, str(rng.choice(["b210", "x310", "n300", "e320"]))
+    is_half = seed % 2 == 1
+    model = str(rng.choice(["b210", "x310", "n300", "e320"]))
     antennas, wiring = list(WIRINGS.values())[rng.integers(len(WIRINGS))]
     is_air = is_half and rng.random() < 0.6
     has_mates = wiring == "all_pairs" or [0, 1] in wiring

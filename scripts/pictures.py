@@ -20,7 +20,8 @@ def beams() -> None:
     """Of a row of antennas half a wavelength apart, whose chains have random phases."""
     alpha, beta = np.exp(2j * np.pi * np.random.default_rng(1).random((2, ANTENNAS)))
     angles_deg = np.linspace(-90, 90, 721)
-    positions, one_metre_hz = np.arange(ANTENNAS) / 2, 299_792_458
+    positions = np.arange(ANTENNAS) / 2
+    one_metre_hz = 299_792_458
     towards = ac.free_space_paths(positions, one_metre_hz, angles_deg)
     to_user = ac.free_space_paths(positions, one_metre_hz, USER_DEG)
     corrections = {"no calibration": 1, "relative": beta / alpha, "full": None}

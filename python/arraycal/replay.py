@@ -62,7 +62,8 @@ def replay(
             f"{array.sounding.sample_rate:g}"
         )
     array, mistuned = _as_tuned(array, recording.frequencies_hz)
-    demultiplexer, calibrator = Demultiplexer(array), Calibrator(array, mode)
+    demultiplexer = Demultiplexer(array)
+    calibrator = Calibrator(array, mode)
     measurement: Measurement | None = None
     problems: tuple[Finding, ...] = ()
     for event in _events(recording, demultiplexer, progress):
@@ -103,7 +104,8 @@ def replay_source(
         "the number of samples of a receiver", recording.samples, fewest_samples(receivers.bins)
     )
     length = total if total < 2 * _LOOK else _LOOK
-    tracker, history = ReceiverTracker(receivers, wanted, to_settle=0), History("sample")
+    tracker = ReceiverTracker(receivers, wanted, to_settle=0)
+    history = History("sample")
     watcher = SourceWatcher(tracker, length, length, min(total - length, _MOST_APART))
     watcher.on_look = lambda calibration, start: history.add(start, calibration, tracker.status)
     watcher.switch_on()
@@ -136,7 +138,8 @@ def _as_tuned(
     """The coefficients hold for the recording's last frequency, whatever the description says."""
     if not tuned_hz or min(tuned_hz) < 1:
         return array, ()
-    last, stated = tuned_hz[-1], array.sounding.frequency
+    last = tuned_hz[-1]
+    stated = array.sounding.frequency
     others = [
         hertz
         for hertz in [stated or last, *tuned_hz]
@@ -160,7 +163,8 @@ def _events(
 def _chunks(
     recording: Recording, progress: Callable[[float], None]
 ) -> Iterator[tuple[np.ndarray, list[Mark]]]:
-    marks, done = deque(recording.marks), 0
+    marks = deque(recording.marks)
+    done = 0
     for chunk in read_chunks(recording.files):
         done += chunk.shape[1]
         due = []

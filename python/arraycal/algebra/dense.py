@@ -27,7 +27,8 @@ class DenseSystem:
 
     def invert(self, entries: np.ndarray) -> tuple[np.ndarray, Solver]:
         """For real matrices: the entries of A^-1 slot by slot, and a function that applies it."""
-        matrices, failed = self._matrices(entries), True
+        matrices = self._matrices(entries)
+        failed = True
         if len(matrices) == 1:  # Cholesky is three times as fast, but takes no batches
             factor, failed = lapack.dpotrf(matrices[0].T)
         if failed:

@@ -58,7 +58,8 @@ class SparseSystem:
         self.size = len(fronts)
         later = {node: np.array(front, int) for node, front in fronts.items()}
         rows = np.repeat(list(later), [len(front) for front in later.values()])
-        columns, nodes = np.concatenate(list(later.values())), np.arange(self.size)
+        columns = np.concatenate(list(later.values()))
+        nodes = np.arange(self.size)
         self._keys = np.sort(
             np.concatenate([rows, columns, nodes]) * self.size
             + np.concatenate([columns, rows, nodes])
@@ -71,7 +72,8 @@ class SparseSystem:
         for node, front in reversed(later.items()):
             members = np.append(node, front)
             at = np.empty((len(members), len(members)), np.intp)
-            at[0], at[:, 0] = self.slots(members[0], members), self.slots(members, members[0])
+            at[0] = self.slots(members[0], members)
+            at[:, 0] = self.slots(members, members[0])
             if len(front):
                 ranks, parent_slots = tables[fronts[node][0]]
                 where = np.searchsorted(ranks, [rank[m] for m in fronts[node]])

@@ -19,7 +19,8 @@ class Laplacian:
         self._slots = system.slots(ends[:, :, None], ends[:, None, :]).reshape(count, 4)
         self._query_slots = system.slots(queries[:, :, None], queries[:, None, :])
         self._held_slots = system.slots(np.flatnonzero(held), np.flatnonzero(held))
-        coef, rows = np.array([1.0, -1.0]) * ~held[ends], np.arange(count)
+        coef = np.array([1.0, -1.0]) * ~held[ends]
+        rows = np.arange(count)
         place = (ends.ravel(), rows.repeat(2))
         self._incidence = sparse.csr_matrix((coef.ravel(), place), (size, count), complex)
         products = (coef[:, :, None] * coef[:, None]).ravel()

@@ -84,7 +84,8 @@ def system_for(size: int, columns: np.ndarray, batch: int) -> DenseSystem | Spar
     width = columns.shape[1]
     spare_s = batch * (_DENSE_FLOP * size**3 + _DENSE_ENTRY * size**2) - _SPARSE_PIVOT * size
     if spare_s > 0:
-        rows, others = np.repeat(columns, width, axis=1).ravel(), np.tile(columns, width).ravel()
+        rows = np.repeat(columns, width, axis=1).ravel()
+        others = np.tile(columns, width).ravel()
         pattern = sparse.csr_matrix((np.ones(len(rows)), (rows, others)), (size, size))
         budget = min(spare_s / (batch * _SPARSE_ENTRY), _MOST_SPARSE_ENTRIES)
         fronts = elimination_fronts(pattern, budget)

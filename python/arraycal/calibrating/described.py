@@ -23,7 +23,8 @@ from arraycal.estimation.modes import mode_named
 
 def require_soundable(array: ArrayDescription, mode: str) -> None:
     """Raises ArraycalError if sounding this array could not give this calibration."""
-    wiring, chosen = array.wiring, mode_named(mode)
+    wiring = array.wiring
+    chosen = mode_named(mode)
     if chosen.uses_h and array.has_line_responses and array.sounding.frequency is None:
         raise ArraycalError("lines with a response over frequency need `sounding.frequency`")
     chosen.require_solvable(wiring, array.reference_gains is not None)
@@ -62,7 +63,9 @@ def solve_described(
     """
     uses_h = mode_named(mode).uses_h
     unanchored = sounded and uses_h and not _reference_gains_repeat(array)
-    background, errors, crosstalk = background or Background(), errors or LinkErrors({}), None
+    background = background or Background()
+    errors = errors or LinkErrors({})
+    crosstalk = None
     is_half_duplex = traits_of(array.radio).is_half_duplex
     background = replace(
         background, surveyed_db=surveyed_levels_db(array), is_half_duplex=is_half_duplex

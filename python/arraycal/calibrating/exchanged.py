@@ -32,7 +32,9 @@ def cancel_splitter(
     Raises:
         ArraycalError: if the two do not belong together, or an antenna is not valid in both.
     """
-    name, one, other = main_quantity(first), main_gains(first), main_gains(second)
+    name = main_quantity(first)
+    one = main_gains(first)
+    other = main_gains(second)
     M, same_axis = first.antennas, np.array_equal(first.freq_hz, second.freq_hz)  # type: ignore[arg-type]
     if first.mode not in ONE_WAY or first.mode != second.mode:
         raise ArraycalError(

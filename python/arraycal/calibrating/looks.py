@@ -23,7 +23,8 @@ def solve_look(
     look: Look, side: str, reference: int, freq_hz: np.ndarray | None, has_frequency_axis: bool
 ) -> tuple[Calibration, dict[str, np.ndarray]]:
     """With noise alone in its bars, and the other parts of their budget."""
-    M, (name,) = len(look.y), ONE_WAY[side].quantities
+    M = len(look.y)
+    (name,) = ONE_WAY[side].quantities
     if look.noise_var is not None and not look.muted and _is_noise(look.y, look.noise_var):
         look = Look.failed(M, look.y.shape[1], found(catalogue.NO_SOURCE))
     if np.isnan(look.y).all():
@@ -31,7 +32,8 @@ def solve_look(
         nothing = {name: unknown}, reference, np.zeros(M, bool), has_frequency_axis, freq_hz
         return Calibration(*nothing, findings=look.muted, mode=side), {}
 
-    chains, hub = np.arange(M), np.full(M, M)
+    chains = np.arange(M)
+    hub = np.full(M, M)
     rx, tx = (chains, hub) if side == "rx" else (hub, chains)
     bins = slice(None) if has_frequency_axis else 0
     measurement = Measurement(

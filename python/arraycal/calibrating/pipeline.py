@@ -204,7 +204,9 @@ def _split_errors(
     noise, total = (np.nansum(each.log_variance, axis=2)[None] / bins for each in (links, weighted))
     share = 0 if errors.repeating is None else errors.repeating[:, None]
     asked = {**errors.parts, "noise": noise, "total": total, "repeating": noise * share}
-    bare, parts, repeating = {}, {}, {}
+    bare = {}
+    parts = {}
+    repeating = {}
     for name, found in propagate(weighted, task, asked).items():
         from_noise, from_all = found.pop("noise")[0] + 1e-300, found.pop("total")[0] + 1e-300
         repeating[name] = np.minimum(found.pop("repeating")[0] / from_noise, 1)
@@ -218,7 +220,8 @@ def _split_errors(
                 each.floor
                 + (each.var - each.floor) * np.minimum(from_noise / from_all, 1)[:, None],
             )
-        bare[name], parts[name] = Gains(each.value, var, each.floor), found
+        bare[name] = Gains(each.value, var, each.floor)
+        parts[name] = found
     return bare, parts, repeating
 
 

@@ -36,7 +36,8 @@ class Receivers:
         cls, antennas: Any, sample_rate: Any, bins: Any, h: Any, reference: Any, frequency_hz: Any
     ) -> "Receivers":
         M = checks.whole("the number of receivers", antennas, 2, limits.RECEIVERS)
-        bins, paths = checks.whole("bins", bins, 1, limits.RECEIVER_BINS), checks.array("h", h)
+        bins = checks.whole("bins", bins, 1, limits.RECEIVER_BINS)
+        paths = checks.array("h", h)
         if paths.shape != (M, bins):
             paths = checks.each("h", paths, M, f"receiver, or shaped ({M}, {bins})")[:, None]
         if not np.all((abs(paths) > 1e-30) & (abs(paths) < 1e30)):

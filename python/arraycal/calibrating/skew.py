@@ -67,16 +67,19 @@ def _with_one_bin(
     assert measurement.delay_s is not None and measurement.noise_var is not None
     if np.ptp(measurement.delay_s) == 0:
         return calibration
-    sounding, mode = array.sounding, MODES[calibration.mode]
+    sounding = array.sounding
+    mode = MODES[calibration.mode]
     clear = calibration.link_used & (calibration.link_snr_db > thresholds.CLEAR_DELAY_SNR_DB)
     # y a little above the centre, where no delay has wrapped. A delay's variance in samples^2 is
     # 6 / (SNR (2 pi bandwidth)^2).
-    cycles, delay = 1e-4, measurement.delay_s * sounding.sample_rate
+    cycles = 1e-4
+    delay = measurement.delay_s * sounding.sample_rate
     inverse_snr = measurement.noise_var / (abs(measurement.y) ** 2 + 1e-100)
     delay_var = 6 * inverse_snr / (2 * np.pi * sounding.bandwidth) ** 2
     nearby = measurement.refilled(np.exp(-2j * np.pi * cycles * delay), delay_var)
     links = ChainGraph.of(_with_unit_lines(array.wiring), nearby, least_variance=0).without(~clear)
-    skew, to_edge_deg = np.zeros(calibration.antennas), 360 * sounding.bandwidth / 2
+    skew = np.zeros(calibration.antennas)
+    to_edge_deg = 360 * sounding.bandwidth / 2
     for log, variance in tree_estimates(links, calibration.reference, mode).values():
         samples = abs(log[:, 0].imag) / (2 * np.pi * cycles)
         sure = samples - thresholds.SKEW_SIGMAS * np.sqrt(variance[:, 0])
@@ -97,7 +100,8 @@ def _with_bins(
 ) -> Calibration:
     """A delay that aliases leaves each bin right, and all frequencies between them wrong."""
     assert measurement.freq_hz is not None and measurement.delay_s is not None
-    spacing_hz, mode = np.median(np.diff(np.sort(measurement.freq_hz))), MODES[calibration.mode]
+    spacing_hz = np.median(np.diff(np.sort(measurement.freq_hz)))
+    mode = MODES[calibration.mode]
     # The rows' own delays give y at two frequencies too close together to alias.
     step_hz = np.array([0, spacing_hz / 16])
     wiring = (
@@ -119,7 +123,8 @@ def _with_bins(
     if not aliased.any():
         return calibration
 
-    antennas, most = np.flatnonzero(aliased), worst[aliased].max()
+    antennas = np.flatnonzero(aliased)
+    most = worst[aliased].max()
     bins = len(measurement.freq_hz)
     samples = most * array.sounding.sample_rate / spacing_hz
     needed = int(1.2 * bins * most / thresholds.MOST_TURN_PER_BIN)

@@ -77,13 +77,15 @@ class Assembler:
             y = y * np.exp(-2j * np.pi * np.outer(own_delay, self._cycles))
 
         # A row of the measurement is the mean of its one or two receptions.
-        count, rate = rows.shape[1], self._schedule.rate
+        count = rows.shape[1]
+        rate = self._schedule.rate
         y, noise_var = y[rows], noise_var[rows]
         removed = 2 * np.pi * self.offset.hertz / rate
         in_window = (
             receptions.gain_slope + 1j * (receptions.slope - removed)
         ) * receptions.detected
-        slope, excess_var = in_window[rows].sum(axis=1) / count, np.zeros(len(rows))
+        slope = in_window[rows].sum(axis=1) / count
+        excess_var = np.zeros(len(rows))
         span = self._span
         if not self._schedule.mirrored:
             span = np.minimum(span, _equivalent_span(receptions)[rows[:, 0]])
@@ -93,10 +95,8 @@ class Assembler:
             )
             unsteady = self._wired & (excess_var > 0)
             if fault is None and 2 * unsteady.sum() > self._wired.sum():
-                fault, lost = (
-                    _on_edges(catalogue.DISTURBED, *self._plan.pairs[unsteady].T),
-                    lost | unsteady,
-                )
+                fault = _on_edges(catalogue.DISTURBED, *self._plan.pairs[unsteady].T)
+                lost = lost | unsteady
         bins = slice(None) if self._wideband else 0
         measurement = self._blank.refilled(
             y.sum(axis=1)[:, bins] / count,

@@ -25,7 +25,8 @@ class BurstPhaseCheck:
     """Steps are in radians from the first burst to the second, one for each of the R rows."""
 
     def __init__(self, plan: ReceivePlan) -> None:
-        self._rows, self._tx = plan.receptions, plan.pairs[:, 1]
+        self._rows = plan.receptions
+        self._tx = plan.pairs[:, 1]
         self._antennas = plan.schedule.wiring.antennas
         self._span = np.diff(plan.offset[self._rows], axis=1)[:, 0]
         # var(slope) = 12 var(phase) / window^2, for the mean of two windows
@@ -54,7 +55,8 @@ class BurstPhaseCheck:
             own = failed[self._tx] & is_clear
             is_random = is_new[own].any() or (len(self._failures) > 2 and not self._has_repeated())
             how = catalogue.NEW_PHASE_EACH_BURST if is_random else catalogue.SAME_STEP_EACH_BURST
-            antennas, degrees = np.flatnonzero(failed | is_persistent), np.degrees(abs(step[own]))
+            antennas = np.flatnonzero(failed | is_persistent)
+            degrees = np.degrees(abs(step[own]))
             self._finding = found(catalogue.BURST_PHASE, antennas, degrees=degrees.max(), **how)
         return self._finding if failed.any() or is_persistent.any() else None
 

@@ -44,7 +44,8 @@ class CarrierOffset:
         slope = weight @ receptions.slope / weight.sum()
         # Phase noise scatters the slopes beyond their weights, and the mean is that much less sure.
         windows = int(receptions.detected.sum())
-        chi2, dof = weight @ (receptions.slope - slope) ** 2, max(windows - 1, 1)
+        chi2 = weight @ (receptions.slope - slope) ** 2
+        dof = max(windows - 1, 1)
         scatter = chi2 / dof if chi2 > special.chdtri(dof, thresholds.LEARNING_FALSE_ALARM) else 1.0
         self._average(slope, weight.sum() / scatter, windows)
         significant = self._slope**2 * self._weight > thresholds.SIGNIFICANT_OFFSET

@@ -11,7 +11,8 @@ _FEW_LEVELS = 16
 
 def is_flat_topped(parts: np.ndarray) -> bool:
     """Whether real and imaginary `parts` pile up at their extremes, as no signal makes them."""
-    low, high = parts.min(), parts.max()
+    low = parts.min()
+    high = parts.max()
     ties = np.count_nonzero(parts == low) + np.count_nonzero(parts == high)
     if ties < thresholds.FLAT_TOP_TIES:
         return False

@@ -29,7 +29,8 @@ class Collector:
         batches = self._plan.batches
         last_start = samples.end - self._plan.schedule.window
         while (ready := bisect.bisect_right(self._starts, last_start)) > self._filled:
-            new, self._filled = slice(self._filled, ready), ready
+            new = slice(self._filled, ready)
+            self._filled = ready
             samples.read_rows(self._ports[new], self._starts[new], self._windows[new])
             if self._filled == len(self._starts):
                 batch = batches[len(self._done)]

@@ -128,7 +128,8 @@ class Demultiplexer:
         """Once a period has been searched: what was measured meanwhile was cut wrongly."""
         if self._offset_search is None or not self._offset_search.pull(self._samples):
             return
-        late, self._offset_search = self._offset_search.late(), None
+        late = self._offset_search.late()
+        self._offset_search = None
         if late is not None:
             self._follow(late)
             self._begin_at(self._samples.end)
@@ -176,7 +177,8 @@ class Demultiplexer:
         elif mark.kind == events.IDEAL:
             self._assembler.from_radios = self._from_radios = False
         elif mark.kind == events.TIMED:
-            self._acks.enabled, self._due = True, -(-end // period) * period
+            self._acks.enabled = True
+            self._due = -(-end // period) * period
         else:
             self._acks.note(mark)
 
@@ -225,7 +227,8 @@ class Demultiplexer:
             self._wide_search = LostLinkSearch(plan, plan.wired[plan.receptions[:, 0]], None, first)
             self._wide_search_at = samples.end + self._patience
         if self._wide_search is not None and self._wide_search.pull(samples):
-            self._silence_cause, self._wide_search = self._wide_search.verdict(), None
+            self._silence_cause = self._wide_search.verdict()
+            self._wide_search = None
 
     def _range_due(self) -> tuple[int, int]:
         assert self._due is not None

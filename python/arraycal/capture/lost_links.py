@@ -54,7 +54,8 @@ class LostLinkSearch(Stretch):
 
     def _bridges(self, lost: np.ndarray, most: int) -> list[int]:
         """The lost rows of as few links as join the groups."""
-        group, pairs = self._group.copy(), self._plan.pairs
+        group = self._group.copy()
+        pairs = self._plan.pairs
         links: list[set[int]] = []
         for p, q in pairs[lost].tolist():
             if group[p] != group[q] and len(links) < most:
@@ -88,10 +89,8 @@ class LostLinkSearch(Stretch):
         return found(catalogue.TUNED_APART, self._cut_off(), hertz=hertz)
 
     def _misalignment(self, arrivals: dict[int, Arrival]) -> Finding | None:
-        schedule, starts = (
-            self._plan.schedule,
-            np.array([each.position for each in arrivals.values()]),
-        )
+        schedule = self._plan.schedule
+        starts = np.array([each.position for each in arrivals.values()])
         common = starts[0] if self._start is None else self._start
         if self._witness and (witness := self.find(self._witness[0])):
             common = witness.position
@@ -124,7 +123,8 @@ class LostLinkQueue:
     """Keeps soundings in order while one of them waits for its search."""
 
     def __init__(self, plan: ReceivePlan) -> None:
-        self._plan, self._can_search = plan, not plan.schedule.sounding.triggered
+        self._plan = plan
+        self._can_search = not plan.schedule.sounding.triggered
         self._waiting: deque[tuple[Assembled, bool]] = deque()
         self._search: LostLinkSearch | None = None
         self._verdict: Finding | None = None
@@ -167,9 +167,11 @@ class LostLinkQueue:
         if self._search is not None:
             if not self._search.pull(samples) and not at_end:
                 return False
-            verdict, self._search = self._search.verdict(), None
+            verdict = self._search.verdict()
+            self._search = None
             is_same_loss = groups.tobytes() == self._searched
             self._verdict = verdict or (self._verdict if at_end and is_same_loss else None)
-            self._searched, self._uses_left = groups.tobytes(), _TRUSTED_FOR
+            self._searched = groups.tobytes()
+            self._uses_left = _TRUSTED_FOR
         self._uses_left -= 1
         return True

@@ -69,7 +69,8 @@ class ReceivePlan:
         own_leakage: bool = False,
         late: np.ndarray | None = None,
     ) -> None:
-        self.schedule, self.antennas = schedule, np.array(antennas)
+        self.schedule = schedule
+        self.antennas = np.array(antennas)
         port_of = {antenna: port for port, antenna in enumerate(antennas)}
         receptions = []
         # Behind a switch, a transmitter has several slots. Its first and its last are listened to.
@@ -102,9 +103,14 @@ class ReceivePlan:
         shift[by_row] = 0 if late is None else late[:, None]
         offset = np.asarray(schedule.window_start(slot)) + shift
         order = np.lexsort((port, offset))
-        self.port, self.transmission, self.tx = port[order], number[order], tx[order]
-        self.offset, self.shift, self.late = offset[order], shift[order], late
-        self.rx, self.wired = self.antennas[self.port], wired[order].astype(bool)
+        self.port = port[order]
+        self.transmission = number[order]
+        self.tx = tx[order]
+        self.offset = offset[order]
+        self.shift = shift[order]
+        self.late = late
+        self.rx = self.antennas[self.port]
+        self.wired = wired[order].astype(bool)
         self.receptions = np.argsort(order)[by_row]
         self.pairs = np.stack([self.rx, self.tx], axis=1)[self.receptions[:, 0]]
         self.first = int(self.offset[0])
@@ -114,7 +120,8 @@ class ReceivePlan:
     def _batches(self) -> list[Batch]:
         schedule = self.schedule
         opens = np.append(True, (np.diff(self.offset) != 0) | (np.diff(self.port) != 0))
-        window, first_reception = np.cumsum(opens) - 1, np.flatnonzero(opens)
+        window = np.cumsum(opens) - 1
+        first_reception = np.flatnonzero(opens)
         size = max(_BATCH_SAMPLES // schedule.window, 8)
         bounds = [*first_reception[::size], len(window)]
         keeps = len(window) * len(schedule.tones) <= _CACHED_TONES

@@ -25,10 +25,8 @@ class Search:
     def __init__(self, plan: ReceivePlan) -> None:
         schedule = self._schedule = plan.schedule
         pilots = _choose_pilots(plan)
-        self._port, self._offset = (
-            plan.port[pilots].tolist(),
-            plan.offset[pilots].tolist(),
-        )
+        self._port = plan.port[pilots].tolist()
+        self._offset = plan.offset[pilots].tolist()
         inner = slice(schedule.prefix, -schedule.prefix)
         self._templates = np.array([schedule.waveform(k)[inner] for k in plan.transmission[pilots]])
         self._spectra = functools.lru_cache(4)(self._template_spectra)
@@ -65,7 +63,8 @@ class Search:
                 if self.candidate is not None and first + k > self.candidate + lookahead:
                     break
                 if score[k] > self._score:
-                    self.candidate, self._score = first + k, score[k]
+                    self.candidate = first + k
+                    self._score = score[k]
             if self.candidate is not None and self._next > self.candidate + lookahead:
                 return self.candidate
         return None

@@ -18,8 +18,11 @@ class Stretch:
     """`span` samples from position `first` on."""
 
     def __init__(self, plan: ReceivePlan, ports: Iterable[int], first: int, span: int) -> None:
-        self._plan, self._streams = plan, {port: np.zeros(span, np.complex64) for port in ports}
-        self._first, self._next, self._end = first, first, first + span
+        self._plan = plan
+        self._streams = {port: np.zeros(span, np.complex64) for port in ports}
+        self._first = first
+        self._next = first
+        self._end = first + span
 
     def pull(self, samples: SampleBuffer) -> bool:
         """Takes what has come. Returns whether that is all."""
@@ -32,7 +35,8 @@ class Stretch:
     def find(self, row: int) -> Arrival | None:
         """With the start of the sounding that it implies, to a fraction of a sample."""
         plan, schedule = self._plan, self._plan.schedule
-        reception, prefix = plan.receptions[row, 0], schedule.prefix
+        reception = plan.receptions[row, 0]
+        prefix = schedule.prefix
         sequence = schedule.waveform(plan.transmission[reception])[prefix:-prefix]
         stream = self._streams[plan.port[reception]]
         if (arrival := find_sequence(stream, sequence)) is None:
@@ -59,7 +63,8 @@ class OffsetSearch(Stretch):
 
     def late(self) -> np.ndarray | None:
         """The whole samples by which each row's windows must be shifted; None if none is heard."""
-        plan, arrivals = self._plan, map(self.find, range(len(self._plan.pairs)))
+        plan = self._plan
+        arrivals = map(self.find, range(len(self._plan.pairs)))
         starts = np.array([np.nan if each is None else each.position for each in arrivals])
         starts += 0 if plan.late is None else plan.late
         is_heard = ~np.isnan(starts)

@@ -74,7 +74,8 @@ def window_sums(
     x: np.ndarray, matcher: np.ndarray, window: np.ndarray, comb_offset: np.ndarray, layout: Layout
 ) -> Sums:
     """`x` is (windows, samples). The next three have a row for each reception."""
-    period, half = x.shape[1] // layout.codes, matcher.shape[1] // 2
+    period = x.shape[1] // layout.codes
+    half = matcher.shape[1] // 2
     size = abs(x.view(np.float32))
     peak = size.max(axis=1).astype(float)
     peak[~(peak < layout.largest_sample)] = np.inf

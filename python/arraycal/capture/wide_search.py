@@ -46,7 +46,9 @@ def _arrival_at(position: int, x: np.ndarray, sequence: np.ndarray) -> Arrival |
     top = int(power.argmax())
     if not power[top] > thresholds.WIDE_SEARCH_SNR * (abs(tone).astype(float) ** 2).sum():
         return None
-    before, at, after = power[top - 1], power[top], power[(top + 1) % size]
+    before = power[top - 1]
+    at = power[top]
+    after = power[(top + 1) % size]
     place = top + (after - before) / (2 * (2 * at - before - after))
     return Arrival(position, (place / size + 0.5) % 1 - 0.5)
 

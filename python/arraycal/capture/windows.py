@@ -48,7 +48,8 @@ class Analyser:
         bins, period = schedule.sounding.bins, schedule.sequence_length
         self.layout = Layout(schedule.codes, min(max(period // 128, 4), 16), keep_tones=bins > 1)
         edges = np.rint(np.linspace(0, 2 * schedule.half_tones, bins + 1)).astype(int)
-        self._first_tone, self._tone_count = edges[:-1], np.diff(edges)
+        self._first_tone = edges[:-1]
+        self._tone_count = np.diff(edges)
         self.cycles = self._by_bin(schedule.tones[None])[0] / period
         dof = self._tone_count  # overlapping second differences are worth one real value each
         self._louder_than_chance = special.chdtri(dof, thresholds.INTERFERER_FALSE_ALARM) / dof

@@ -40,7 +40,8 @@ class Measured(NamedTuple):
 
 def measure(description: dict[str, Any], ceiling_db: float | None, **options: Any) -> Measured:
     """`options` are for `usrp_array`."""
-    array, learnt = load_array(description), dict[str, Any]()
+    array = load_array(description)
+    learnt = dict[str, Any]()
     try:
         bench = UsrpBench(probe_for(array), options)
     except RateRefused as refusal:
@@ -62,9 +63,12 @@ def measure(description: dict[str, Any], ceiling_db: float | None, **options: An
 
 class UsrpBench:
     def __init__(self, probe: ArrayDescription, options: dict[str, Any]) -> None:
-        self.probe, self._graph, schedule = probe, gr.top_block(), probe.schedule
+        self.probe = probe
+        self._graph = gr.top_block()
+        schedule = probe.schedule
         usrps = arraycal.usrp_array(probe, **options)
-        self._radios, self._recorder = usrps.radios, period_recorder(schedule, probe.antennas)
+        self._radios = usrps.radios
+        self._recorder = period_recorder(schedule, probe.antennas)
         self._chains = [c for radio in self._radios for c in radio.transmitters + radio.receivers]
         self._earliest = 0
 

@@ -45,10 +45,8 @@ def execute(given: argparse.Namespace) -> int:
         )
     flowgraphs = options.needing_gnuradio("arraycal.cli.flowgraphs")
     endless = given.usrp or given.gui
-    count, simulation = (
-        0 if endless else given.soundings,
-        {"snr_db": given.snr_db, "seed": given.seed},
-    )
+    count = 0 if endless else given.soundings
+    simulation = {"snr_db": given.snr_db, "seed": given.seed}
     if given.mode == "rx" and not (array.wiring.external or given.usrp):
         run = flowgraphs.CommonSource(array, count, given.output, **simulation)
     else:

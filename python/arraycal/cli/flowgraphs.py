@@ -34,7 +34,8 @@ class Run:
     """A flowgraph with a demultiplexer, an estimator, or both."""
 
     def __init__(self, array: ArrayDescription) -> None:
-        self.array, self.graph = array, gr.top_block()
+        self.array = array
+        self.graph = gr.top_block()
         self.radios: Any = None
         self.demux: Any = None
         self.estimator: Any = None
@@ -54,7 +55,8 @@ class Run:
 
     def problems(self) -> list[Finding]:
         """The findings of the status, and why soundings were lost if that matters."""
-        status, last = self.estimator.status, self.demux and self.demux.last_finding
+        status = self.estimator.status
+        last = self.demux and self.demux.last_finding
         return [*status.findings, *([last] if last and status.state != "locked" else [])]
 
     def announce_changes(self) -> None:
@@ -76,14 +78,16 @@ class Run:
         schedule = self.array.schedule
         patience_s = _PATIENCE_S + _PATIENCE_PERIODS * schedule.period / schedule.rate
         patience_s *= 10 if self.array.hosts else 1  # the other processes are started by hand
-        seen, since = 0, time.monotonic()
+        seen = 0
+        since = time.monotonic()
         with self._running(), contextlib.suppress(KeyboardInterrupt):
             while not soundings or (seen < soundings and time.monotonic() - since < patience_s):
                 time.sleep(0.02)
                 if cause_of_end(self.graph):
                     break
                 if self.progress() > seen:
-                    seen, since = self.progress(), time.monotonic()
+                    seen = self.progress()
+                    since = time.monotonic()
 
     def to_the_end(self) -> None:
         """Runs a flowgraph that ends by itself."""

@@ -99,7 +99,8 @@ def execute(given: argparse.Namespace) -> int:
             progress=progress,
             boards=boards,
         )
-    h, length_m = line_gains(M, positions, given.loss_db_per_m), distances_m(M, positions)
+    h = line_gains(M, positions, given.loss_db_per_m)
+    length_m = distances_m(M, positions)
     _described(wiring, given).replace(boards=boards or None).save(described)
     _write_cables(cables, wiring, None if positions is None else length_m, h)
     _draw(drawing, wiring, positions)
@@ -163,10 +164,12 @@ def _figures(
     variance = (
         np.delete(bound.alpha if mode_named(given.mode).uses_h else bound.c, wiring.reference) / 2
     )
-    degree, schedule = np.bincount(wiring.ends.ravel()), _described(wiring, given).schedule
+    degree = np.bincount(wiring.ends.ravel())
+    schedule = _described(wiring, given).schedule
     time_s = schedule.length / schedule.rate
     allowed = (ports is None or np.all(degree <= ports)) and time_s <= (given.max_time or np.inf)
-    rms, worst = np.sqrt(variance.mean()), np.sqrt(variance.max())
+    rms = np.sqrt(variance.mean())
+    worst = np.sqrt(variance.max())
     errors = (f"{error:.3f}" for error in (np.degrees(rms), np.degrees(worst), rms * DB_PER_NEPER))
     counts = (str(len(wiring.links)), str(degree.max()))
     return [

@@ -154,10 +154,8 @@ def _with_options(array: ArrayDescription, given: argparse.Namespace) -> ArrayDe
 def _solve_measured(
     given: argparse.Namespace, array: ArrayDescription | None, content: Measured
 ) -> tuple[ArrayDescription, Measurement, Calibration]:
-    soundings, mode = (
-        list(content.soundings(array.antennas if array else None)),
-        mode_named(given.mode),
-    )
+    soundings = list(content.soundings(array.antennas if array else None))
+    mode = mode_named(given.mode)
     if array is None:
         pairs = max(soundings, key=lambda each: np.count_nonzero(abs(each.y) > 0)).pairs()
         if not mode.uses_h and not given.lines_from:  # no use for loopbacks

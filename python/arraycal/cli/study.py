@@ -27,7 +27,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(given: argparse.Namespace) -> int:
     from arraycal.figures import drawing, study
 
-    wirings, work = experiments.standard_wirings(), 0
+    wirings = experiments.standard_wirings()
+    work = 0
     array = load_array(given.array) if given.array else None
     if array is not None:
         own = experiments.with_typical_line_at_one(array.wiring)

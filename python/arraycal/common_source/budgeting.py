@@ -16,9 +16,11 @@ _FLOOR_UNEVENNESS = 0.3
 
 def look_from(fit: SourceFit, bins: int, wander: np.ndarray, misfit: float) -> Look:
     """For the m receivers that hear it. `misfit` is that of a second source too weak to refuse."""
-    m, ripple = len(fit.receivers), fit.ripple()
+    m = len(fit.receivers)
+    ripple = fit.ripple()
     parts = {budget.WANDER: wander, budget.BIAS: np.full((2, m), misfit**2 / 2)}
-    y, variance = fit.factor.gain[:, None], fit.variance[:, None]
+    y = fit.factor.gain[:, None]
+    variance = fit.variance[:, None]
     if m == 2:
         correction, parts[budget.OWN_NOISE] = _noise_of_two(fit)
     else:
@@ -31,8 +33,10 @@ def look_from(fit: SourceFit, bins: int, wander: np.ndarray, misfit: float) -> L
         parts |= {budget.RIPPLE: ripple, budget.NOISE: np.outer([0, 1], carried)}
     else:
         is_held, factor, snapshots = fit.by_bin(bins)
-        y, variance = np.full((m, bins), np.nan, complex), np.ones((m, bins))
-        y[:, is_held], variance[:, is_held] = factor.gain.T, factor.variance.T / snapshots
+        y = np.full((m, bins), np.nan, complex)
+        variance = np.ones((m, bins))
+        y[:, is_held] = factor.gain.T
+        variance[:, is_held] = factor.variance.T / snapshots
     y = y * correction[:, None]
     delay = None if fit.is_line else np.stack([fit.delay, delay_var])
     return Look(y, variance * np.nan_to_num(abs(y)) ** 2, parts, delay=delay)

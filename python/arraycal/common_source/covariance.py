@@ -29,7 +29,8 @@ def look_at_covariance(R: np.ndarray, snapshots: int | None) -> Look:
         db = -to_db(np.array(min(misfit, 1)))
         return Look.failed(M, bins, found(catalogue.TWO_SOURCES, db=db))
 
-    y, parts = factor.gain.T, {budget.BIAS: np.full((2, M), misfit**2 / 2)}
+    y = factor.gain.T
+    parts = {budget.BIAS: np.full((2, M), misfit**2 / 2)}
     if M == 2:
         parts[budget.OWN_NOISE] = unknown_noise_split(factor.snr.mean(axis=0))
     if snapshots is not None:

@@ -40,7 +40,8 @@ class Factor:
     @functools.cached_property
     def variance(self) -> np.ndarray:
         """Of each log gain, from a single snapshot: signal times noise, and noise times noise."""
-        snr, M = self.snr, self.gain.shape[-1]
+        snr = self.snr
+        M = self.gain.shape[-1]
         second = 1 / (snr * snr.sum(axis=-1, keepdims=True))
         if M > 2:  # the magnitudes have more of it, as the diagonal cannot help them
             spread = np.linalg.inv(_magnitude_normal(snr))
@@ -53,7 +54,8 @@ class Factor:
 
     def misfit(self, snapshots: np.ndarray | float) -> np.ndarray:
         """The rms residual beyond noise: about the power of a second source against the first."""
-        chi2, dof = self.chi2(snapshots), max(self.dof, 1)
+        chi2 = self.chi2(snapshots)
+        dof = max(self.dof, 1)
         is_real = special.chdtrc(dof, chi2) < thresholds.MISFIT_FALSE_ALARM
         total = snapshots * _pair_weights(self.snr).sum(axis=(-2, -1))
         return np.sqrt(np.maximum(chi2 - dof, 0) / total) * (is_real & (self.dof > 0))
@@ -63,11 +65,13 @@ def fit_factor(covariance: np.ndarray) -> Factor:
     """Two receivers cannot tell how they share the noise, and are taken to have the same SNR."""
     M = covariance.shape[-1]
     scale = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1).real)
-    coherence, apart = covariance / _outer(scale), 1 - np.eye(M)
+    coherence = covariance / _outer(scale)
+    apart = 1 - np.eye(M)
     values, vectors = np.linalg.eigh(coherence * apart)
     gain = vectors[..., -1] * np.sqrt(values[..., -1:].clip(1e-12) * M / (M - 1)) + 1e-9
     for _ in range(_MOST_ROUNDS if M > 2 else 0):
-        snr, residual = _snr(gain), (coherence / _outer(gain) - 1) * apart
+        snr = _snr(gain)
+        residual = (coherence / _outer(gain) - 1) * apart
         pull = (residual @ snr[..., None])[..., 0]
         magnitude = np.linalg.solve(_magnitude_normal(snr), (snr * pull.real)[..., None])[..., 0]
         phase = pull.imag / snr.sum(axis=-1, keepdims=True)

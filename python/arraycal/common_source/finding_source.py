@@ -69,7 +69,8 @@ class SourceSearch:
     def band(self, lines: list[Candidate]) -> Candidate | None:
         """What they have in common beside the lines; or the lines themselves, if they are many."""
         is_comb = len(lines) == _COMB_LINES and lines[-1].power > _COMB_SHARE * lines[0].power
-        bins, snapshots = ~self._is_line | is_comb, self._spectra.snapshots
+        bins = ~self._is_line | is_comb
+        snapshots = self._spectra.snapshots
         if not bins.any():
             return None
         # Bins that are plainly coherent weigh more, so that a narrow signal is not drowned.

@@ -61,7 +61,8 @@ def aligned(streams: Sequence[np.ndarray], lags: np.ndarray) -> list[np.ndarray]
 
 def _clear_peak(height: np.ndarray) -> int | None:
     """The lag of a circular correlation's peak, if that stands out."""
-    size, top = len(height), int(height.argmax())
+    size = len(height)
+    top = int(height.argmax())
     rms = np.linalg.norm(height) / np.sqrt(size)
     if height[top] <= np.sqrt(_CLEAR_PEAK) * rms:
         return None

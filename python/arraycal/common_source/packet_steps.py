@@ -49,7 +49,8 @@ def find_steps(ratio: np.ndarray, amplitude: np.ndarray) -> Steps:
     amplitude = size / abs(ratio)  # flips had cancelled a part of the rough fit's
 
     # Noise is additive, so a weak packet may be off by more.
-    error, packets = parts(ratio - 1), ratio.shape[1]
+    error = parts(ratio - 1)
+    packets = ratio.shape[1]
     limit = thresholds.PACKET_STEP_SIGMAS * (1 + _FEW / packets) * _usual_scatter(ratio, amplitude)
     is_off = (abs(error) * amplitude > limit) & (abs(error) > thresholds.LEAST_PACKET_STEP)
     is_off &= limit.max(axis=0) < 2 * amplitude  # in more noise, not even a flip would show

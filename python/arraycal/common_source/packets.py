@@ -37,7 +37,8 @@ def combine_packets(Y: np.ndarray, h: np.ndarray, noise_var: np.ndarray | None) 
         return Look((Y / h)[:, 0], variance)
 
     scale = abs(Z).max() or 1.0
-    Z, stated = Z / scale, None if noise_var is None else np.nan_to_num(noise_var) / scale**2
+    Z = Z / scale
+    stated = None if noise_var is None else np.nan_to_num(noise_var) / scale**2
     weight = has_value * abs(h) ** 2 / (1 if stated is None else stated + 1e-12)
     fit = _Fit(Z, weight, is_stated=stated is not None)
     notes: tuple[Finding, ...] = ()
@@ -46,11 +47,10 @@ def combine_packets(Y: np.ndarray, h: np.ndarray, noise_var: np.ndarray | None) 
         steps = packet_steps.find_steps(*fit.packet_ratios())
         if steps.is_stepped.any():
             kept = weight * ~steps.is_stepped[..., None]
-            fit, doubt = _Fit(Z, kept, stated is not None, fit.beta), steps.doubt
-            antennas, count = (
-                np.flatnonzero(steps.is_stepped.any(axis=1)),
-                steps.is_stepped.any(axis=0).sum(),
-            )
+            fit = _Fit(Z, kept, stated is not None, fit.beta)
+            doubt = steps.doubt
+            antennas = np.flatnonzero(steps.is_stepped.any(axis=1))
+            count = steps.is_stepped.any(axis=0).sum()
             notes = (found(catalogue.STEPPED_PACKETS, antennas, count=count, total=Z.shape[1]),)
     if not fit.has_source:
         return Look.failed(len(Z), Z.shape[2], found(catalogue.NO_SOURCE))
@@ -83,7 +83,8 @@ class _Fit:
                 break
 
     def _alternate(self) -> None:
-        weight, beta = self._given / self._level, self.beta[:, None]
+        weight = self._given / self._level
+        beta = self.beta[:, None]
         strength = weight * (beta.real**2 + beta.imag**2)
         self._total = strength.sum(axis=0) + _TINY
         self._a = a = (weight * beta.conj() * self._Z).sum(axis=0) / self._total
@@ -102,7 +103,8 @@ class _Fit:
 
     def _noise_level(self, square: np.ndarray) -> np.ndarray:
         """Of each chain and bin: from its own residuals, and from its others and everyone's."""
-        dof, least = self._dof, 1e-14 * (self._given * abs(self._Z) ** 2).mean() + _TINY
+        dof = self._dof
+        least = 1e-14 * (self._given * abs(self._Z) ** 2).mean() + _TINY
         everyone = square.sum() / max(dof.sum(), 1e-9)
         votes = _POOLED_VOTES
         chain = (square.sum(axis=1) + votes * everyone) / (dof.sum(axis=1) + votes)
@@ -161,7 +163,8 @@ class _Fit:
         total = strength.sum(axis=(1, 2))[:, None] + _TINY
         fitted = self.beta[:, None] * self._a
         pull = (self._given / self._level * self._residual * fitted.conj()).sum(axis=2) / total
-        share, shown = strength.sum(axis=2) / total, (strength * self._shown).sum(axis=2) / total
+        share = strength.sum(axis=2) / total
+        shown = (strength * self._shown).sum(axis=2) / total
         groupings = [np.arange(K), bearing if bearing.any() else np.arange(K) * _RUNS // K]
         excess = [_excess(pull, share, shown, total[:, 0], groups) for groups in groupings]
         return variance, np.max(excess, axis=0)
@@ -176,7 +179,8 @@ def _excess(
     pull, share, shown = (np.add.reduceat(x[:, order], starts, 1) for x in (pull, share, shown))
     seen = (shown * (1 - share)).sum(axis=1)
     dof = np.maximum(1 / ((share**2).sum(axis=1) + _TINY) - 1, 0).clip(max=share.shape[1])
-    estimate, noise = (parts(pull) ** 2).sum(axis=2) / (seen + 1e-9), 1 / (2 * total)
+    estimate = (parts(pull) ** 2).sum(axis=2) / (seen + 1e-9)
+    noise = 1 / (2 * total)
     ratio = np.where(seen > 1e-6, estimate / noise, 1)
     pooled = (ratio * dof).sum(axis=1, keepdims=True) / (dof.sum() + 1e-9)
     is_real = exceeds(ratio, dof / 2) | exceeds(pooled, dof.sum() / 2)

@@ -100,7 +100,8 @@ def free_space_paths(
         length_m = length_m if source.ndim > 1 else length_m[:, 0]
         if not length_m.all():
             raise ArraycalError("the source is at the very place of an antenna")
-        size, length_m = length_m.min(axis=0) / length_m, length_m - length_m.min(axis=0)
+        size = length_m.min(axis=0) / length_m
+        length_m = length_m - length_m.min(axis=0)
     wavenumber = 2 * np.pi * _finite("freq_hz", freq_hz) / speed_of_light
     turn = np.exp(-1j * np.multiply.outer(length_m, wavenumber))
     return turn * size.reshape(size.shape + (1,) * wavenumber.ndim)

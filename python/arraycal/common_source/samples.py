@@ -19,10 +19,13 @@ from arraycal.diagnosis.levels import to_db
 from arraycal.support.threads import one_blas_thread
 
 FEWEST_SAMPLES, _FEWEST_SEGMENTS = 256, 8
-_GLANCE, _LONGEST_SEARCH, _LONGEST_CLOCK_SEARCH = 2048, 1 << 21, 1 << 19
+_GLANCE = 2048
+_LONGEST_SEARCH = 1 << 21
+_LONGEST_CLOCK_SEARCH = 1 << 19
 _MOST_MISALIGNMENT = 1.5
 """Samples. Beyond it the streams are cut anew, or the segments' ends would add noise."""
-_WIDE_SHARE, _LEAST_BAND_DB = 1 / 8, -20.0
+_WIDE_SHARE = 1 / 8
+_LEAST_BAND_DB = -20.0
 """A source that fills so much of the band above the noise beats a line up to that much stronger."""
 _RIVAL_LINE_DB, _NOTABLE_LINE_DB = -4.5, -20.0
 
@@ -209,7 +212,8 @@ class _Looking:
     def _result(
         self, hearing: _Hearing, fit: SourceFit, source: Candidate, wander: np.ndarray
     ) -> Look:
-        misfit, notes = fit.misfit(), []
+        misfit = fit.misfit()
+        notes = []
         if misfit > thresholds.MOST_SECOND_SOURCE:
             return self._failure(found(catalogue.TWO_SOURCES, db=-to_db(np.array(min(misfit, 1)))))
         for line in hearing.other_lines[:1]:
@@ -230,7 +234,8 @@ class _Looking:
             return whole
 
         assert own.noise_var is not None
-        scale, delay = self._scale[:, None].astype(float), None
+        scale = self._scale[:, None].astype(float)
+        delay = None
         if own.delay is not None:
             delay = spread(own.delay, 1, 0) + np.outer([1, 0], hearing.lags)
         return replace(

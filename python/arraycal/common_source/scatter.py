@@ -18,7 +18,8 @@ def excess_variance(power: np.ndarray, deviation: np.ndarray, variance: np.ndarr
         deviation: that power times each log gain's deviation, shape (n, M).
         variance: that noise gives each log gain of the whole look, shape (M,).
     """
-    share, dof = np.maximum(power, 0) / power.sum(), len(power) - 1
+    share = np.maximum(power, 0) / power.sum()
+    dof = len(power) - 1
     if dof < 1:
         return np.zeros((2, len(variance)))
     # A piece with little of the source has little to say, and is as noisy as a usual one.

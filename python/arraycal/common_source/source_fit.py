@@ -84,12 +84,14 @@ class SourceFit:
         return is_held, factor, self.spectra.snapshots * held[is_held]
 
     def _fit(self) -> None:
-        turn, apart = self.turn, self.delay[:, None] - self.delay
+        turn = self.turn
+        apart = self.delay[:, None] - self.delay
         restored = 1 + self.spectra.bending * apart**2 * (abs(apart) < 4)
         self.covariance = self._as_heard * turn[:, :, None] * (turn.conj()[:, None] * restored)
         self.factor = fit_factor(self.covariance[self.bins].mean(axis=0))
         self._power, self._deviation = against_the_others(self.covariance, self.factor)
-        share, cycles = self._power * self.bins / self._power[self.bins].sum(), self.spectra.cycles
+        share = self._power * self.bins / self._power[self.bins].sum()
+        cycles = self.spectra.cycles
         self.centre = float(share @ cycles)
         self.width = float(np.sqrt(max(share @ (cycles - self.centre) ** 2, len(cycles) ** -2.0)))
 

@@ -26,7 +26,8 @@ class Spectra:
     """
 
     def __init__(self, streams: Sequence[np.ndarray], size: int) -> None:
-        window, count = _window(size), len(streams[0]) // size
+        window = _window(size)
+        count = len(streams[0]) // size
         x = np.empty((len(streams), count, size), np.complex64)
         for own, stream in zip(x, streams, strict=True):
             segments = stream[: count * size].reshape(count, size)

@@ -186,7 +186,8 @@ class Calibration:
         Raises:
             ArraycalError: if the measurement had fewer than two frequencies, or was of a tone.
         """
-        gains, left_out = self._gains(name), self.delays.get(name)
+        gains = self._gains(name)
+        left_out = self.delays.get(name)
         if has_band(self):
             assert self.freq_hz is not None
             return response.delay_s(gains, self.freq_hz) + (0 if left_out is None else left_out[0])
@@ -202,7 +203,8 @@ class Calibration:
         tuned = self.settings.frequency_hz
         if self.freq_hz is None:
             return tuned or 0.0
-        low, high = self.freq_hz.min(), self.freq_hz.max()
+        low = self.freq_hz.min()
+        high = self.freq_hz.max()
         return float(low + high) / 2 if tuned is None else tuned
 
     def at(self, freq_hz: Any = None, name: str = "c") -> Gains:
@@ -273,7 +275,9 @@ class Calibration:
         if (sample_rate := sample_rate or self.settings.sample_rate) is None:
             raise ArraycalError("filters need a sample rate, and this calibration states none")
         rate = checks.real("sample_rate", sample_rate, 1e-9)
-        low, high, points = -_FIR_BAND, _FIR_BAND, 4 * taps + 1
+        low = -_FIR_BAND
+        high = _FIR_BAND
+        points = 4 * taps + 1
         if self.freq_hz is not None and has_band(self):
             low, high = (np.array(response.band_hz(self.freq_hz)) - self.centre_hz) / rate
             points = max(points, min(2 * len(self.freq_hz), 1024) + 1)

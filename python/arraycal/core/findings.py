@@ -49,7 +49,8 @@ def edge_names(rx: Iterable[int], tx: Iterable[int], most: int = 8) -> str:
 def hertz_in_words(offsets_hz: Iterable[float]) -> str:
     """For a message: "+1010 Hz", or the range if they differ."""
     ordered = sorted(offsets_hz)
-    low, high = ordered[0], ordered[-1]
+    low = ordered[0]
+    high = ordered[-1]
     digits = 0 if max(abs(low), abs(high)) >= 100 else 1
     if high - low < 0.1 * max(abs(low), abs(high)):
         return f"{(low + high) / 2:+.{digits}f} Hz"

@@ -45,7 +45,8 @@ def spanning_forest(nodes: int, ends: np.ndarray, roots: np.ndarray) -> Forest:
     to_roots = np.column_stack([np.full(len(roots), nodes), roots])
     order, above = breadth_first(nodes + 1, np.concatenate([ends, to_roots]), nodes)
     child = order[1 + len(roots) :]
-    depth, parents = [0] * nodes, above.tolist()
+    depth = [0] * nodes
+    parents = above.tolist()
     for node in child.tolist():
         depth[node] = depth[parents[node]] + 1
     edge_to = np.zeros(nodes, int)
@@ -65,7 +66,8 @@ def along_paths(forest: Forest, step: np.ndarray) -> np.ndarray:
     above[forest.child] = forest.parent
     # Each round doubles the length of path that has been summed, so a long chain takes few.
     for _ in range((len(forest.levels) - 1).bit_length()):
-        total, above = total + total[above], above[above]
+        total = total + total[above]
+        above = above[above]
     return total
 
 

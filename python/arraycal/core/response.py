@@ -108,9 +108,7 @@ def with_own_gaps_filled(gains: Gains, freq_hz: np.ndarray | None) -> Gains:
         return gains
     value = gains.value.copy()
     for m in antennas.tolist():
-        own, known = (
-            Gains(value[[m]], gains.var[:, [m]], gains.floor[:, [m]]),
-            np.flatnonzero(~is_gap[m]),
-        )
+        own = Gains(value[[m]], gains.var[:, [m]], gains.floor[:, [m]])
+        known = np.flatnonzero(~is_gap[m])
         value[m] = with_gaps(own.at_bins(known), known, is_gap.shape[1], freq_hz).value[0]
     return Gains(value, gains.var, gains.floor)

@@ -106,7 +106,8 @@ def gain_db(gains: tuple[float, ...] | None, antenna: int) -> float | None:
 
 
 def _all_devices(radio: RadioSection, antennas: int) -> list[Device]:
-    devices, first = [], 0
+    devices = []
+    first = 0
     is_alone = len(radio.devices) == 1
     usual = antennas if is_alone else radio.facts.channels or antennas // max(len(radio.devices), 1)
     for index, given in enumerate(radio.devices):
@@ -119,7 +120,8 @@ def _all_devices(radio: RadioSection, antennas: int) -> list[Device]:
         channels = checks.whole("a channel", max(tx + rx), 0, 1023) + 1
         per_board = radio.facts.channels or channels
         if radio.facts.is_usb and channels > per_board:
-            name, count = radio.model.upper(), ("one channel", "two channels")[per_board - 1]
+            name = radio.model.upper()
+            count = ("one channel", "two channels")[per_board - 1]
             raise ArraycalError(f"a {name} has {count}: list each {name} under `devices` by itself")
         if radio.duplex == "half" and rx != tx:
             raise ArraycalError(
@@ -178,9 +180,11 @@ def _check_switches(array: ArrayDescription, radio: RadioSection, devices: list[
     switches = {switch.antenna: switch for switch in radio.switches}
     if len(switches) < len(radio.switches) or max(switches, default=0) >= array.antennas:
         raise ArraycalError("`radio.switches` names an antenna twice, or one that does not exist")
-    directed, taken = array.wiring.directed, dict[tuple[int, int], int]()
+    directed = array.wiring.directed
+    taken = dict[tuple[int, int], int]()
     for antenna in range(array.antennas):
-        peers, switch = directed[directed[:, 0] == antenna, 1].tolist(), switches.get(antenna)
+        peers = directed[directed[:, 0] == antenna, 1].tolist()
+        switch = switches.get(antenna)
         if switch is None and len(peers) == 1:
             continue
         if switch is None or sorted(switch.select) != peers:
@@ -188,7 +192,8 @@ def _check_switches(array: ArrayDescription, radio: RadioSection, devices: list[
                 f"switched access needs an entry in `radio.switches` for antenna {antenna} that "
                 f"selects {checks.named('antenna', peers)}, and no other"
             )
-        values, board = switch.select.values(), (switch.device, switch.mboard)
+        values = switch.select.values()
+        board = (switch.device, switch.mboard)
         if len(set(values)) < len(values) or any(value & ~switch.mask for value in values):
             raise ArraycalError(
                 f"the switch of antenna {antenna} needs distinct values within its mask"

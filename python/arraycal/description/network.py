@@ -23,7 +23,8 @@ def endpoint(address: str, port_offset: int = 0) -> str:
     """The ZeroMQ endpoint of `address`, which is IP:PORT, or PORT for loopback."""
     host, _, port = address.removeprefix("tcp://").rpartition(":")
     with contextlib.suppress(ValueError):
-        interface, number = IPv4Address(host or "127.0.0.1"), int(port) + port_offset
+        interface = IPv4Address(host or "127.0.0.1")
+        number = int(port) + port_offset
         if not interface.is_unspecified and 0 < number < 65536:
             return f"tcp://{interface}:{number}"
     raise ArraycalError(

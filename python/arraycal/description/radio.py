@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     Depth = int
 else:
     Duplex, LoSharing = schema.choice("full", "half"), schema.choice("none", "external")
-    TimeSync, Word = schema.choice("zero", "host", "gps"), schema.whole(0, 0xFFFFFFFF)
+    TimeSync = schema.choice("zero", "host", "gps")
+    Word = schema.whole(0, 0xFFFFFFFF)
     Depth = schema.whole(2, 1000)
 
 

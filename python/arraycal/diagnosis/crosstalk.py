@@ -34,7 +34,9 @@ class Crosstalk:
     ) -> None:
         self._kind = catalogue.MATE_LEAKAGE if is_half_duplex else catalogue.CROSSTALK
         self._ends, self._boards = wiring.ends, boards
-        rx, tx, power = measurement.rx, measurement.tx, row_power(measurement)
+        rx = measurement.rx
+        tx = measurement.tx
+        power = row_power(measurement)
         row = link_rows(wiring, measurement)
 
         def of_the_others(group: np.ndarray) -> np.ndarray:

@@ -86,7 +86,8 @@ def find_level_faults(
     rarity = thresholds.SECOND_FAULT_RARITY if chains or broken.any() else 1.0
     is_low = test.low_directions(nodes[links], rarity) & ~(broken | on_weak_chain)[:, None]
     for k, way in np.argwhere(is_low).tolist():
-        deficit_db, direction = float(test.one_way_db[k, way]), (int(links[k]), way)
+        deficit_db = float(test.one_way_db[k, way])
+        direction = (int(links[k]), way)
         if lone := [node for node in nodes[links[k], way].tolist() if degree[node] == 1]:
             faults.chains[lone[0]] = deficit_db
         else:
@@ -106,7 +107,8 @@ class _Comparison:
         expected: Expectation,
         chain_spread_db: float,
     ) -> None:
-        self._present, self._least_line_db = levels.measured[links], expected.least_line_db
+        self._present = levels.measured[links]
+        self._least_line_db = expected.least_line_db
         self._paired = paired = self._present.all(axis=1)
         # Amplitudes are in standard deviations of their noise.
         amplitude = 10 ** (levels.level_db[links] / 20) / levels.uncertainty[links]
@@ -150,7 +152,8 @@ class _Comparison:
         self.deficit_db = self._below_db - share * self._below_db[:, ::-1]
         self.one_way_db = np.minimum(self.deficit_db, self._asymmetry_db)
         self._deficit_var = chain_var + line_var * (1 - share)
-        self._own_var, self._noise_var = chain_var / 2, typical_noise_var
+        self._own_var = chain_var / 2
+        self._noise_var = typical_noise_var
         self._dof = apart.count + chain_votes
         power = 10 ** (-self._below_db / 10)
         self.line_deficit_db = -10 * np.log10(power.mean(axis=1))
@@ -182,7 +185,8 @@ class _Comparison:
 
         For those that surely have some fault, `is_faulty`, only where it lies is asked.
         """
-        count, witnesses = len(self._paired), self._lines.count
+        count = len(self._paired)
+        witnesses = self._lines.count
         if witnesses < max(2, count / 2 + 0.5):
             return np.zeros(count, bool)
         dof = witnesses - 1 + self._line_votes
@@ -210,15 +214,18 @@ class _Comparison:
         low = (is_one_way | broken[:, None])[telling]
         deficit_db = np.where(broken[:, None], self._below_db, self.deficit_db)[telling]
         sizes_db = np.where(broken[:, None], self._below_db, self.one_way_db)[telling]
-        ends, size = nodes[telling], int(nodes.max()) + 1
+        ends = nodes[telling]
+        size = int(nodes.max()) + 1
 
         def count(where: np.ndarray) -> np.ndarray:
             return np.bincount(ends[where].ravel(), minlength=size)
 
-        links, normal = count(np.ones(len(ends), bool)), count(deficit_db < thresholds.LOW_DB / 2)
+        links = count(np.ones(len(ends), bool))
+        normal = count(deficit_db < thresholds.LOW_DB / 2)
         suspect = (count(low) >= np.maximum(2, 2 * links / 3)) & (normal <= links // 6)
         limit, margin = _limits(thresholds.CHAIN_FALSE_ALARM / size, self._dof)
-        power, low_alone = self._amplitude[telling] ** 2, self.low_directions(nodes)[telling]
+        power = self._amplitude[telling] ** 2
+        low_alone = self.low_directions(nodes)[telling]
         weak = {}
         for chain in sorted(np.flatnonzero(suspect).tolist(), key=lambda chain: links[chain]):
             own = (ends == chain).any(axis=1) & (suspect[ends].sum(axis=1) == 1)

@@ -73,7 +73,8 @@ def _is_gross(log_error: complex) -> bool:
 
 def _open_loop(links: np.ndarray, log_error: complex) -> Finding:
     """`links`, shape (n, 2), are in series on the loops that do not close."""
-    degrees, db = abs(np.degrees(log_error.imag)), abs(log_error.real) * DB_PER_NEPER
+    degrees = abs(np.degrees(log_error.imag))
+    db = abs(log_error.real) * DB_PER_NEPER
     kind = catalogue.NONRECIPROCAL_LINK if len(links) == 1 else catalogue.NONRECIPROCAL_SERIES
     names = {"link": links[0].tolist(), "links": checks.listed(links.tolist())}
     return found(kind, np.unique(links), size=f"{degrees:.0f} degrees and {db:.1f} dB", **names)
@@ -117,7 +118,8 @@ class _LoopCheck:
         count = len(links.ends)
         self.dof = degrees_of_freedom(model)
         self.checked = np.zeros(count, bool)
-        self.score, self.stated_score = np.zeros(count), np.full(count, np.inf)
+        self.score = np.zeros(count)
+        self.stated_score = np.full(count, np.inf)
         self.scatter, self.is_clean, self.could_hold_outlier = 1e-9, True, False
         if self.dof == 0:
             return
@@ -130,7 +132,9 @@ class _LoopCheck:
         rows = model.rows(x + iteration.step(x, rows, variance), None)
         share = iteration.linearised(rows, variance).redundancy[0]
         looped = (share > 0).all(axis=1)
-        link, z, share = model.link[looped], rows.z[looped], share[looped]
+        link = model.link[looped]
+        z = rows.z[looped]
+        share = share[looped]
         if len(link) == 0:
             return
 

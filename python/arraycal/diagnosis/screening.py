@@ -52,7 +52,8 @@ class Screening(abc.ABC):
         background: Background,
     ) -> None:
         self.wiring, self.links, self._nodes, self._mode = wiring, links, links.nodes, mode
-        self.levels, self._faults = Levels(links), LevelFaults()
+        self.levels = Levels(links)
+        self._faults = LevelFaults()
         self._findings = [*background.explained]
         muted = self._check_cabling(measurement, background)
         self._judged = ~self._touching(muted)
@@ -80,7 +81,8 @@ class Screening(abc.ABC):
     @property
     def healthy_links(self) -> np.ndarray:
         """Those whose levels nothing has been found against, shape (L,)."""
-        faults, healthy = self._faults, self._judged.copy()
+        faults = self._faults
+        healthy = self._judged.copy()
         if faults.chains:
             healthy &= ~np.isin(self._nodes, list(faults.chains)).any(axis=(1, 2))
         healthy[[*faults.lines, *(link for link, _ in faults.directions)]] = False

@@ -69,7 +69,8 @@ def _by_lines(power: np.ndarray, wired: np.ndarray, has_one_cable: bool) -> list
     is_line = np.nan_to_num(power) > typical * 10 ** (-thresholds.SPLITTER_DB / 10)
     least_line = typical * 10 ** (-thresholds.LEAST_FAULT_DB / 10)
     is_absent = power < least_line
-    missing, stray = wired & apart & is_absent, ~wired & apart & is_line
+    missing = wired & apart & is_absent
+    stray = ~wired & apart & is_line
     if missing.sum() < 2 or not stray.any():
         return []
     suspects = np.flatnonzero((missing | stray).any(axis=0) | (missing | stray).any(axis=1))

@@ -31,7 +31,9 @@ def unwired_signal(
     unwired[row[row >= 0]] = False
     if not unwired.any():
         return []
-    rx, tx, power = rx[unwired], tx[unwired], row_power(measurement)[unwired]
+    rx = rx[unwired]
+    tx = tx[unwired]
+    power = row_power(measurement)[unwired]
     lines = np.median(levels.power[levels.measured & ~levels.silent])
     joined = graph.adjacency(wiring.antennas, wiring.ends)
     share_a_neighbour = np.asarray(joined[rx].multiply(joined[tx]).sum(axis=1)).ravel() > 0

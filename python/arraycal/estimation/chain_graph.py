@@ -117,7 +117,8 @@ def link_rows(wiring: Wiring, measurement: Measurement) -> np.ndarray:
 
 @remembered
 def _link_rows(ends: np.ndarray, rx: np.ndarray, tx: np.ndarray, antennas: int) -> np.ndarray:
-    keys, wanted = rx * antennas + tx, ends * antennas + ends[:, ::-1]
+    keys = rx * antennas + tx
+    wanted = ends * antennas + ends[:, ::-1]
     order = np.argsort(keys)
     row = order[np.searchsorted(keys, wanted, sorter=order).clip(max=len(keys) - 1)]
     row[keys[row] != wanted] = -1

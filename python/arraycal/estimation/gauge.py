@@ -53,7 +53,8 @@ def gauge_of(
     side: str | None,
 ) -> Gauge:
     """With a `side`, "rx" or "tx", an antenna is determined if that one of its chains is."""
-    ends, anchors = chain_ends(M, links), [reference, M + reference]
+    ends = chain_ends(M, links)
+    anchors = [reference, M + reference]
     label = graph.components(2 * M, ends[present])
     tx, rx = label[anchors]
     held = (label != tx) & (label != rx)

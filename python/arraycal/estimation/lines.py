@@ -32,7 +32,8 @@ def measure_lines(wiring: Wiring, measurement: Measurement, calibration: Calibra
     alpha, beta = calibration.gains["alpha"], calibration.gains["beta"]
     if alpha.value.shape != (wiring.antennas, links.bins):
         raise ArraycalError("the calibration and the measurement differ in antennas or frequencies")
-    rx, tx = wiring.ends, wiring.ends[:, ::-1]
+    rx = wiring.ends
+    tx = wiring.ends[:, ::-1]
     seen = abs(links.y) > 0
     unusable = ~seen.any(axis=1).all(axis=1) | ~calibration.valid[rx].all(axis=1)
     if unusable.any():

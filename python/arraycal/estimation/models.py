@@ -95,7 +95,8 @@ class ReciprocalModel:
 
     def thermal_residuals(self, unexplained: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """z and its variance, from each edge's ratio over the one that x predicts."""
-        first, second = self._variance[:, 0] * abs(unexplained) ** 2, self._variance[:, 1]
+        first = self._variance[:, 0] * abs(unexplained) ** 2
+        second = self._variance[:, 1]
         psi = (unexplained * second + first) / (first + second) + 1e-30
         return (unexplained - 1) / psi, (first + second) / abs(psi) ** 2
 
@@ -127,7 +128,8 @@ class KnownLinesModel:
         side: str | None = None,
     ) -> None:
         assert links.h is not None
-        self.size, self.bins = 2 * links.antennas, links.bins
+        self.size = 2 * links.antennas
+        self.bins = links.bins
         self._line_variance = links.line_variance
         self._gauge = gauge = gauge_of(
             links.antennas, links.ends, links.present, reference, reference_known, side
@@ -150,11 +152,10 @@ class KnownLinesModel:
     def _by_link(self) -> tuple[np.ndarray, ...]:
         """The ends, log ratio and variance of both directions, and the line variance."""
         present, used = self._gauge.present, self._gauge.used
-        log_y, variance = (
-            np.zeros((*present.shape, self.bins), complex),
-            np.ones((*present.shape, self.bins)),
-        )
-        log_y[present], variance[present] = complex_log(self.edges.ratio), self.edges.variance
+        log_y = np.zeros((*present.shape, self.bins), complex)
+        variance = np.ones((*present.shape, self.bins))
+        log_y[present] = complex_log(self.edges.ratio)
+        variance[present] = self.edges.variance
         return (
             self.columns[-len(used) :].reshape(-1, 2, 2),
             log_y,
@@ -164,7 +165,8 @@ class KnownLinesModel:
 
     def rows(self, x: np.ndarray, noise: Noise | None) -> Rows:
         """With `noise` None, the log-linear problem, which needs no good x."""
-        both, (ends, log_y, thermal, line) = self._gauge.present.all(axis=1), self._by_link
+        both = self._gauge.present.all(axis=1)
+        ends, log_y, thermal, line = self._by_link
         z = wrap(log_y - x[ends[..., 0]] + x[ends[..., 1]])
         z[both, 1] = z[both, 0] - wrap(z[both, 0] - z[both, 1])
         spread = thermal
@@ -180,7 +182,8 @@ class KnownLinesModel:
         pairs = int(both.sum())
         coef = np.empty((pairs + len(z), 4, self.bins))
         coef[:pairs] = np.array([1.0, -1, -1, 1])[:, None]
-        coef[pairs:, 0::2], coef[pairs:, 1::2] = share, -share
+        coef[pairs:, 0::2] = share
+        coef[pairs:, 1::2] = -share
         return Rows(
             coef,
             np.concatenate([z[both, 0] - z[both, 1], (share * z).sum(axis=1)]),

@@ -31,13 +31,15 @@ def chi_square(
 def refit(rows: Rows, redundancy: np.ndarray, noise: Noise, scale_known: bool) -> Noise:
     """`noise`, improved from the residuals of the fit that used it."""
     square = parts(rows.z) ** 2 * (redundancy > 0)
-    paired, common = ~rows.common, rows.common
+    paired = ~rows.common
+    common = rows.common
     needed = noise.wander.any(axis=0)
     if not scale_known:
         # The rows that do not depend on h are the better witnesses, if any lie on a loop.
         use = paired if redundancy[:, paired].any() else common
         scale, wanders = _scale(square[:, use], redundancy[:, use], rows.thermal[use])
-        noise, needed = replace(noise, scale=scale), wanders & redundancy[:, paired].any()
+        noise = replace(noise, scale=scale)
+        needed = wanders & redundancy[:, paired].any()
 
     none = np.zeros_like(noise.wander)
     base = rows.variance(replace(noise, wander=none))[:, paired]
@@ -70,14 +72,13 @@ def _scale(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The factor on `thermal`, and whether a constant variance beside it fits clearly better."""
     # Noise is alike in magnitude and phase. If one is far larger, only the other is noise.
-    by_part, dof = (square / thermal).sum(axis=1) + 1e-300, redundancy.sum(axis=(0, 1))
+    by_part = (square / thermal).sum(axis=1) + 1e-300
+    dof = redundancy.sum(axis=(0, 1))
     chance = 2 * special.fdtrc(dof / 2, dof / 2, by_part.max(axis=0) / by_part.min(axis=0))
     is_lopsided = chance < 10 * _SURPRISE
     quieter = np.where(by_part[0] < by_part[1], square[0], square[1])
-    square, redundancy = (
-        np.where(is_lopsided, 2 * quieter, square.sum(axis=0)),
-        redundancy.sum(axis=0),
-    )
+    square = np.where(is_lopsided, 2 * quieter, square.sum(axis=0))
+    redundancy = redundancy.sum(axis=0)
 
     def scale(ratio: np.ndarray | float) -> np.ndarray:
         fitted = 2 * (square / (thermal + ratio)).sum(axis=0) / dof
@@ -101,7 +102,9 @@ def _excess(
     bins = np.flatnonzero((dof > 0) & (needed | (chance < _SURPRISE)))
     if len(bins) == 0:
         return excess
-    square, redundancy, base = square[..., bins], redundancy[..., bins], base[..., bins]
+    square = square[..., bins]
+    redundancy = redundancy[..., bins]
+    base = base[..., bins]
 
     def cost(added: np.ndarray) -> np.ndarray:
         variance = base + added[:, None]
@@ -122,7 +125,8 @@ def _likeliest_excess(square: np.ndarray, redundancy: np.ndarray, base: np.ndarr
     for _ in range(_SCORING_STEPS):
         weight = 1 / (base + excess[:, None]) ** 2
         better = (weight * beyond).sum(axis=1) / ((weight * redundancy).sum(axis=1) + 1e-300)
-        previous, excess = excess, np.maximum(better, excess / 10)
+        previous = excess
+        excess = np.maximum(better, excess / 10)
         if (abs(excess - previous) <= 0.01 * (excess + base.min(axis=1))).all():
             break
     return excess

@@ -63,8 +63,10 @@ def _smooth(gains: Gains, freq_hz: np.ndarray) -> Gains:
     usable = ~is_gap.all(axis=(0, 2)) & (noise[1] > 0).all(axis=1)
     if not usable.any():
         return gains
-    order, delay = np.argsort(freq_hz), response.fitted_delay(gains, freq_hz)[usable]
-    flat, weight = gains.value[usable] / delay, 1 / np.fmin(gains.var[1, usable], _GAP_VARIANCE)
+    order = np.argsort(freq_hz)
+    delay = response.fitted_delay(gains, freq_hz)[usable]
+    flat = gains.value[usable] / delay
+    weight = 1 / np.fmin(gains.var[1, usable], _GAP_VARIANCE)
     curves = _unwrapped_log(flat[:, order], weight[:, order])[..., np.argsort(order)]
     curves, remaining = smooth_curves(curves, noise[:, usable], freq_hz)
     value, var = gains.value.copy(), gains.var.copy()
@@ -83,7 +85,8 @@ def _basis(x: np.ndarray, terms: int) -> np.ndarray:
 
 def _unwrapped_log(value: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """Log-magnitude, and phase unwrapped along a running mean: one noisy bin cannot add a turn."""
-    size, phase = abs(value), np.angle(value)
+    size = abs(value)
+    phase = np.angle(value)
     guide = np.unwrap(np.angle(ndimage.uniform_filter1d(weight / size * value, 5)))
     return np.array([np.log(size), phase - 2 * np.pi * np.rint((phase - guide) / (2 * np.pi))])
 
@@ -95,7 +98,8 @@ def _fit(
     sigma = np.sqrt(noise)
     level = data.mean(axis=1, keepdims=True)
     whitened = (data - level) / sigma
-    curves, variance = data.copy(), np.tile(noise, (len(data), 1))
+    curves = data.copy()
+    variance = np.tile(noise, (len(data), 1))
     waiting = list(range(len(data)))
     for terms in sorted({min(size, len(basis)) for size in (_FEW_TERMS, 64, _MOST_TERMS)}):
         # After a Cholesky factor, the first k rows span the fit with k terms, for every k.

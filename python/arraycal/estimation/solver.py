@@ -163,14 +163,17 @@ def _solve_jointly(
     start: np.ndarray | None,
 ) -> Solution:
     """`start` is the estimate for the stated noise alone, if that is at hand."""
-    iteration, noise = GaussNewton(model), Noise.stated(links.bins)
+    iteration = GaussNewton(model)
+    noise = Noise.stated(links.bins)
     if start is None:
         x, rows = iteration.converge(iteration.start(), noise)
     else:
-        x, rows = start, model.rows(start, noise)
+        x = start
+        rows = model.rows(start, noise)
     problem = stated = iteration.linearised(rows, rows.variance(noise))
     dof = degrees_of_freedom(model)
-    fit, widening = Fit(), np.full(links.bins, 1.0 if links.noise_known else np.nan)
+    fit = Fit()
+    widening = np.full(links.bins, 1.0 if links.noise_known else np.nan)
     asymmetry, suspicion = np.zeros((2, len(links.ends), links.bins))
 
     if dof > 0:
@@ -178,7 +181,8 @@ def _solve_jointly(
         x, rows, noise, problem = _with_fitted_noise(iteration, x, rows, problem, links.noise_known)
         widening = noise_fit.widening(rows, problem.redundancy, noise, links.noise_known)
         fit = _report(links, noise, dof, chi2)
-        paired, checked = ~rows.common, problem.redundancy.mean(axis=0)
+        paired = ~rows.common
+        checked = problem.redundancy.mean(axis=0)
         beyond_others = abs(rows.z) / np.where(checked > 0, checked, np.inf)
         asymmetry[model.link[paired]] = (problem.variance.sum(axis=0) * (checked > 0))[paired]
         suspicion[model.link[paired]] = beyond_others[paired]
@@ -209,12 +213,14 @@ def _with_fitted_noise(
     iteration: GaussNewton, x: np.ndarray, rows: Rows, problem: Linearised, noise_known: bool
 ) -> tuple[np.ndarray, Rows, Noise, Linearised]:
     """Fits the noise to the residuals and the estimate to the noise, in turns."""
-    model, noise = iteration.model, Noise.stated(iteration.model.bins)
+    model = iteration.model
+    noise = Noise.stated(iteration.model.bins)
     for round_ in range(_NOISE_ROUNDS):
         better = noise_fit.refit(rows, problem.redundancy, noise, noise_known)
         if (abs(rows.variance(better) / problem.variance - 1) < _SAME_NOISE).all():
             break
-        noise, rows = better, model.rows(x, better)
+        noise = better
+        rows = model.rows(x, better)
         if round_ == 0 and noise.wander.any():
             # The first residuals were additive, in which a turn of phase also shortens the phasor.
             # The factorisation at hand serves to take that out of the estimate of the noise.
@@ -236,7 +242,8 @@ def _report(links: ChainGraph, noise: Noise, dof: int, chi2: np.ndarray) -> Fit:
         return Fit()
     count = len(noise.scale)
     gain, phase = np.sqrt(noise.wander.sum(axis=1) / (2 * count))
-    known, total = links.noise_known, 2 * dof * len(chi2)
+    known = links.noise_known
+    total = 2 * dof * len(chi2)
     return Fit(
         dof=dof,
         chi2=float(chi2.sum() / total) if known else None,

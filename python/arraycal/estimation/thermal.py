@@ -58,13 +58,15 @@ def fit_thermal(model: Model) -> ThermalFit:
             step = step_from(z * (1 / thermal))
             x = x + step
             # The error that remains is the next step, which the last two predict.
-            previous, length = length, abs(step).max(axis=0)
+            previous = length
+            length = abs(step).max(axis=0)
             size = length * np.fmin(2 * length / previous, 1)
             if not ((size >= CONVERGED) & (size < 10)).any():
                 break
         score = (z.real**2 + z.imag**2) / thermal
         redundancy = np.maximum(1 - system.edge_variance(covariance) * weight, 1e-4)
-        chi2, dof = 2 * score.sum(axis=0), max(2 * degrees_of_freedom(model), 1)
+        chi2 = 2 * score.sum(axis=0)
+        dof = max(2 * degrees_of_freedom(model), 1)
         explained = (
             (size < CONVERGED)
             & (special.chdtrc(dof, chi2) > _DOUBT)

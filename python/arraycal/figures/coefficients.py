@@ -23,7 +23,8 @@ def change_figure(change: Gains, valid: np.ndarray, name: str) -> Any:
 
 
 def overview_figure(calibration: Calibration) -> Any:
-    figure, name = new_figure(10, 4.4), main_quantity(calibration)
+    figure = new_figure(10, 4.4)
+    name = main_quantity(calibration)
     axes = figure.subplot_mosaic([["wiring", "gain"], ["wiring", "phase"]], width_ratios=[2, 3])
     _bars([axes["gain"], axes["phase"]], calibration.at(None, name), calibration.valid, name)
     ends = calibration.links
@@ -63,11 +64,13 @@ def _bars(axes: Sequence[Any], gains: Gains, valid: np.ndarray, name: str) -> No
 
 def response_figure(calibration: Calibration) -> Any:
     assert calibration.freq_hz is not None
-    figure, order = new_figure(10, 4), np.argsort(calibration.freq_hz)
+    figure = new_figure(10, 4)
+    order = np.argsort(calibration.freq_hz)
     gain, phase = figure.subplots(2, sharex=True)
     name = main_quantity(calibration)
     shown = np.flatnonzero(calibration.valid)[:64]
-    c, mhz = main_gains(calibration).value[shown][:, order], calibration.freq_hz[order] / 1e6
+    c = main_gains(calibration).value[shown][:, order]
+    mhz = calibration.freq_hz[order] / 1e6
     c = c / delay_response(calibration.delay_s(name)[shown], mhz * 1e6 - calibration.centre_hz)
     gain.plot(mhz, 20 * np.log10(abs(c)).T, lw=0.9)
     phase.plot(mhz, np.degrees(np.unwrap(np.angle(c))).T, lw=0.9)

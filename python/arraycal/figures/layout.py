@@ -17,7 +17,8 @@ def radial_layout(antennas: int, ends: np.ndarray, reference: int) -> np.ndarray
         leaves[parent[m]] += leaves[m]
     is_tree = (ends[:, 0] != ends[:, 1]).sum() == antennas - 1
     if len(order) < antennas or leaves[reference] <= 2 or (not is_tree and antennas <= 12):
-        angle, depth = (np.arange(antennas) + 0.5) / antennas, np.ones(antennas)
+        angle = (np.arange(antennas) + 0.5) / antennas
+        depth = np.ones(antennas)
     else:
         first, taken = np.zeros(antennas), np.zeros(antennas)
         for m in order[1:]:

@@ -71,7 +71,8 @@ def _change(first: Calibration, second: Calibration) -> dict[str, Any]:
     name = next((name for name in first.gains if name in second.gains), main_quantity(first))
     common = first.reference if both[first.reference] else int(both.argmax())
     old, new = first.at(None, name), second.at(None, name)
-    ratio, variance = new.value / old.value, old.var + new.var
+    ratio = new.value / old.value
+    variance = old.var + new.var
     is_other = np.arange(len(both)) != common
     variance = (variance + variance[:, [common]]) * is_other[:, None].clip(1e-30)
     change = Gains(ratio / ratio[common], variance, variance).only(both)

@@ -30,7 +30,8 @@ def read_bare_matrix(text: str) -> np.ndarray | None:
     ]
     if not any(is_complex):
         return None
-    first, width = next(iter(rows)), len(list(rows.values())[-1])
+    first = next(iter(rows))
+    width = len(list(rows.values())[-1])
     has_header = not is_complex[0] and _are_labels(rows[first][not rows[first][0] :])
     has_index = _are_labels([row[0] for k, row in rows.items() if k != first or not has_header])
     # A first row of 0, 1 may be values. It is, if only then the matrix is square.

@@ -167,10 +167,8 @@ def load_calibration(path: file_io.PathLike, quantity: str = "c") -> Calibration
     Raises:
         ArraycalError: if it cannot be read, is damaged, or is of a newer format.
     """
-    path, quantity = (
-        file_io.as_path(path),
-        checks.one_of("quantity", quantity, ("c", "alpha", "beta")),
-    )
+    path = file_io.as_path(path)
+    quantity = checks.one_of("quantity", quantity, ("c", "alpha", "beta"))
     with file_io.about(path):
         if path.suffix.lower() == ".xlsx":
             return read_gains(path, quantity)
@@ -185,7 +183,8 @@ def load_calibration(path: file_io.PathLike, quantity: str = "c") -> Calibration
 
 
 def _calibration(file: _File) -> Calibration:
-    valid, M = np.array(file.valid, bool), file.antennas
+    valid = np.array(file.valid, bool)
+    M = file.antennas
     given = {name: getattr(file, name) for name in ("c", "alpha", "beta")}
     names = [name for name, section in given.items() if section is not None]
     if file.mode not in MODES or tuple(names) != MODES[file.mode].quantities:

@@ -107,7 +107,8 @@ def frequency_parser(name: str) -> Callable[[str], float]:
 def in_hertz(values: np.ndarray, name: str) -> np.ndarray:
     if not np.isfinite(values).all():
         raise ArraycalError(f"a frequency in {name} is missing")
-    power, highest = _power_of(name), abs(values).max()
+    power = _power_of(name)
+    highest = abs(values).max()
     if power is None and 0 < highest < _LOWEST_BARE_HZ:
         raise ArraycalError(f"{highest:g} needs a unit: name the frequencies freq_hz or freq_mhz")
     return (values * 10.0 ** (power or 0)).round(5)

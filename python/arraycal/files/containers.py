@@ -62,7 +62,9 @@ def matlab_arrays(stream: io.BytesIO) -> Arrays:
 
 def hdf5_arrays(stream: io.BytesIO) -> Arrays:
     """Links to other files are not followed."""
-    h5py, arrays, values = require("h5py", "h5py"), Arrays(), 0
+    h5py = require("h5py", "h5py")
+    arrays = Arrays()
+    values = 0
 
     def take(name: str, item: Any) -> None:
         nonlocal values

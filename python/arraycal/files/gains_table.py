@@ -79,7 +79,8 @@ def read_gains(path: Path, quantity: str) -> Calibration:
             )
     rate = float(np.nan_to_num(cells.get("sample_rate", np.zeros(1))[0])) or None
     reference = int(np.argmin(abs(next(iter(gains.values())).value[:, 0] - 1) + ~valid * 1e99))
-    has_axis, settings = place.shape[1] > 1, RadioSettings(sample_rate=rate)
+    has_axis = place.shape[1] > 1
+    settings = RadioSettings(sample_rate=rate)
     return Calibration(
         gains, reference, valid, has_axis, freq_hz, settings=settings, mode=mode, delays=delays
     )
@@ -93,7 +94,8 @@ def _places(
     antenna = columns.whole_numbers(counted, lines, "antenna", limits.ANTENNAS)
     if antenna.min() == 1:
         raise ArraycalError("its antennas seem to be numbered from 1, and must count from 0")
-    freq_hz, column = None, np.zeros(len(lines), int)
+    freq_hz = None
+    column = np.zeros(len(lines), int)
     if "freq_hz" in cells:
         given_hz = columns.in_hertz(cells["freq_hz"], table.headings["freq_hz"])
         freq_hz, column = np.unique(given_hz, return_inverse=True)

@@ -40,7 +40,8 @@ class Measured:
     @classmethod
     def of_matrix(cls, Y: Any, noise_var: Any = None, freq_hz: Any = None) -> "Measured":
         """From Y[rx, tx, frequency, sounding], of which the later axes may be left out."""
-        is_real, Y = not np.iscomplexobj(Y), checks.array("Y", Y)
+        is_real = not np.iscomplexobj(Y)
+        Y = checks.array("Y", Y)
         if not 1 <= Y.ndim <= 4 or Y.size == 0:
             raise ArraycalError(f"Y must be Y[rx, tx, frequency, sounding], not of shape {Y.shape}")
         checks.whole("the number of measured values", Y.size, 1, limits.MEASURED_VALUES)
@@ -57,7 +58,8 @@ class Measured:
                 raise ArraycalError(f"noise_var must be one value or shaped like Y, {Y.shape}")
             noise_var = np.broadcast_to(noise_var, whole.shape)[rx, tx].transpose(2, 0, 1)
         has_axis = Y.ndim == 3 or whole.shape[2] > 1
-        freq_hz, shape = frequencies(freq_hz, whole.shape[2]), (len(whole), whole.shape[1])
+        freq_hz = frequencies(freq_hz, whole.shape[2])
+        shape = (len(whole), whole.shape[1])
         return cls(rx, tx, whole[rx, tx].transpose(2, 0, 1), noise_var, freq_hz, has_axis, shape)
 
     def soundings(self, antennas: int | None = None) -> Iterator[Measurement]:
@@ -83,9 +85,13 @@ class Measured:
 
     def one_way(self, side: str) -> tuple[np.ndarray, np.ndarray | None]:
         """Y and its variance for `estimate_one_way`, with each sounding as further packets."""
-        own, other, count = self.rx, self.tx, self.shape and self.shape[0]
+        own = self.rx
+        other = self.tx
+        count = self.shape and self.shape[0]
         if side == "tx" and not (self.shape and self.shape[1] == 1):  # a vector serves either side
-            own, other, count = self.tx, self.rx, self.shape and self.shape[1]
+            own = self.tx
+            other = self.rx
+            count = self.shape and self.shape[1]
         if self.shape is None:
             if own.min() == 1 and 0 not in other:
                 raise ArraycalError(NUMBERED_FROM_ONE)
@@ -111,7 +117,8 @@ NUMBERED_FROM_ONE = (
 
 def require_hertz(freq_hz: np.ndarray) -> None:
     """An axis that reaches 0 is one of baseband, and may be as small as it likes."""
-    low, high = freq_hz.min(), freq_hz.max()
+    low = freq_hz.min()
+    high = freq_hz.max()
     if low > 0 and high < _LOWEST_HZ:
         raise ArraycalError(
             f"the frequencies end at {high:g} Hz, and were probably meant in GHz or MHz: give "

@@ -55,7 +55,8 @@ class Recorder:
         self._faults: list[Mark] = []
         self._cleared = 0
         self._file: BinaryIO | None = None
-        self._updated_at, self._is_current = -np.inf, False
+        self._updated_at = -np.inf
+        self._is_current = False
 
     def write(self, chunk: Sequence[np.ndarray], marks: Sequence[Mark] = ()) -> str | None:
         """Returns why the recording had to end, if it had to. What was written stays usable."""
@@ -103,7 +104,9 @@ class Recorder:
 
     def _write_metadata(self) -> None:
         # A capture that left these out would say that time had gone back, or have no frequency.
-        captures, frequency, ahead = [], self._frequency, None
+        captures = []
+        frequency = self._frequency
+        ahead = None
         for start, given in self._captures.items():
             frequency = given.get("core:frequency", frequency)
             ahead = given["core:global_index"] - start if "core:global_index" in given else ahead
@@ -128,4 +131,5 @@ class Recorder:
             ],
         }
         file_io.write_text(self.meta_path, self._sigmf.SigMFFile(metadata).dumps())
-        self._updated_at, self._is_current = time.monotonic(), True
+        self._updated_at = time.monotonic()
+        self._is_current = True

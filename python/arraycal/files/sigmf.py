@@ -195,7 +195,8 @@ def _capture_marks(info: dict[str, Any], captures: list[dict[str, Any]]) -> Iter
     # The specification only advises that indices be absolute, and some programs count from 0.
     first = offset if starts and min(starts) >= (offset := _count(info, "core:offset", 0)) else 0
     has_time = any("core:global_index" in capture for capture in captures)
-    takes_default, tuned_hz = has_time and "arraycal:timed" not in info, None
+    takes_default = has_time and "arraycal:timed" not in info
+    tuned_hz = None
     for start, capture in zip(starts, captures, strict=True):
         if takes_default or "core:global_index" in capture:
             yield Mark(start - first, events.TIME, _count(capture, "core:global_index", start))

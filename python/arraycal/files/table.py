@@ -120,7 +120,8 @@ def _laid_out(
     }
     hub = np.full(len(y), max(int(each.max()) for each in ends.values()) + 1)
     pairs, row = _numbered(ends.get("rx", hub) * (most + 2) + ends.get("tx", hub))
-    freq_hz, column = np.zeros(1), np.zeros(len(y), int)
+    freq_hz = np.zeros(1)
+    column = np.zeros(len(y), int)
     if "freq_hz" in cells:
         freq_hz, column = _numbered(columns.in_hertz(cells["freq_hz"], table.headings["freq_hz"]))
     places = len(pairs) * len(freq_hz)

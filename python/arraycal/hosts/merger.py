@@ -99,7 +99,8 @@ class Merger:
     def _merged(self, entry: _Waiting) -> Sounding:
         """Each host has found its own timing. All rows are referred to the first host's."""
         parts = [entry.parts[name] for name in self._hosts if name in entry.parts]
-        first, sounding = parts[0], self._array.sounding
+        first = parts[0]
+        sounding = self._array.sounding
         freq_hz = first.measurement.freq_hz
         columns = []
         for part in parts:

@@ -13,7 +13,9 @@ class Draft:
     """
 
     def __init__(self, problem: Problem, joined: np.ndarray, reference: int) -> None:
-        self.problem, self.joined, self.reference = problem, joined.copy(), reference
+        self.problem = problem
+        self.joined = joined.copy()
+        self.reference = reference
         self.refresh()
 
     def refresh(self) -> None:
@@ -74,7 +76,8 @@ class Draft:
 
 def _between(matrix: np.ndarray, p: np.ndarray, q: np.ndarray, sign: int) -> np.ndarray:
     """b_j' matrix b_k for the lines of each move, where b = e_p + sign * e_q. Shape (N, K, K)."""
-    flat, size = matrix.ravel(), len(matrix)
+    flat = matrix.ravel()
+    size = len(matrix)
 
     def entries(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return flat[rows[:, :, None] * size + columns[:, None]]

@@ -33,7 +33,8 @@ def search_all(
 
 def _candidates(problem: Problem, pairs: np.ndarray) -> np.ndarray:
     """The connected wirings within the budget and the ports, less some that cannot be best."""
-    M, bit = problem.antennas, 1 << np.arange(len(pairs), dtype=np.int32)
+    M = problem.antennas
+    bit = 1 << np.arange(len(pairs), dtype=np.int32)
     ones = np.zeros(1, np.uint8)
     for _ in pairs:
         ones = np.concatenate([ones, ones + 1])

@@ -15,7 +15,9 @@ _MOST_PARTNERS = 256
 _NEW_LINES_TRIED = 32
 _TRIES_IN_TIME = 12
 _REFERENCES_TRIED = 6
-_ADD, _MOVE, _CROSS = np.array([1]), np.array([1, -1]), np.array([1, 1, -1, -1])
+_ADD = np.array([1])
+_MOVE = np.array([1, -1])
+_CROSS = np.array([1, 1, -1, -1])
 
 
 def search_locally(
@@ -27,14 +29,16 @@ def search_locally(
     trees = (Draft(problem, _tree(problem, f, problem.ports), f) for f in likely)
     drafts = [min(trees, key=lambda draft: draft.cost)]
     if problem.max_slots is not None:  # a line added to a star may always cost a slot too many
-        f, few_ports = drafts[0].reference, np.minimum(problem.ports, 4)
+        f = drafts[0].reference
+        few_ports = np.minimum(problem.ports, 4)
         if few_ports.sum() >= 2 * (problem.antennas - 1):
             drafts.append(Draft(problem, _tree(problem, f, few_ports), f))
     for done, draft in enumerate(drafts):
         _fill(draft, lambda share, done=done: progress(0.2 * (done + share) / len(drafts)))  # type: ignore[misc]
     draft = min(drafts, key=lambda draft: draft.cost)
 
-    rng, visits = np.random.default_rng(0), 0
+    rng = np.random.default_rng(0)
+    visits = 0
     improved = True
     while improved and visits < _MOST_VISITS:
         improved = False
@@ -56,7 +60,8 @@ def search_locally(
 def _tree(problem: Problem, reference: int, ports: np.ndarray) -> np.ndarray:
     """Dijkstra's tree, but an antenna whose ports are taken can be a parent no more."""
     M = problem.antennas
-    joined, spare = np.zeros((M, M), bool), ports.copy()
+    joined = np.zeros((M, M), bool)
+    spare = ports.copy()
     distance = np.full(M, np.inf)
     distance[reference] = 0
     # Of equally near antennas, the one with more ports goes first.
@@ -80,7 +85,8 @@ def _fill(draft: Draft, progress: Callable[[float], None]) -> None:
     """Adds the most useful line until the budget, the ports or the time are spent."""
     problem = draft.problem
     too_slow = np.zeros(draft.joined.shape, bool)
-    count, failures = draft.joined.sum() // 2, 0
+    count = draft.joined.sum() // 2
+    failures = 0
     while count < problem.lines and failures < _MOST_VISITS:
         gain = draft.gains_of_adding() * ~too_slow
         if not gain.any():

@@ -207,7 +207,8 @@ def _on_boards(
     array: ArrayDescription, rng: np.random.Generator, seed: int, chains: Chains, sends: bool
 ) -> Chains:
     """A board's clock acts on its transmitters and on its receivers with opposite signs."""
-    board, given = boards_of(array), array.simulation
+    board = boards_of(array)
+    given = array.simulation
 
     def by_antenna(values: tuple[float, ...]) -> np.ndarray:
         return np.pad(np.array(values, float), (0, array.antennas + board.max()))[board]

@@ -51,7 +51,9 @@ class Flaws:
         cls, array: ArrayDescription, rng: np.random.Generator, seed: int, sends: bool
     ) -> "Flaws | None":
         """None if the chains are perfect."""
-        given, M, power = array.simulation, array.antennas, array.sounding.amplitude**2
+        given = array.simulation
+        M = array.antennas
+        power = array.sounding.amplitude**2
 
         def below(db: float | None) -> np.ndarray:
             return amplitude_below(db) * np.exp(2j * np.pi * rng.random(M))
@@ -102,7 +104,8 @@ class FlawedChains:
 
     def transmit(self, x: np.ndarray, position: np.ndarray, since_start: np.ndarray) -> np.ndarray:
         """For each sample: its `position` in the stream, and how long its burst has lasted."""
-        flaws, power = self._flaws, x.real**2 + x.imag**2
+        flaws = self._flaws
+        power = x.real**2 + x.imag**2
         heat, self._heat = signal.lfilter(
             [1 - self._cooling], [1, -self._cooling], power, zi=self._heat
         )
@@ -154,7 +157,8 @@ def smooth_noise(keys: np.ndarray, x: np.ndarray) -> np.ndarray:
 def _gaussian(key: np.ndarray, count: np.ndarray) -> np.ndarray:
     """Box and Muller's transform of the two halves of a hash."""
     bits = _mixed(_mixed(key.astype(np.uint64)) + count.astype(np.uint64))
-    first, second = ((bits >> np.uint64(32)) + 0.5) / 2**32, (bits & np.uint64(2**32 - 1)) / 2**32
+    first = ((bits >> np.uint64(32)) + 0.5) / 2**32
+    second = (bits & np.uint64(2**32 - 1)) / 2**32
     return np.sqrt(-2 * np.log(first)) * np.cos(2 * np.pi * second)
 
 

@@ -50,7 +50,9 @@ def draw_lines(
     array: ArrayDescription, rng: np.random.Generator
 ) -> tuple[np.ndarray, Lines | None]:
     """The true h of each link at the centre frequency, and the rest if lines are not flat."""
-    wiring, given, count = array.wiring, array.simulation, len(array.wiring.links)
+    wiring = array.wiring
+    given = array.simulation
+    count = len(array.wiring.links)
     h = random_gains(rng, (count,), given.line_spread_db) * 10 ** (-given.line_loss_db / 20)
     error = np.sqrt(wiring.line_variance / 2) * (rng.standard_normal((count, 2)) @ [1, 1j])
     length_m = rng.uniform(min(_SHORTEST_CABLE_M, given.cable_m), given.cable_m, count)

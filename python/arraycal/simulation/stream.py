@@ -22,7 +22,8 @@ class FirBank:
         self._spectra = functools.lru_cache(4)(lambda size: fft.fft(self._taps, size))
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        count, length = x.shape[1], self._taps.shape[1]
+        count = x.shape[1]
+        length = self._taps.shape[1]
         x = np.hstack([self._memory, x])
         self._memory = x[:, count:].copy()
         needed = count + length - 1
@@ -85,7 +86,8 @@ class ChannelStream:
         `starts` are the positions in the stream at which soundings begin. Switches and bursts
         follow the latest, or else take soundings to be periodic from the start of the stream.
         """
-        channel, x = self._channel, np.asarray(x, np.complex64)
+        channel = self._channel
+        x = np.asarray(x, np.complex64)
         if not np.isfinite(x.sum()):
             x = np.nan_to_num(x, posinf=0, neginf=0)
         position = self._position + np.arange(x.shape[1])
@@ -172,7 +174,8 @@ class _DispersiveLines:
         self._summing = sparse.csr_matrix(
             (np.ones(len(rx), np.float32), (rx, np.arange(len(rx)))), (M, len(rx))
         )
-        self._coupling, self._delayed = channel.coupling, FirBank(np.ones((M, 1)), lines.latency)
+        self._coupling = channel.coupling
+        self._delayed = FirBank(np.ones((M, 1)), lines.latency)
 
     def __call__(self, sent: np.ndarray, position: int, closed: np.ndarray | None) -> np.ndarray:
         """`closed`, shape (L, n), says when each link is switched through."""

@@ -67,7 +67,9 @@ def _unheard_by_one(order: list[int], peers: list[list[int]]) -> list[int]:
 
 def _one_link_at_a_time(order: list[int], peers: list[list[int]]) -> list[Transmission]:
     """The two directions of a link take adjacent slots, so switches move every other slot."""
-    busy, done, transmissions = [0] * len(order), set(), []
+    busy = [0] * len(order)
+    done = set()
+    transmissions = []
     for p in order:
         for q in (q for q in peers[p] if q not in done):
             turn = _first_free((busy[p], busy[q]))

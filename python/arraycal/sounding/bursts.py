@@ -29,7 +29,8 @@ class BurstShape:
         first = np.maximum((edges[::2] - self.lead) // GRID * GRID, 0)
         end = edges[1::2] + self.tail
         is_apart = first[1:] >= end[:-1] + self.gap
-        opens, closes = np.append(True, is_apart), np.append(is_apart, True)
+        opens = np.append(True, is_apart)
+        closes = np.append(is_apart, True)
         return np.column_stack([first[opens[: len(first)]], end[closes[: len(end)]]])
 
 

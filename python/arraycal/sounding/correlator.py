@@ -32,7 +32,8 @@ def delay_profile(cross: np.ndarray, period: int) -> np.ndarray:
 
 def peak_delay(profile: np.ndarray) -> np.ndarray:
     """The delay of each row's highest point, by a parabola, within half a period of zero."""
-    size, rows = profile.shape[1], np.arange(len(profile))
+    size = profile.shape[1]
+    rows = np.arange(len(profile))
     top = profile.argmax(axis=1)
     before, at, after = (profile[rows, (top + k) % size].astype(float) for k in (-1, 0, 1))
     place = top + (after - before) / (2 * (2 * at - before - after) + 1e-300)
@@ -84,10 +85,12 @@ def correlate(captures: Any, waveform: Any) -> Correlation:
         raise ArraycalError("each capture must be at least as long as the waveform, of 8 or more")
     if not (np.isfinite(captures).all() and np.isfinite(waveform).all() and waveform.any()):
         raise ArraycalError("the samples hold NaN or infinity, or the waveform is all zero")
-    repeats, half_tones = captures.shape[-1] // period, (period - 1) // 2
+    repeats = captures.shape[-1] // period
+    half_tones = (period - 1) // 2
     folded = captures[..., : repeats * period].reshape(-1, repeats, period).mean(axis=1)
     tones = np.arange(-half_tones, half_tones + 1)
-    known, heard = fft.fft(waveform)[tones], fft.fft(folded)[:, tones]
+    known = fft.fft(waveform)[tones]
+    heard = fft.fft(folded)[:, tones]
     energy = (abs(known) ** 2).sum()
 
     cross = heard * known.conj() / energy

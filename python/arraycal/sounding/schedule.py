@@ -174,7 +174,8 @@ class Schedule:
         last = min((start + count - 1 - self.lead_in) // self.slot_length, self.slots - 1)
         for slot in range(first, last + 1):
             begin = self.lead_in + slot * self.slot_length + self.guard - start
-            low, high = max(begin, 0), min(begin + self._sequence_span, count)
+            low = max(begin, 0)
+            high = min(begin + self._sequence_span, count)
             for k in self.transmissions_in(slot) if low < high else ():
                 if self.transmissions[k].tx in outputs:
                     outputs[self.transmissions[k].tx][low:high] = self.waveform(k)[

@@ -26,12 +26,14 @@ def tone_phasors(number: int, period: int, half_tones: int) -> np.ndarray:
     """
     tones = np.arange(-half_tones, half_tones + 1)
     phasors = np.exp(2j * np.pi * np.random.RandomState(number).random_sample(len(tones)))
-    spectrum, previous = np.zeros(2 * period, complex), phasors
+    spectrum = np.zeros(2 * period, complex)
+    previous = phasors
     for _ in range(_ROUNDS):
         spectrum[tones] = (phasors + _MOMENTUM * (phasors - previous)) * (tones != 0)
         waveform = fft.ifft(spectrum, norm="forward") / np.sqrt(2 * half_tones)
         excess = waveform - waveform / np.maximum(abs(waveform) / _CLIP, 1)
-        previous, phasors = phasors, fft.fft(waveform - _OVERSHOOT * excess)[tones]
+        previous = phasors
+        phasors = fft.fft(waveform - _OVERSHOOT * excess)[tones]
         phasors /= abs(phasors)
     phasors[half_tones] = 0
     phasors.flags.writeable = False

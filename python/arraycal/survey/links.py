@@ -43,7 +43,8 @@ class Links:
 
 def find_links(array: ArrayDescription, readings: Readings, is_described: bool) -> Links:
     """If the wiring `is_described`, its links are kept unless they are as low as a fault."""
-    level_db, crosstalk = (readings.level_db + readings.level_db.T) / 2, _crosstalk(array, readings)
+    level_db = (readings.level_db + readings.level_db.T) / 2
+    crosstalk = _crosstalk(array, readings)
     level_db[~(crosstalk < _MOST_CROSSTALK)] = np.nan
     lines = _matrix(graph.strongest_tree(level_db), array.antennas)
     if not lines.any():
@@ -72,7 +73,8 @@ def levels_as_measurement(readings: Readings) -> Measurement:
 
 def _crosstalk(array: ArrayDescription, readings: Readings) -> np.ndarray:
     """The share of each pair's power that may have crossed within a board; NaN on the diagonal."""
-    wiring, is_half = Wiring.all_pairs(array.antennas), radio_of(array).duplex == "half"
+    wiring = Wiring.all_pairs(array.antennas)
+    is_half = radio_of(array).duplex == "half"
     measurement = levels_as_measurement(readings)
     found = Crosstalk(wiring, measurement, boards_of(array), isolation_db(array), is_half)
     share = np.full((array.antennas, array.antennas), np.nan)

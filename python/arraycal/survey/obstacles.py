@@ -36,7 +36,8 @@ def in_the_levels(array: ArrayDescription, readings: Readings, links: Links) -> 
     group = graph.components(array.antennas, links.tree)
     is_cut_off = group != np.bincount(group).argmax()
     is_heard = np.isfinite(readings.level_db) & ~np.eye(array.antennas, dtype=bool)
-    sends, hears = is_heard[~is_cut_off].any(axis=0), is_heard[:, ~is_cut_off].any(axis=1)
+    sends = is_heard[~is_cut_off].any(axis=0)
+    hears = is_heard[:, ~is_cut_off].any(axis=1)
     dead: dict[str, Any] = {"state": "is dead: it shows no signal", "doubt": ""}
     causes = [
         (catalogue.WEAK_TX, hears & ~sends, dead),

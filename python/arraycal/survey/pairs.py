@@ -56,7 +56,8 @@ def _hear(x: np.ndarray, sequence: np.ndarray, due: int, rate: float) -> tuple[f
     window = x[int(arrival.position) :][:size]
     window = (window - window.mean()) * np.exp(-2j * np.pi * arrival.cycles * np.arange(size))
     fit = correlate(window, sequence)
-    gain, fraction = float(abs(fit.y)), float(around_zero(fit.delay, size))
+    gain = float(abs(fit.y))
+    fraction = float(around_zero(fit.delay, size))
     delayed = fft.ifft(fft.fft(sequence) * np.exp(-2j * np.pi * fft.fftfreq(size) * fraction))
     return (
         gain,

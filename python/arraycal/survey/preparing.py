@@ -19,7 +19,8 @@ def with_references(array: ArrayDescription) -> ArrayDescription:
 
 def with_rack_fixed(array: ArrayDescription) -> ArrayDescription:
     """A simulation follows its description. This one stays while the survey changes that."""
-    radio, given = radio_of(array), array.simulation
+    radio = radio_of(array)
+    given = array.simulation
     is_stated = "rx_gain_db" in radio.__fields_set__
     rx_gain_db = radio.rx_gain_db if is_stated else guard_gain_db(radio.facts.most_input_dbm)
     fixed = {

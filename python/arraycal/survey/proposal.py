@@ -53,7 +53,8 @@ def propose(array: ArrayDescription, readings: Readings, is_described: bool) -> 
     if proposal.obstacles:
         return proposal
 
-    sounding, last = {}, readings.ramp.steps[-1]
+    sounding = {}
+    last = readings.ramp.steps[-1]
     for key, (value, reason) in _sounding(array, readings, links, proposal.clocks).items():
         if value != getattr(array.sounding, key):
             sounding[key] = value

@@ -68,7 +68,9 @@ def raise_gain(
     ceiling_db = top_db - CEILING_BELOW_TOP_DB if ceiling_db is None else ceiling_db
     ceiling_db = float(np.clip(ceiling_db, lowest_db, top_db))
     guard_db = rx_lowest_db + guard_gain_db(most_input_dbm)
-    tx_db, rx_db, steps = lowest_db, min(guard_db, rx_top_db), []
+    tx_db = lowest_db
+    rx_db = min(guard_db, rx_top_db)
+    steps = []
     while True:
         steps.append(step := _try(bench, schedule, tx_db, rx_db))
         on_step(step)

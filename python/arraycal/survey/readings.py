@@ -57,7 +57,8 @@ class Readings:
 def take_readings(
     bench: Bench, probe: ArrayDescription, ceiling_db: float | None, on_step: Callable[[Step], None]
 ) -> Readings:
-    schedule, most_input_dbm = probe.schedule, radio_of(probe).facts.most_input_dbm
+    schedule = probe.schedule
+    most_input_dbm = radio_of(probe).facts.most_input_dbm
     ramp = raise_gain(bench, schedule, most_input_dbm, ceiling_db, on_step)
     periods = [bench.listen() for _ in range(_PERIODS)]
     heard = hear_all(periods, schedule, LONGEST_DELAY)

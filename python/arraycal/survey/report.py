@@ -49,10 +49,12 @@ def level_rows(readings: Readings) -> list[list[str]]:
 
 
 def clock_rows(array: ArrayDescription, clocks: Clocks) -> list[list[str]]:
-    boards, rows = boards_of(array), [["board", "antennas", "fast by, Hz", "late by, samples"]]
+    boards = boards_of(array)
+    rows = [["board", "antennas", "fast by, Hz", "late by, samples"]]
     for board in np.unique(boards):
         own = np.flatnonzero(boards == board)
-        hertz, late = round(clocks.fast_hz[own].mean()), round(clocks.late[own].mean(), 2) + 0
+        hertz = round(clocks.fast_hz[own].mean())
+        late = round(clocks.late[own].mean(), 2) + 0
         rows.append([str(board), checks.listed(own), str(hertz), f"{late:.2f}"])
     return rows
 
@@ -71,7 +73,8 @@ def facts(array: ArrayDescription, readings: Readings, proposal: Proposal) -> li
         return said
     said.append(f"Lines: {checks.listed(pairs_in(lines), 24)}.")
 
-    own_db, boards = np.diag(level_db), boards_of(array)
+    own_db = np.diag(level_db)
+    boards = boards_of(array)
     if np.isfinite(own_db).any():
         above_db = np.nanmax(own_db) - np.median(level_db[lines])
         said.append(f"Own leakage: up to {above_db:+.0f} dB against the lines.")

@@ -15,8 +15,10 @@ import numpy as np
 from arraycal.errors import ArraycalError
 from arraycal.text import file_io, numbers
 
-_HEADER_WITHIN, _HEADER_CHARACTERS = 50, 1 << 20
-_BLOCK_CHARACTERS, _FEWEST_FAST_LINES = 1 << 23, 2000
+_HEADER_WITHIN = 50
+_HEADER_CHARACTERS = 1 << 20
+_BLOCK_CHARACTERS = 1 << 23
+_FEWEST_FAST_LINES = 2000
 _T = TypeVar("_T")
 
 
@@ -93,7 +95,9 @@ class Table:
 
         A parser must leave a bare number as it is: long runs of those go through pandas instead.
         """
-        blocks, start, line = [], self._start, self.line
+        blocks = []
+        start = self._start
+        line = self.line
         while start < len(self._text):
             end = self._text.find("\n", start + _BLOCK_CHARACTERS) + 1 or len(self._text)
             block = self._text[start:end].removesuffix("\n")
@@ -101,7 +105,8 @@ class Table:
             blocks.append(
                 self._at_once(block, line, count, parsers) or self._one_by_one(block, line, parsers)
             )
-            start, line = end, line + count
+            start = end
+            line = line + count
             if len(self._text) > 2 * _BLOCK_CHARACTERS:
                 progress(end / len(self._text))
         if not sum(len(lines) for _, lines in blocks):
@@ -180,7 +185,8 @@ class Table:
         )
         try:
             for raw in reader:
-                line, cells = before + reader.line_num, [cell.strip() for cell in raw]
+                line = before + reader.line_num
+                cells = [cell.strip() for cell in raw]
                 if any(cells) and not cells[0].startswith("#"):
                     self._check(line, cells)
                     cells += [""] * self._width

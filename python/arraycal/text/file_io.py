@@ -149,7 +149,8 @@ def require_writable_all(
     outputs: Iterable[PathLike | None], inputs: Iterable[PathLike] = ()
 ) -> None:
     """The same for all that a task will write, of which none may replace another."""
-    inputs, earlier = list(inputs), list[Path]()
+    inputs = list(inputs)
+    earlier = list[Path]()
     for path in filter(None, outputs):
         target = require_writable(path, inputs)
         if any(is_same_file(target, other) for other in earlier):

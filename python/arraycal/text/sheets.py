@@ -47,7 +47,8 @@ def require_unpackable(stream: BinaryIO, limit: int) -> None:
 
 
 def _as_text(sheet: Any) -> str:
-    text, cells = io.StringIO(), 0
+    text = io.StringIO()
+    cells = 0
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
     for row in sheet.iter_rows(values_only=True):
         cells = checks.whole("the number of cells", cells + len(row) + 1, 0, _MOST_CELLS)

@@ -44,7 +44,8 @@ def read_touchstone(path: Path) -> tuple[np.ndarray, np.ndarray]:
                 "it holds mixed-mode parameters, whose ports are not antennas: save it single-ended"
             )
         option_line, _, data = sections["#"].partition("\n")
-        options, is_first_version = _options(option_line), "version" not in sections
+        options = _options(option_line)
+        is_first_version = "version" not in sections
         ports = numbers.parse_whole(sections.get("number of ports", path.suffix[2:-1] or "0"))
         checks.whole("the number of ports", ports, 1, int(limits.LINKS**0.5))
         data = sections.pop("network data", data)
@@ -65,17 +66,18 @@ def read_touchstone(path: Path) -> tuple[np.ndarray, np.ndarray]:
 def _sections(text: str) -> dict[str, str]:
     """What follows each keyword, up to the next. Only the first option line counts."""
     sections: dict[str, str] = {}
-    marks, name, is_information = list(_KEYWORD.finditer(text)), "", False
+    marks = list(_KEYWORD.finditer(text))
+    name = ""
+    is_information = False
     for mark, following in zip(marks, [*marks[1:], None], strict=False):
-        key, end = (
-            " ".join((mark[1] or mark[2]).lower().split()),
-            following.start() if following else None,
-        )
+        key = " ".join((mark[1] or mark[2]).lower().split())
+        end = following.start() if following else None
         is_information = key == "begin information" or (is_information and key != "end information")
         if key == "#" and key in sections and not is_information:
             sections[name] += text[mark.end() : end]
         elif not is_information:
-            name, sections[key] = key, text[mark.start(3) : end]
+            name = key
+            sections[key] = text[mark.start(3) : end]
     return sections
 
 
@@ -145,7 +147,8 @@ def _is_number(word: str) -> bool:
 
 def _table(values: np.ndarray, width: int, sections: dict[str, str]) -> np.ndarray:
     """A row for each frequency. Of one that is repeated, as between two sweeps, the first."""
-    count, stated = len(values) // width, sections.get("number of frequencies")
+    count = len(values) // width
+    stated = sections.get("number of frequencies")
     if len(values) % width or not count or (stated and numbers.parse_whole(stated) > count):
         of = f" of {stated.strip()}" if stated else ""
         raise ArraycalError(
@@ -184,7 +187,8 @@ def _scattering(matrix: np.ndarray, parameter: str, ohms: list[float]) -> np.nda
     # With N in units of the reference impedances, S = sign (N + 1)^-1 (N - 1).
     sign = np.resize({"z": [1], "y": [-1], "h": [1, -1], "g": [-1, 1]}[parameter], ports)
     scale = np.resize(ohms, ports) ** (-sign / 2)
-    normalised, one = matrix * np.outer(scale, scale), np.eye(ports)
+    normalised = matrix * np.outer(scale, scale)
+    one = np.eye(ports)
     try:
         return sign[:, None] * np.linalg.solve(normalised + one, normalised - one)
     except np.linalg.LinAlgError:

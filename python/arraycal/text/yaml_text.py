@@ -114,7 +114,8 @@ class _Builder:
                     f"{where}: aliases stand for over {limits.ALIASED_VALUES:,} values"
                 )
             return aliased
-        before, self._values = self._values, self._values + 1
+        before = self._values
+        self._values = self._values + 1
         if event.tag is not None or len(place) > _DEEPEST:
             raise ArraycalError(f"{where}: YAML tags and such deep nesting are not allowed")
         value: Any

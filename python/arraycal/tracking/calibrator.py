@@ -37,7 +37,8 @@ class Calibrator(Keeper):
     """
 
     def __init__(self, array: ArrayLike, mode: str = "relative") -> None:
-        self._array, self._mode = load_array(array), mode
+        self._array = load_array(array)
+        self._mode = mode
         require_soundable(self._array, mode)
         self._refiner = Refiner(self._array)
         self._slopes, self._history = (
@@ -96,7 +97,8 @@ class Calibrator(Keeper):
 
     def _solve(self, measurement: Measurement, findings: tuple[Finding, ...]) -> Solved:
         """With what this sounding's slopes, and all earlier soundings, show of the links."""
-        array, parts = self._array, self._history.errors()
+        array = self._array
+        parts = self._history.errors()
         explained = tuple(finding for finding in findings if finding.kind in _MUTING)
         has_slopes = measurement.slope is not None and measurement.noise_var is not None
         if has_slopes and measurement.antennas == array.antennas:

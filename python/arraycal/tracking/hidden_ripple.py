@@ -32,7 +32,9 @@ class HiddenRipple:
             return tracked
         layout = (tracked.reference, tracked.freq_hz.tobytes())
         if layout != self._layout:
-            self._layout, self._count, self._means = layout, np.zeros(tracked.antennas), {}
+            self._layout = layout
+            self._count = np.zeros(tracked.antennas)
+            self._means = {}
         usable = np.isfinite(main_gains(raw).var).all(axis=(0, 2)) & ~has_jumped(tracked)
         self._count = np.minimum(self._count + 1, _MEMORY) * usable
         gains = {}
@@ -53,7 +55,8 @@ class HiddenRipple:
         with np.errstate(invalid="ignore"):  # invalid antennas have infinite variances
             removed = parts(complex_log(raw.value / smoothed.value))
             new = np.stack([removed, raw.var - raw.floor, smoothed.var - smoothed.floor])
-        share, power = 1 / np.maximum(self._count, 1)[:, None], np.reshape([1, 2, 2], (3, 1, 1, 1))
+        share = 1 / np.maximum(self._count, 1)[:, None]
+        power = np.reshape([1, 2, 2], (3, 1, 1, 1))
         new = np.where(self._count[:, None] > 0, new, 0)
         self._means[name] = share**power * new + (1 - share) ** power * self._means.get(name, 0)
         return self._means[name]

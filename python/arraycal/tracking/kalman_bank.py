@@ -44,7 +44,8 @@ _LIKELY = 0.02
 _MOST_SIGMAS = 3.0
 """No likely behaviour lies further than this from the answer."""
 _FAST_WANDER = 4
-_SURE_RATE, _NEAR_STEPS = 5.0**2, 2.0
+_SURE_RATE = 5.0**2
+_NEAR_STEPS = 2.0
 _SWITCH = 1e-2
 """The chance, at each step, that a value's behaviour is drawn anew from `_PRIOR`."""
 
@@ -74,7 +75,8 @@ class KalmanBank:
         """Each value, its variance, and the mean square by which it will move in so many steps."""
         chance, level, rate, level_var, _, rate_var = self._state
         is_likely_alone = chance > _LIKELY
-        evidence, common = (chance / _PRIOR).reshape(len(_PRIOR), 2, -1), _PRIOR[..., None]
+        evidence = (chance / _PRIOR).reshape(len(_PRIOR), 2, -1)
+        common = _PRIOR[..., None]
         for _ in range(_LEARNING_ROUNDS):
             chance = evidence * common
             chance /= chance.sum(axis=0)
@@ -86,10 +88,8 @@ class KalmanBank:
         moves = reach**2 * (rate**2 + np.minimum(rate_var, rate**2)) + steps * _WALK * unit
         # Wander far beyond both a sounding's own and any phase noise is slow: the value moves.
         is_slow = (_WHITE > _FAST_WANDER) & (_WHITE * unit > thresholds.MOST_PHASE_NOISE**2)
-        level, level_var = (
-            np.where(is_slow, latest, level),
-            np.where(is_slow, latest_var, level_var),
-        )
+        level = np.where(is_slow, latest, level)
+        level_var = np.where(is_slow, latest_var, level_var)
         moves += is_slow * 2 * _WHITE * unit
         age = (chance * (chance > _LIKELY) * moves).sum(axis=0)
         mean, variance = _mixture(chance, level, level_var)
@@ -125,7 +125,8 @@ class KalmanBank:
     ) -> None:
         chance, level, rate, p00, p01, p11 = self._state
         variance = variance + (_WHITE - 1) * unit
-        surprise, total = value - level, p00 + variance
+        surprise = value - level
+        total = p00 + variance
         log_chance = np.log(chance + 1e-300) - (surprise**2 / total + np.log(total)) / 2
         chance = np.exp(log_chance - log_chance.max(axis=0))
         updated = (

@@ -45,7 +45,8 @@ class Keeper:
     def _believes(self, new: Calibration, findings: tuple[Finding, ...]) -> bool:
         """Antennas are given up only when a second sounding confirms that they are gone."""
         loses = self.calibration is not None and (self.calibration.valid & ~new.valid).any()
-        confirmed, self._loss_seen = self._loss_seen, bool(loses)
+        confirmed = self._loss_seen
+        self._loss_seen = bool(loses)
         if not new.valid.any() or (loses and not confirmed):
             self.reject(*findings, *new.findings)
             return False

@@ -24,9 +24,11 @@ class LinkHistory:
         self._start_anew((links, 0), None)
 
     def _start_anew(self, shape: tuple[int, int], layout: object) -> None:
-        self._layout, self._last_ratio = layout, np.full(shape, np.nan, complex)
+        self._layout = layout
+        self._last_ratio = np.full(shape, np.nan, complex)
         self._steps = Running((2, shape[0]))
-        self._residuals, self._residual_noise = Running((2, *shape, 2)), Running((*shape, 2))
+        self._residuals = Running((2, *shape, 2))
+        self._residual_noise = Running((*shape, 2))
         self._loops = self._bins = 0
         self._budgeted = np.zeros(1)  # the variance of what is known to repeat, on each link
 
@@ -78,12 +80,14 @@ class LinkHistory:
 
     def errors(self) -> dict[str, np.ndarray]:
         """The bias of every link, judged by what stays of the residuals around loops; (2, L, 2)."""
-        residuals, seen = self._residuals, self._residual_noise.count > 0
+        residuals = self._residuals
+        seen = self._residual_noise.count > 0
         if not self._loops or residuals.count.max() < 2:
             return {}
         variance = np.maximum(self._residual_noise.mean, residuals.variance * (residuals.count > 8))
         expected = (variance / np.maximum(residuals.count, 1) + self._budgeted)[:, seen]
-        square, dof = (residuals.mean**2)[:, seen], self._loops * self._bins
+        square = (residuals.mean**2)[:, seen]
+        dof = self._loops * self._bins
         if not exceeds((square / expected).sum() / (2 * dof), 2 * dof):
             return {}
         own = _common_excess(square, expected, dof)
@@ -112,7 +116,8 @@ class LinkHistory:
                 ratio /= np.nansum(ratio * abs(links.y) ** 2, axis=(0, 1)) / np.nansum(
                     links.power, axis=(0, 1)
                 )
-                residual, noise = complex_log(ratio), links.log_variance / 2
+                residual = complex_log(ratio)
+                noise = links.log_variance / 2
             elif "c" in gain:
                 half = complex_log(links.y[:, 0] / links.y[:, 1] * gain["c"][q] / gain["c"][p]) / 2
                 residual = np.stack([half, -half], axis=1)
@@ -142,6 +147,7 @@ def _common_excess(square: np.ndarray, expected: np.ndarray, dof: int) -> np.nda
     excess = np.maximum(square.sum(axis=1) / dof - expected.max(axis=1), 0)
     for _ in range(_NEWTON_STEPS):
         total = expected + excess[:, None]
-        chi2, slope = (square / total).sum(axis=1), (square / total**2).sum(axis=1)
+        chi2 = (square / total).sum(axis=1)
+        slope = (square / total**2).sum(axis=1)
         excess = np.maximum(excess + chi2 * (chi2 / dof - 1) / (slope + 1e-300), 0)
     return excess

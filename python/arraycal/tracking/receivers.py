@@ -34,7 +34,9 @@ class ReceiverTracker(Keeper):
 
     def __init__(self, receivers: Receivers, wanted: TrackingSection, to_settle: int) -> None:
         super().__init__(wanted)
-        self.receivers, self._to_settle, self._tracker = receivers, to_settle, Tracker()
+        self.receivers = receivers
+        self._to_settle = to_settle
+        self._tracker = Tracker()
         self.lags: np.ndarray | None = None
         self.latest: Calibration | None = None
         self._start: int | None = None
@@ -71,13 +73,12 @@ class ReceiverTracker(Keeper):
 
     def retune(self, frequency_hz: float) -> None:
         """All that was learnt held for the old frequency."""
-        before, self.receivers = (
-            self.receivers.frequency_hz,
-            replace(self.receivers, frequency_hz=frequency_hz),
-        )
+        before = self.receivers.frequency_hz
+        self.receivers = replace(self.receivers, frequency_hz=frequency_hz)
         if before is None or abs(frequency_hz - before) <= thresholds.TUNING_TOLERANCE * before:
             return
-        self._tracker, self._start = Tracker(), None
+        self._tracker = Tracker()
+        self._start = None
         self.reject(found(catalogue.RETUNED, hertz=frequency_hz), lost=True)
 
     def _slips(self, new: Calibration) -> tuple[Finding, ...]:

@@ -30,7 +30,8 @@ from arraycal.tracking.tracker import Tracker, has_jumped
 
 class Refiner:
     def __init__(self, array: ArrayDescription) -> None:
-        self._array, self._heard = array, np.zeros(0, int)
+        self._array = array
+        self._heard = np.zeros(0, int)
         self._tracker, self._hidden_ripple = Tracker(), HiddenRipple()
         self._ripple = Ripple(array.wiring)
         self._to_settle = thresholds.SETTLING_SOUNDINGS
@@ -40,11 +41,9 @@ class Refiner:
         """`elapsed` is the time since the last sounding, in samples, if that is known."""
         array, schedule = self._array, self._array.schedule
         if not np.array_equal(solved.heard, self._heard):
-            self._heard, self._tracker, self._hidden_ripple = (
-                solved.heard,
-                Tracker(),
-                HiddenRipple(),
-            )
+            self._heard = solved.heard
+            self._tracker = Tracker()
+            self._hidden_ripple = HiddenRipple()
         raw = _at_bins(solved.calibration, solved.heard)
         smoothed = replace(raw, gains=smooth(raw.gains, raw.freq_hz))
         parts = {name: dict(solved.parts.get(name, {})) for name in raw.gains}

@@ -61,7 +61,9 @@ class Ripple:
     ) -> dict[str, np.ndarray]:
         layout = (calibration.reference, calibration.valid.tobytes())
         if layout != self._layout or has_jumped(calibration).any():
-            self._layout, self._count, self._sums = layout, 0, {}
+            self._layout = layout
+            self._count = 0
+            self._sums = {}
         self._count += 1
         if self._count <= _STRIDE or self._count % _STRIDE == 0:
             for name, (shape, noise) in self._shapes(calibration, measurement).items():
@@ -89,11 +91,13 @@ class Ripple:
 def _spread(sums: np.ndarray) -> np.ndarray:
     """The variance over subbands beyond noise and delay, in log-magnitude and phase, (2, N)."""
     weight = sums[0] + 1e-30
-    total, x = weight.sum(axis=1, keepdims=True), np.arange(SUBBANDS)
+    total = weight.sum(axis=1, keepdims=True)
+    x = np.arange(SUBBANDS)
     shape = sums[1:] / weight - sums[1:].sum(axis=2, keepdims=True) / total
     x = x - (weight * x).sum(axis=1, keepdims=True) / total
     shape[1] -= x * ((weight * x * shape[1]).sum(axis=1) / (weight * x**2).sum(axis=1))[:, None]
-    chi2, dof = 2 * (weight * shape**2).sum(axis=2), np.array([[SUBBANDS - 1], [SUBBANDS - 2]])
+    chi2 = 2 * (weight * shape**2).sum(axis=2)
+    dof = np.array([[SUBBANDS - 1], [SUBBANDS - 2]])
     significant = chi2.sum(axis=0) > _SIGNIFICANT * dof.sum()
     # Ripple that has shown in only one of the two is as likely to be in the other.
     own = np.maximum(chi2 - dof, 0) / (2 * total.T)

@@ -26,7 +26,9 @@ class History:
     """The first time that each fault was seen. Times are counted in `unit`."""
 
     def __init__(self, unit: str) -> None:
-        self._unit, self.used, self.dropped = unit, 0, Counter[str]()
+        self._unit = unit
+        self.used = 0
+        self.dropped = Counter[str]()
         self._faults: dict[tuple[str, tuple[int, ...]], Finding] = {}
 
     def add(self, time: int, calibration: Calibration | None, status: Status) -> None:
@@ -56,7 +58,8 @@ def track_series(
     """The coefficients in force after the last."""
     if soundings[0].noise_var is None and len(array.wiring.links) < array.antennas:
         soundings = _with_noise_from_repeats(array, soundings)
-    calibrator, history = Calibrator(array, mode), History("sounding")
+    calibrator = Calibrator(array, mode)
+    history = History("sounding")
     for k, measurement in enumerate(soundings):
         history.add(k, calibrator.update(measurement), calibrator.status)
         progress((k + 1) / len(soundings))

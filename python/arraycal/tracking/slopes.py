@@ -27,13 +27,18 @@ class Slopes:
     """Differences are scaled to the change of log y in one direction, and have the shape (2, L)."""
 
     def __init__(self, array: ArrayDescription) -> None:
-        self._array, count = array, len(array.wiring.links)
-        self._difference, self._common = Running((2, count)), Running(())
-        self._noise, self._seconds = np.zeros(count), np.ones(count)
+        self._array = array
+        count = len(array.wiring.links)
+        self._difference = Running((2, count))
+        self._common = Running(())
+        self._noise = np.zeros(count)
+        self._seconds = np.ones(count)
         self._wander = np.zeros((2, count))
 
     def add(self, measurement: Measurement) -> None:
-        slope, span_s, rows = measurement.slope, measurement.span_s, len(measurement.y)
+        slope = measurement.slope
+        span_s = measurement.span_s
+        rows = len(measurement.y)
         assert slope is not None and span_s is not None and measurement.noise_var is not None
         row = link_rows(self._array.wiring, measurement)
         y, noise_var = measurement.y.reshape(rows, -1), measurement.noise_var.reshape(rows, -1)
@@ -109,10 +114,12 @@ class Slopes:
         """A link's scatter beyond its noise. While it has few values, the others' count too."""
         seen = self._difference
         is_first = seen.count == 1
-        square, dof = np.where(is_first, seen.mean**2, seen.variance), seen.dof + is_first
+        square = np.where(is_first, seen.mean**2, seen.variance)
+        dof = seen.dof + is_first
         if seen.count.max() > 1:  # a link that has just come back has no scatter yet
             dof = seen.dof
-        excess, noise = square - self._noise, self._noise + 1e-30
+        excess = square - self._noise
+        noise = self._noise + 1e-30
         is_real = exceeds(
             (dof * square / noise).sum(axis=1) / np.maximum(dof.sum(axis=1), 1), dof.sum(axis=1)
         )

@@ -60,7 +60,8 @@ class SourceWatcher:
         self._filled = 0
 
     def feed(self, chunk: Sequence[np.ndarray] | np.ndarray) -> None:
-        first, end = self.position, self.position + len(chunk[0])
+        first = self.position
+        end = self.position + len(chunk[0])
         while (
             self._on_from is not None
             and (begin := max(self.position, self._on_from, self._due)) < end
@@ -80,7 +81,8 @@ class SourceWatcher:
         return 0 if self._tracker.lags is None else int(np.ptp(self._tracker.lags))
 
     def _conclude(self, may_extend: bool) -> None:
-        tracker, start = self._tracker, self.position - self._filled
+        tracker = self._tracker
+        start = self.position - self._filled
         solved, parts = tracker.receivers.solve(self._samples[:, : self._filled], tracker.lags)
         # A stream may be further off than this look is long, and a spur may then pass for a tone.
         is_explained = solved.valid.all() and (bool(solved.delays) or tracker.lags is not None)

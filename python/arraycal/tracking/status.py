@@ -69,7 +69,8 @@ def drift(
     if not ages:
         return ()
     gain, phase = np.sqrt(np.max(ages, axis=0))
-    db, degrees = gain * DB_PER_NEPER, np.degrees(phase)
+    db = gain * DB_PER_NEPER
+    degrees = np.degrees(phase)
     is_fast = (_SIGMAS_95 * degrees > wanted.tolerance_deg) | (
         _SIGMAS_95 * db > wanted.tolerance_db
     )

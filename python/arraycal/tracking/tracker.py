@@ -45,7 +45,8 @@ class Tracker:
         if layout != self._layout:
             self._layout = layout
             self._tracks = {name: _Track(main.value.shape) for name in calibration.gains}
-        gains, jumped = {}, np.zeros(calibration.antennas, bool)
+        gains = {}
+        jumped = np.zeros(calibration.antennas, bool)
         for name, track in self._tracks.items():
             gains[name], self.age[name] = track.update(
                 calibration.gains[name], calibration.valid, steps, used_for
@@ -87,7 +88,8 @@ class _Track:
         noise = np.maximum(np.where(heard, gains.var, 1) - floor, floor / 100 + 1e-14)
         # The filters' scale follows the noise slowly upwards, so one bad sounding is not a drift.
         self._unit = np.minimum(noise, 2 * self._unit)
-        bank, unit = self._bank, self._unit.ravel()
+        bank = self._bank
+        unit = self._unit.ravel()
         expected, spread = (a.reshape(-1, *self._shape) for a in bank.predict(steps, unit))
         likeliest = np.nanmean(expected + 0 * spread, axis=0)
         value = _nearest(gains.value, likeliest)

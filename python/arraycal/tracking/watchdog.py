@@ -19,7 +19,8 @@ class Watchdog:
             self._fixed_s = 0.0
         self._interval_s = array.schedule.period / array.schedule.rate
         self._fed_at: float | None = None
-        self._is_live, self._feeds = traits_of(array.radio).is_live, 0
+        self._is_live = traits_of(array.radio).is_live
+        self._feeds = 0
 
     def feed(self, now: float) -> None:
         """Call it at the start, and after each sounding."""

@@ -39,10 +39,8 @@ def apply_calibration(
         ArraycalError: if the saved calibration cannot be read, or does not fit.
     """
     checks.one_of("correction", correction, list(CORRECTIONS))
-    antennas, taps = (
-        checks.whole("antennas", antennas, 1, 65536),
-        checks.whole("taps", taps, 0, 4096),
-    )
+    antennas = checks.whole("antennas", antennas, 1, 65536)
+    taps = checks.whole("taps", taps, 0, 4096)
     block = _native.apply_calibration(antennas, correction, taps)
     if not calibration_path:
         return block

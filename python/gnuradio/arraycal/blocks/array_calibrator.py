@@ -73,12 +73,10 @@ class array_calibrator(KeptWhileConnected, gr.hier_block2):
 
             middle = usrp_array(array, virtual=radios == "virtual", snr_db=snr_db, seed=seed)
         super().__init__("array_calibrator", complex_ports(0), complex_ports(0))
-        self.scheduler, self.radios, self.demux, self.estimator = (
-            scheduler,
-            middle,
-            demux,
-            estimator,
-        )
+        self.scheduler = scheduler
+        self.radios = middle
+        self.demux = demux
+        self.estimator = estimator
 
         paced = radios == "simulated" and not frames
         throttle = blocks.throttle(gr.sizeof_gr_complex, array.schedule.rate) if paced else None

@@ -74,7 +74,8 @@ class capture_demux(Block):
         if self._finishing:
             self._flush()
             return WORK_DONE
-        skip, is_backed_up = self._fed_ahead, self._passthrough and self._passthrough.is_backed_up
+        skip = self._fed_ahead
+        is_backed_up = self._passthrough and self._passthrough.is_backed_up
         end = skip if is_backed_up else available(inputs)
         chunk = [stream[skip:end] for stream in inputs]
         # A restarted flowgraph counts from 0 again, while the demultiplexer counts on.

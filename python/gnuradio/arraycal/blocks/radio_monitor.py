@@ -47,11 +47,9 @@ class radio_monitor(Block):
         channels = checks.whole("channels", channels) or array.antennas
         super().__init__(1, 1)
         self.set_tag_propagation_policy(gr.TPP_ONE_TO_ONE)
-        self._rate, self._period, self._channels = (
-            array.schedule.rate,
-            array.schedule.period,
-            channels,
-        )
+        self._rate = array.schedule.rate
+        self._period = array.schedule.period
+        self._channels = channels
         self._schedule, self._when_started = array.schedule, when_started
         self._tick_at_zero: int | None = None
         self._now = self._clear = self._tagged_clear = 0
@@ -93,20 +91,23 @@ class radio_monitor(Block):
 
     def _acknowledge(self, tick: int) -> None:
         """A channel acknowledges a burst after any notice about it."""
-        schedule, (burst, within) = self._schedule, divmod(tick - 8, self._period)
+        schedule = self._schedule
+        burst, within = divmod(tick - 8, self._period)
         due = self._channels
         if schedule.burst is not None:
             if not schedule.lead_in < within < schedule.length:  # it is one of payload
                 return
             # Each channel has a burst in each half of a mirrored sounding.
-            due, tick = 2 * self._channels, burst * self._period + schedule.heard_by
+            due = 2 * self._channels
+            tick = burst * self._period + schedule.heard_by
         self._acks = {k: count for k, count in self._acks.items() if k > burst - 64}
         self._acks[burst] = self._acks.get(burst, 0) + 1
         if self._acks[burst] == due:
             self._clear = max(self._clear, tick)
 
     def general_work(self, inputs: Streams, outputs: Streams) -> int:
-        count, first = available(inputs, outputs), self.nitems_read(0)
+        count = available(inputs, outputs)
+        first = self.nitems_read(0)
         outputs[0][:count] = inputs[0][:count]
         for mark in tags.marks_of(self.get_tags_in_window(0, 0, count), self._rate):
             if mark.kind == events.TIME:

@@ -86,7 +86,8 @@ class receiver_calibrator(PublishingBlock):
             return round(checks.real(name, seconds, 0, 1e9) * receivers.sample_rate)
 
         length = checks.whole("length", length, fewest_samples(receivers.bins))
-        max_delay, every = checks.whole("max_delay", max_delay), in_samples("period", period)
+        max_delay = checks.whole("max_delay", max_delay)
+        every = in_samples("period", period)
         checks.whole(
             "antennas * (length + max_delay)",
             antennas * (length + max_delay),
@@ -94,10 +95,8 @@ class receiver_calibrator(PublishingBlock):
             limits.SOUNDING_SAMPLES,
         )
         checks.one_of("source", source, SOURCES)
-        settling_samples, latency_samples = (
-            in_samples("settling", settling),
-            in_samples("latency", latency),
-        )
+        settling_samples = in_samples("settling", settling)
+        latency_samples = in_samples("latency", latency)
         schedule = in_samples("first", first), in_samples("on_time", on_time), every
         if (
             source == "scheduled"
@@ -115,7 +114,8 @@ class receiver_calibrator(PublishingBlock):
         )
 
         super().__init__(receivers.antennas, tracker, taps, save_path)
-        self._tracker, self._is_switched = tracker, source == "switched"
+        self._tracker = tracker
+        self._is_switched = source == "switched"
         self._settling, self._latency = settling_samples, latency_samples
         self._signs = SourceSigns(
             tag if self._is_switched else None, schedule if source == "scheduled" else None
@@ -148,7 +148,9 @@ class receiver_calibrator(PublishingBlock):
         self._told.append(bool(value))
 
     def general_work(self, inputs: Streams, outputs: Streams) -> int:
-        watcher, done, end = self._watcher, self._fed_ahead, available(inputs)
+        watcher = self._watcher
+        done = self._fed_ahead
+        end = available(inputs)
         while self._told:  # the samples that wait here are older than the message
             is_on = self._told.pop(0)
             watcher.switch_on(

@@ -32,7 +32,8 @@ class simulated_far_field(Block):
         array = load_array(array)
         downlink = checks.one_of("direction", direction, ("downlink", "uplink")) == "downlink"
         checks.real("angle_deg", angle_deg, -90, 90)
-        channel, M = Channel.draw(array, seed=seed), array.antennas
+        channel = Channel.draw(array, seed=seed)
+        M = array.antennas
         super().__init__(M if downlink else 1, 1 if downlink else M)
         self._chains = ChainFilter(channel.tx if downlink else channel.rx, array.schedule.rate)
         self._antennas = np.arange(M)[:, None]

@@ -31,7 +31,9 @@ class sounding_inserter(Block):
 
     def __init__(self, array: ArrayLike, length_tag: str = "", host: str = "") -> None:
         array = load_array(array)
-        schedule, antennas, sounding = array.schedule, array.host(host).antennas, array.sounding
+        schedule = array.schedule
+        antennas = array.host(host).antennas
+        sounding = array.sounding
         has_room = schedule.period > schedule.length
         if not (has_room or sounding.triggered):
             raise ArraycalError(
@@ -70,8 +72,10 @@ class sounding_inserter(Block):
         return count
 
     def _begin(self) -> None:
-        schedule, at = self._schedule, self.nitems_written(0)
-        self._position, self._until_due = 0, schedule.period - schedule.length
+        schedule = self._schedule
+        at = self.nitems_written(0)
+        self._position = 0
+        self._until_due = schedule.period - schedule.length
         self.tag(0, at, tags.SOUNDING, pmt.from_long(schedule.length))
         if self._on_grid:
             self.tag(0, at, tags.BURST, pmt.from_long(schedule.period))
@@ -82,7 +86,8 @@ class sounding_inserter(Block):
             self.tag(port, at, self._length_tag, pmt.from_long(schedule.length))
 
     def _pass(self, inputs: Streams, outputs: Streams) -> int:
-        count, first = available(inputs, outputs), self.nitems_read(0)
+        count = available(inputs, outputs)
+        first = self.nitems_read(0)
         bursts = tags.lengths_of(self.get_tags_in_window(0, 0, count), self._length_tag)
         self._burst_left = self._burst_left or bursts.get(first, 0)
         if self._burst_left:

@@ -31,7 +31,8 @@ class sounding_scheduler(Block):
     def __init__(self, array: ArrayLike, frames: int = 0, host: str = "") -> None:
         array = load_array(array)
         frames = checks.whole("frames", frames)
-        schedule, antennas = array.schedule, array.host(host).antennas
+        schedule = array.schedule
+        antennas = array.host(host).antennas
         super().__init__(0, len(antennas))
         self._schedule, self._antennas, self._frames = schedule, antennas, frames
         self._triggered = array.sounding.triggered
@@ -51,7 +52,8 @@ class sounding_scheduler(Block):
             self.log.warning("trigger ignored: set `sounding.triggered` in the array description")
 
     def general_work(self, inputs: Streams, outputs: Streams) -> int:
-        room, done = available(outputs), 0
+        room = available(outputs)
+        done = 0
         while done < room:
             if self._position == 0:
                 if self._frames and self._sent == self._frames:

@@ -58,11 +58,9 @@ class usrp_array(gr.hier_block2):
         seed: int = 0,
     ) -> None:
         array = load_array(array)
-        devices, antennas, rate = (
-            devices_of(array, host),
-            array.host(host).antennas,
-            array.schedule.rate,
-        )
+        devices = devices_of(array, host)
+        antennas = array.host(host).antennas
+        rate = array.schedule.rate
         folder = wanted_folder(array, virtual)
         rack = None if folder is None else VirtualRack(array, snr_db, seed, folder)
         radios = open_radios(array, {d: rack.args(d.index) if rack else d.args for d in devices})

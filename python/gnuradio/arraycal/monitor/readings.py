@@ -31,7 +31,8 @@ class Readings:
         self.status: dict[str, Any] = {}
         self.notice: dict[str, Any] = {}
         self.history: deque[tuple[float, np.ndarray]] = deque(maxlen=_HISTORY)
-        self._previous, self._drift = np.zeros(array.antennas, complex), np.zeros(array.antennas)
+        self._previous = np.zeros(array.antennas, complex)
+        self._drift = np.zeros(array.antennas)
         self._noticed_at = 0.0
 
     def leave_coefficients(self, message: Any) -> None:
@@ -63,7 +64,8 @@ class Readings:
             elif kind == "status":
                 self.status = metadata
             else:
-                self.notice, self._noticed_at = metadata, time.monotonic()
+                self.notice = metadata
+                self._noticed_at = time.monotonic()
 
     def _take_coefficients(self, metadata: dict[str, Any], c: np.ndarray) -> None:
         messages.require_same_array(self._array, metadata)
@@ -72,7 +74,8 @@ class Readings:
             c[self._array.wiring.in_array] = own
         quantity = "c"
         if mode := ONE_WAY.get(str(metadata.get("mode"))):  # the vector then holds its inverse
-            (quantity,), c = mode.quantities, (c != 0) / np.where(c == 0, 1, c)
+            (quantity,) = mode.quantities
+            c = (c != 0) / np.where(c == 0, 1, c)
         if len(c) != self._array.antennas or not np.isfinite(c).all():
             raise ArraycalError(f"coefficients must be {self._array.antennas} finite values")
         self.coefficients = metadata | {"values": c, "quantity": quantity}

@@ -93,7 +93,9 @@ class MonitorWindow(QtWidgets.QWidget):
             self.findings.setPlainText(text)
         if not latest:
             return
-        c, quantity, ends = latest["values"], latest["quantity"], self._wiring.ends
+        c = latest["values"]
+        quantity = latest["quantity"]
+        ends = self._wiring.ends
         valid = c != 0
         named = [(finding["kind"], finding["antennas"]) for finding in findings]
         is_sound = valid | ~self._wiring.in_array
@@ -178,9 +180,11 @@ class MonitorWindow(QtWidgets.QWidget):
         """Those that have moved most get a colour and a name, and the rest are grey."""
         times, phases = (np.array(column) for column in zip(*readings.history, strict=True))
         keep = slice(None, None, -max(phases.size // _MOST_DRIFT_POINTS, 1))
-        ago, phases = (times - times[-1])[keep], phases[keep].T
+        ago = (times - times[-1])[keep]
+        phases = phases[keep].T
         order = np.argsort(-np.nan_to_num(abs(phases[:, 0])))
-        leaders, others = np.sort(order[: len(self._leaders)]), order[len(self._leaders) :]
+        leaders = np.sort(order[: len(self._leaders)])
+        others = order[len(self._leaders) :]
         for curve, m in zip(self._leaders, leaders, strict=True):
             curve.setData(ago, phases[m], connect="finite")
         self._plots["drift"].setTitle(f"{_DRIFT}: {_key(zip(_HIGHLIGHTS, leaders, strict=False))}")

@@ -130,7 +130,8 @@ class half_duplex_timer(TimingBlock):
         self._position = end
 
     def _open(self, port: int, burst: _Burst) -> None:
-        tick, at = self._start + burst.first, self.nitems_written(port)
+        tick = self._start + burst.first
+        at = self.nitems_written(port)
         self.tag(port, at, "tx_time", tags.time_tag(tick, self._rate))
         self.tag(port, at, tags.BURST_LENGTH, pmt.from_long(burst.end - burst.first))
         # A mixer at f that restarts at time t lags one that ran on by exp(-2j pi f t).

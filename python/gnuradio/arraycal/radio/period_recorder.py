@@ -16,7 +16,8 @@ class period_recorder(Block):
 
     def __init__(self, schedule: Schedule, ports: int) -> None:
         super().__init__(ports, 0)
-        self._rate, self._shape = schedule.rate, (ports, schedule.period)
+        self._rate = schedule.rate
+        self._shape = (ports, schedule.period)
         self._now: int | None = None
         self._earliest: int | None = None
         self._filled = 0
@@ -26,11 +27,13 @@ class period_recorder(Block):
     def ask(self, earliest: int) -> None:
         """For the first period without a gap that starts at that tick or later."""
         self.is_ready.clear()
-        self.samples, self._filled = np.empty(self._shape, np.complex64), 0
+        self.samples = np.empty(self._shape, np.complex64)
+        self._filled = 0
         self._earliest = earliest
 
     def general_work(self, inputs: Streams, outputs: Streams) -> int:
-        count, first = available(inputs), self.nitems_read(0)
+        count = available(inputs)
+        first = self.nitems_read(0)
         for mark in tags.marks_of(self.get_tags_in_window(0, 0, count), self._rate):
             if mark.kind == events.TIME and mark.offset > first:
                 count = min(count, mark.offset - first)

@@ -30,7 +30,8 @@ class Receivers:
     """
 
     def __init__(self, radios: list[Radio], rate: float) -> None:
-        self._sources, self._rate = [radio.source for radio in radios], rate
+        self._sources = [radio.source for radio in radios]
+        self._rate = rate
         self.start_tick: int | None = None
         self._out_of_step = False
         self._written = [0] * len(radios)

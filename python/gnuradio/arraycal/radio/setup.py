@@ -40,7 +40,8 @@ class RateRefused(ArraycalError):
 
 def open_radios(array: ArrayDescription, devices: dict[Device, str]) -> list[Radio]:
     """References, rates, streamers, time, then a timed tune. `devices` maps each to its address."""
-    section, radios = radio_of(array), []
+    section = radio_of(array)
+    radios = []
     if section.model not in MODELS:
         _log.warning(
             "the USRP model %r is not among those known (%s). It gets cautious defaults: no timed "
@@ -91,7 +92,8 @@ def _make_streamers(radio: Radio) -> None:
 
 
 def _configure(array: ArrayDescription, radio: Radio) -> None:
-    section, rate = radio_of(array), array.sounding.sample_rate
+    section = radio_of(array)
+    rate = array.sounding.sample_rate
     for board in radio.boards:
         # Selecting even the same reference again would undo an X310's alignment of its DACs.
         if radio.source.get_clock_source(board) != section.clock_source:
@@ -127,7 +129,8 @@ def _configure(array: ArrayDescription, radio: Radio) -> None:
 def _set_gain(chain: Chain, wanted_db: float | None) -> None:
     """None stands for the lowest."""
     offered = chain.block.get_gain_range(chain.channel)
-    low, high = offered.start(), offered.stop()
+    low = offered.start()
+    high = offered.stop()
     if wanted_db is not None and not low <= wanted_db <= high:
         name = "tx_gain_db" if chain.sends else "rx_gain_db"
         raise ArraycalError(
@@ -137,7 +140,8 @@ def _set_gain(chain: Chain, wanted_db: float | None) -> None:
 
 
 def _tune(array: ArrayDescription, radios: list[Radio]) -> None:
-    section, frequency = radio_of(array), array.sounding.frequency
+    section = radio_of(array)
+    frequency = array.sounding.frequency
     assert frequency is not None
     timed = section.facts.timed_tuning
     request = uhd.tune_request(frequency, section.lo_offset) if section.lo_offset else frequency

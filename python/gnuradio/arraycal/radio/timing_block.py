@@ -38,7 +38,8 @@ class TimingBlock(Block):
 
     def _skip_to_sounding(self, inputs: Streams) -> Arrived | None:
         """Passes over idle samples."""
-        count, first = available(inputs), self.nitems_read(0)
+        count = available(inputs)
+        first = self.nitems_read(0)
         found = self.get_tags_in_window(0, 0, count)
         soundings = tags.lengths_of(found, tags.SOUNDING)
         if first in soundings:

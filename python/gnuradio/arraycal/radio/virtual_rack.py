@@ -94,14 +94,18 @@ class VirtualRack:
             self._temporary.cleanup()
 
     def _description(self) -> dict[str, Any]:
-        array, channel, radio = self._array, self.channel, radio_of(self._array)
+        array = self._array
+        channel = self.channel
+        radio = radio_of(self._array)
         schedule, usrp = array.schedule, array.simulation.usrp
         # Injected faults hit one whole slot, so that only the radio's notice gives some away.
         fault_from = schedule.lead_in + schedule.slots // 2 * schedule.slot_length
         fault_to = fault_from + schedule.slot_length
         if schedule.burst is not None:
-            fault_from, fault_to = schedule.burst.lead, schedule.burst.lead + schedule.window
-        hardware, frequency_hz = HARDWARE.get(radio.model, {}), array.sounding.frequency or 0
+            fault_from = schedule.burst.lead
+            fault_to = schedule.burst.lead + schedule.window
+        hardware = HARDWARE.get(radio.model, {})
+        frequency_hz = array.sounding.frequency or 0
         has_two_grids = frequency_hz < TWO_STAGE_BELOW_HZ
         skews = itertools.chain(usrp.radio_offsets, itertools.repeat(0))
         clock = {} if radio.master_clock_rate is None else {"tick_rate": radio.master_clock_rate}
@@ -150,7 +154,8 @@ class VirtualRack:
         return sides
 
     def _antenna(self, m: int) -> dict[str, Any]:
-        channel, radio = self.channel, radio_of(self._array)
+        channel = self.channel
+        radio = radio_of(self._array)
 
         def chain(chains: Chains, gains: tuple[float, ...] | None) -> dict[str, Any]:
             crossing = () if chains.crosstalk is None else enumerate(chains.crosstalk[m])

@@ -20,7 +20,8 @@ class KeptWhileConnected:
 
     def keep_while_connected(self, half: Any) -> None:
         """Call it with the block's C++ `half`, before anything else can refer to that."""
-        self._half, self._own_holders = half, _native.holders(half)
+        self._half = half
+        self._own_holders = _native.holders(half)
         _release_unconnected()
 
     def stay_addressable(self) -> None:

@@ -46,7 +46,8 @@ def read_measurement(array: ArrayDescription, message: Any) -> tuple[str, Soundi
     for key in ("rx", "tx"):
         if not isinstance(metadata.get(key), np.ndarray):
             raise ArraycalError(f"its metadata lack the vector `{key}`")
-    rows, freq_hz = len(metadata["rx"]), metadata.get("freq_hz")
+    rows = len(metadata["rx"])
+    freq_hz = metadata.get("freq_hz")
     shape = (rows,) if freq_hz is None else (rows, np.size(freq_hz))
     noise_var = metadata.get("noise_var")
     if y.dtype.kind != "c" or y.size != np.prod(shape):

@@ -47,7 +47,8 @@ class Passthrough:
         `earlier` is how many samples were fed before the flowgraph's last restart, and `skip` how
         many of the block's input come before `chunk`.
         """
-        block, count = self._block, len(chunk[0])
+        block = self._block
+        count = len(chunk[0])
         if count:
             self._chunks.append(np.array(chunk))
             found = (
@@ -79,7 +80,8 @@ class Passthrough:
             if size < chunk.shape[1]:
                 self._chunks.appendleft(chunk[:, size:])
             done += size
-        first, self._written = self._written, self._written + count
+        first = self._written
+        self._written = self._written + count
         earlier = first - self._block.nitems_written(0)
         while self._tags and self._tags[0][0] < self._written:
             offset, port, key, value = self._tags.popleft()

@@ -54,7 +54,8 @@ def unpack(message: Any) -> tuple[dict[str, Any], np.ndarray]:
     """The metadata and the vector. Raises ArraycalError if the message is no PDU."""
     if not pmt.is_pair(message) or not pmt.is_uniform_vector(pmt.cdr(message)):
         raise ArraycalError("it is not a PDU (a pair of metadata and a vector)")
-    metadata, vector = from_pmt(pmt.car(message)), from_pmt(pmt.cdr(message))
+    metadata = from_pmt(pmt.car(message))
+    vector = from_pmt(pmt.cdr(message))
     if not isinstance(metadata, dict) or vector is None:
         raise ArraycalError("its metadata are not a dictionary, or its vector has an odd type")
     return metadata, vector
@@ -89,7 +90,8 @@ def _dictionary(value: Any, depth: int) -> dict[str, Any] | None:
     for _ in range(_MOST_KEYS):
         if not pmt.is_pair(value):
             break
-        item, value = pmt.car(value), pmt.cdr(value)
+        item = pmt.car(value)
+        value = pmt.cdr(value)
         if not pmt.is_pair(item) or not pmt.is_symbol(pmt.car(item)):
             return None
         result[from_pmt(pmt.car(item))] = from_pmt(pmt.cdr(item), depth + 1)

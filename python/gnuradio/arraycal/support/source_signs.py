@@ -39,7 +39,9 @@ class SourceSigns:
         gaps: dict[int, list[int]] = {}
         for port, own in enumerate(tags):
             for tag in own:
-                key, index, value = str(tag.key), tag.offset - first, pdu.from_pmt(tag.value)
+                key = str(tag.key)
+                index = tag.offset - first
+                value = pdu.from_pmt(tag.value)
                 is_number = isinstance(value, int | float) and 0 <= value < 1e15
                 if key == events.TIME and tag.offset > 0:
                     gaps.setdefault(index, []).append(port)
