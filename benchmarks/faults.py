@@ -123,9 +123,10 @@ def is_named(rng: np.random.Generator, trial: Trial, kind: str) -> bool:
     right = [(kind, (m,))] if kind.startswith("weak") else [(kind, (p, q)), (kind, (q, p))]
     if kind == "nonreciprocal_link":
         degree = np.bincount(wiring.ends.ravel())
-        right += [("weak_rx", (p,))] * int(degree[p] == 1) + [("weak_tx", (q,))] * int(
-            degree[q] == 1
-        )
+        if degree[p] == 1:
+            right.append(("weak_rx", (p,)))
+        if degree[q] == 1:
+            right.append(("weak_tx", (q,)))
     found = _faults(rng, trial, loss)
     return len(found) == 1 and found <= set(right)
 

@@ -69,9 +69,9 @@ def _silence(feeds: int) -> list[Any]:
 def apply_weights() -> Iterator[Result]:
     multiplier = partial(blocks.multiply_const_cc, 0.6 + 0.8j)
     for channels, feeds, target in ((16, 1, "2x"), (128, 1, "4x"), (16, 16, ""), (128, 128, "")):
-        work = f"`apply_calibration`, {channels} channels" + ", a source and sink each" * (
-            feeds > 1
-        )
+        work = f"`apply_calibration`, {channels} channels"
+        if feeds > 1:
+            work += ", a source and sink each"
         ours = partial(_apply_rate, channels, 0, feeds)
         stock = partial(_stock_rate, channels, multiplier, feeds)
         yield _compare(work, ours, "`multiply_const_cc`", stock, target)

@@ -3,7 +3,7 @@
 
 import re
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 OLDEST_GNURADIO = "3.10.5"
 """Debian 12's. Older ones, such as Ubuntu 22.04's, are built on a numpy before 1.24."""

@@ -239,8 +239,10 @@ def test_the_monitor_shows_faults_at_128_antennas_and_keeps_no_queue(application
     assert not monitor.widget.grab().isNull()
 
 
-def test_the_demos_window_opens_and_closes_cleanly(tmp_path):
-    process = subprocess.Popen([*COMMAND, "demo", "--gui", "-o", tmp_path / "cal.json"])
+@pytest.mark.parametrize("mode", ["relative", "rx"])
+def test_the_demos_window_opens_and_closes_cleanly(mode, tmp_path):
+    options = ["--gui", "--mode", mode, "-o", tmp_path / "cal.json"]
+    process = subprocess.Popen([*COMMAND, "demo", *options])
     try:
         wait_for((tmp_path / "cal.json").exists)
         time.sleep(0.5)

@@ -14,8 +14,9 @@ import yaml
 import arraycal as ac
 from arraycal.description.devices import devices_of
 from arraycal.files import sigmf as sigmf_files
-from arraycal.files.formats import read_measurement
+from arraycal.files.formats import read_input, read_measurement
 from arraycal.files.positions import read_positions
+from arraycal.files.reading import DEFAULTS
 from arraycal.replay import replay
 from flowgraphs import ROOT
 
@@ -77,13 +78,17 @@ def replay_file(path):
 
 def use_calibration(path):
     found = ac.load_calibration(path)
-    assert np.isfinite(found.weights()).all()
-    found.save(path)
+    assert all(np.isfinite(found.at(None, name).value).all() for name in found.gains)
+    found.save(path.with_suffix(".json"))
 
 
 READERS = {
     SAMPLES / "measurement.csv": lambda path: solve(read_measurement(path)),
     SAMPLES / "line.s2p": lambda path: solve(read_measurement(path)),
+    SAMPLES / "network.ts": lambda path: solve(read_measurement(path)),
+    SAMPLES / "matrix.csv": lambda path: solve(read_measurement(path)),
+    SAMPLES / "repeats.csv": lambda path: list(read_input([path], DEFAULTS).soundings()),
+    SAMPLES / "gains.csv": use_calibration,
     SAMPLES / "array-1.yml": describe,
     ROOT / "examples/x310_switched.yml": describe,
     ROOT / "examples/two_hosts.yml": describe,
@@ -119,7 +124,7 @@ def damaged_structure(rng, node):
 def test_damaged_files(sample, tmp_path):
     rng, data, path = random.Random(49), sample.read_bytes(), tmp_path / sample.name
     shutil.copy(SAMPLES / "recording-1.sigmf-data", tmp_path)
-    structured = sample.suffix not in (".csv", ".s2p")
+    structured = sample.suffix not in (".csv", ".s2p", ".ts")
     tree = (yaml.safe_load if sample.suffix == ".yml" else json.loads)(data) if structured else None
     accepted = 0
     for turn in range(ROUNDS):

@@ -50,6 +50,7 @@ def workbook(path):
     for p, q, y in ROWS.itertuples(index=False):
         book.active.append([p, q, *((None, None) if np.isnan(y) else (y.real, y.imag))])
     book.create_sheet("empty")
+    book.create_sheet("Read me").append(["Measured on rack", 3])
     book.save(path)
 
 
@@ -63,6 +64,9 @@ def text(content):
 
 WRITERS = {
     "writematrix.txt": text("\n".join(",".join(map(matlab_text, row)) for row in Y)),
+    "spreadsheet.csv": text(
+        "Rack 3\n,,,\n" + "".join(",".join(map(matlab_text, row)) + ",\n" for row in Y) + ",,,"
+    ),
     "savetxt.dat": lambda path: np.savetxt(path, Y, header="Y"),
     "savetxt.csv": lambda path: np.savetxt(path, Y, delimiter=","),
     "pandas.csv": lambda path: pd.DataFrame(Y).to_csv(path),

@@ -85,3 +85,11 @@ def test_a_long_recording_is_read_in_constant_memory_and_a_jump_is_reported(here
 def test_the_demos_pass(options):
     done = execute(*COMMAND, "demo", *options.split())
     assert (done.returncode, "PASSED" in done.stdout) == (0, True), done.stdout + done.stderr
+
+
+def test_a_probe_is_not_listed_as_an_invalid_antenna(here, capsys):
+    (here / "y.csv").write_text("rx,tx,y,noise_var\n2,0,1,1e-6\n2,1,1j,1e-6\n")
+    (here / "a.yml").write_text("antennas: 3\nwiring: star\nexternal: [2]\n")
+    assert main(["solve", "y.csv", "--mode", "tx", "--array", "a.yml"]) == 0
+    printed = capsys.readouterr().out
+    assert "2 of 2 antennas valid" in printed and "invalid" not in printed

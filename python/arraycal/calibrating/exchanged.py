@@ -32,38 +32,18 @@ def cancel_splitter(
     Raises:
         ArraycalError: if the two do not belong together, or an antenna is not valid in both.
     """
-    name = main_quantity(first)
-    one = main_gains(first)
-    other = main_gains(second)
-    M, same_axis = first.antennas, np.array_equal(first.freq_hz, second.freq_hz)  # type: ignore[arg-type]
-    if first.mode not in ONE_WAY or first.mode != second.mode:
-        raise ArraycalError(
-            "a splitter is cancelled from two calibrations of mode rx, or of mode tx"
-        )
-    if one.value.shape != other.value.shape or not same_axis:
-        raise ArraycalError("the two calibrations differ in their antennas or frequencies")
-    if not (first.valid & second.valid).all():
-        raise ArraycalError("to cancel a splitter, every antenna must be valid in both captures")
-    moved = np.roll(np.arange(M), -1) if order is None else np.asarray(order)
-    if (
-        sorted(moved.tolist()) != list(range(M))
-        or moved.dtype.kind not in "iu"
-        or (graph.components(M, np.column_stack([np.arange(M), moved])).any())
-    ):
-        raise ArraycalError(
-            f"the order must move the {M} cables round one ring, such as each to the next antenna"
-        )
+    _require_a_pair(first, second)
+    M, name = first.antennas, main_quantity(first)
+    one, other = main_gains(first), main_gains(second)
 
-    # log second - log first = s[order] - s + a constant, where s is the splitter's log gain.
-    change = other.value / one.value
-    change = complex_log(change * (change / abs(change)).sum(axis=0).conj())
-    if np.median(abs(change.imag), axis=1).max() > _MOST_IMBALANCE:
-        raise ArraycalError(
-            "the two captures differ by more than a splitter would make them: were the radios "
-            "restarted or retuned between them? State a hybrid's nominal phases in h"
-        )
-    to_splitter = np.linalg.pinv(np.eye(M)[moved] - np.eye(M))
-    to_splitter -= to_splitter[first.reference].copy()
+    # With s the splitter's log gains: log second - log first = s[order] - s + a constant.
+    # So s = to_splitter @ change, and the chains' own are log first - s.
+    change = _change(one.value, other.value)
+    to_splitter = np.linalg.pinv(np.eye(M)[_ring(order, M)] - np.eye(M))
+    to_splitter = to_splitter - to_splitter[first.reference]
+    value = one.value * np.exp(-to_splitter @ change)
+
+    # That is a sum over both captures' antennas, whose errors are independent.
     from_first = np.eye(M) - np.eye(M)[first.reference] + to_splitter
 
     def combined(variance: np.ndarray, other_variance: np.ndarray) -> np.ndarray:
@@ -71,18 +51,56 @@ def cancel_splitter(
         own = from_first**2 @ _own_share(variance, first.reference)
         return own + to_splitter**2 @ _own_share(other_variance, second.reference)
 
-    with np.errstate(invalid="ignore"):  # a bin without a bar stays without one
-        var, floor = (combined(getattr(one, a), getattr(other, a)) for a in ("var", "floor"))
     is_gap = np.isinf(one.var + other.var).any(axis=1, keepdims=True)
-    value = one.value * np.exp(-to_splitter @ change)
-    gains = Gains(value, np.where(is_gap, np.inf, var), np.where(is_gap, np.inf, floor))
+    with np.errstate(invalid="ignore"):  # a bin without a bar stays without one
+        var = np.where(is_gap, np.inf, combined(one.var, other.var))
+        floor = np.where(is_gap, np.inf, combined(one.floor, other.floor))
     delays = {}
     if name in first.delays and name in second.delays:
-        (early, early_std), (late, late_std) = first.delays[name], second.delays[name]
-        spread = combined(early_std[:, None] ** 2, late_std[:, None] ** 2)[:, 0]
-        delays[name] = np.stack([early - to_splitter @ (late - early), np.sqrt(spread)])
+        (before, before_std), (after, after_std) = first.delays[name], second.delays[name]
+        variance = combined(before_std[:, None] ** 2, after_std[:, None] ** 2)[:, 0]
+        delays[name] = np.stack([before - to_splitter @ (after - before), np.sqrt(variance)])
     findings = tuple(dict.fromkeys(first.findings + second.findings))
-    return replace(first, gains={name: gains}, delays=delays, budget={}, findings=findings)
+    gains = {name: Gains(value, var, floor)}
+    return replace(first, gains=gains, delays=delays, budget={}, findings=findings)
+
+
+def _require_a_pair(first: Calibration, second: Calibration) -> None:
+    if first.mode not in ONE_WAY or first.mode != second.mode:
+        raise ArraycalError(
+            "a splitter is cancelled from two calibrations of mode rx, or of mode tx"
+        )
+    has_same_shape = main_gains(first).value.shape == main_gains(second).value.shape
+    if not (has_same_shape and np.array_equal(np.array(first.freq_hz), np.array(second.freq_hz))):
+        raise ArraycalError("the two calibrations differ in their antennas or frequencies")
+    if not (first.valid & second.valid).all():
+        raise ArraycalError("to cancel a splitter, every antenna must be valid in both captures")
+
+
+def _ring(order: Sequence[int] | None, antennas: int) -> np.ndarray:
+    """Only if the moves join all outputs in one ring do they determine all their differences."""
+    own = np.arange(antennas)
+    moved = np.roll(own, -1) if order is None else np.asarray(order)
+    is_permutation = moved.dtype.kind in "iu" and sorted(moved.tolist()) == own.tolist()
+    if not is_permutation or graph.components(antennas, np.column_stack([own, moved])).any():
+        raise ArraycalError(
+            f"the order must move the {antennas} cables round one ring, such as each to the next "
+            "antenna"
+        )
+    return moved
+
+
+def _change(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """log(second / first), without the phase that all antennas share, shape (M, F)."""
+    ratio = second / first
+    shared = (ratio / abs(ratio)).sum(axis=0)
+    change = complex_log(ratio * shared.conj())
+    if np.median(abs(change.imag), axis=1).max() > _MOST_IMBALANCE:
+        raise ArraycalError(
+            "the two captures differ by more than a splitter would make them: were the radios "
+            "restarted or retuned between them? State a hybrid's nominal phases in h"
+        )
+    return change
 
 
 def _own_share(variance: np.ndarray, reference: int) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 from arraycal.calibrating.looks import solve_look, with_budget
 from arraycal.common_source.covariance import look_at_covariance
 from arraycal.common_source.packets import combine_packets
+from arraycal.common_source.paths import checked_paths
 from arraycal.core.calibration import Calibration
 from arraycal.core.measurement import frequencies, is_covariance
 from arraycal.errors import ArraycalError
@@ -65,32 +66,27 @@ def estimate_one_way(
     checks.whole("the number of measured values", given.size, 1, limits.MEASURED_VALUES)
     Z = _by_antenna("Y", given, given.shape, side)
     M, _, bins = Z.shape
-    checks.whole(
-        f"the number of {'rows' if side == 'rx' else 'columns'} of Y", M, 2, limits.ANTENNAS - 1
-    )
+    own_axis = "rows" if side == "rx" else "columns"
+    checks.whole(f"the number of {own_axis} of Y", M, 2, limits.ANTENNAS - 1)
     reference = checks.whole("the reference", reference, 0, M - 1)
     if np.isnan(Z).all() or (abs(Z) > 1e60).any():
         raise ArraycalError("Y holds nothing but NaN, or a value that is infinite or absurd")
-
-    paths = _by_antenna("h", checks.array("h", h), given.shape, side)
-    if not np.all((abs(paths) > 1e-30) & (abs(paths) < 1e30)):
-        raise ArraycalError("h must be finite and not zero")
+    paths = _by_antenna("h", checked_paths(h), given.shape, side)
     noise = None
     if noise_var is not None:
-        noise = _by_antenna(
-            "noise_var", checks.array("noise_var", noise_var, float), given.shape, side
-        )
+        stated = checks.array("noise_var", noise_var, float)
+        noise = _by_antenna("noise_var", stated, given.shape, side)
         if not np.all(np.isnan(Z) | ((noise >= 0) & (noise < 1e120))):
             raise ArraycalError("noise_var must be finite and not negative wherever Y is measured")
 
     if is_covariance(Z) and paths.shape[1] == 1:
         snapshots = None if snapshots is None else checks.whole("snapshots", snapshots, 1)
+        # R[p, q] = h[p] beta[p] conj(h[q] beta[q])
         look = look_at_covariance(Z / (paths * paths.conj().swapaxes(0, 1)), snapshots)
     else:
         look = combine_packets(Z, paths, noise)
-    return with_budget(
-        *solve_look(look, side, reference, frequencies(freq_hz, bins), given.ndim == 3)
-    )
+    solved, parts = solve_look(look, side, reference, frequencies(freq_hz, bins), given.ndim == 3)
+    return with_budget(solved, parts)
 
 
 def _by_antenna(name: str, values: np.ndarray, shape: tuple[int, ...], side: str) -> np.ndarray:

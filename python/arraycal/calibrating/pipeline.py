@@ -42,13 +42,15 @@ class LinkErrors:
 
 
 class Solved(NamedTuple):
-    """Attributes:
-    calibration: its error bars hold the noise, and what this sounding's own loops show.
-    parts: for each quantity, what the `LinkErrors` add to them.
-    repeating: for each quantity, the share of its noise that repeats, shape (M,).
-    screening: with the links that were used.
-    heard: the bins of the measurement that those links have.
-    errors: those of the links, by which they were weighted.
+    """The solution of one sounding, with what tracking needs to know of it.
+
+    Attributes:
+        calibration: its error bars hold the noise, and what this sounding's own loops show.
+        parts: for each quantity, what the `LinkErrors` add to them.
+        repeating: for each quantity, the share of its noise that repeats, shape (M,).
+        screening: with the links that were used.
+        heard: the bins of the measurement that those links have.
+        errors: those of the links, by which they were weighted.
     """
 
     calibration: Calibration
@@ -115,7 +117,8 @@ def solve_sounding(
     findings += verdicts.low_snr(wiring.ends[used], snr_db[used], solved.reference, valid)
     if not chosen.side:
         findings += verdicts.wrong_mode(measurement, links)
-        findings += verdicts.unchecked_lines(links, solution) * bool(chosen.uses_h and valid.any())
+        if chosen.uses_h and valid.any():
+            findings += verdicts.unchecked_lines(links, solution)
 
     # Give the result the measurement's frequencies and the reference's scale.
     if len(heard) < all_bins.bins:
@@ -211,15 +214,10 @@ def _split_errors(
         from_noise, from_all = found.pop("noise")[0] + 1e-300, found.pop("total")[0] + 1e-300
         repeating[name] = np.minimum(found.pop("repeating")[0] / from_noise, 1)
         each = gains[name]
-        with np.errstate(
-            invalid="ignore"
-        ):  # antennas that are not determined have infinite variances
-            var = np.where(
-                np.isinf(each.var),
-                np.inf,
-                each.floor
-                + (each.var - each.floor) * np.minimum(from_noise / from_all, 1)[:, None],
-            )
+        noise_share = np.minimum(from_noise / from_all, 1)[:, None]
+        with np.errstate(invalid="ignore"):  # undetermined antennas have infinite variances
+            var = each.floor + (each.var - each.floor) * noise_share
+        var = np.where(np.isinf(each.var), np.inf, var)
         bare[name] = Gains(each.value, var, each.floor)
         parts[name] = found
     return bare, parts, repeating

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from arraycal.calibrating.looks import against, solve_look, with_budget
+from arraycal.common_source.paths import checked_paths
 from arraycal.common_source.samples import fewest_samples, look_at
 from arraycal.common_source.spectra import bin_centres
 from arraycal.core.calibration import Calibration
@@ -37,11 +38,9 @@ class Receivers:
     ) -> "Receivers":
         M = checks.whole("the number of receivers", antennas, 2, limits.RECEIVERS)
         bins = checks.whole("bins", bins, 1, limits.RECEIVER_BINS)
-        paths = checks.array("h", h)
+        paths = checked_paths(h)
         if paths.shape != (M, bins):
             paths = checks.each("h", paths, M, f"receiver, or shaped ({M}, {bins})")[:, None]
-        if not np.all((abs(paths) > 1e-30) & (abs(paths) < 1e30)):
-            raise ArraycalError("h must be finite and not zero")
         return cls(
             M,
             checks.real("sample_rate", sample_rate, 1e-9),

@@ -22,10 +22,12 @@ _TINY = 1e-300
 
 
 class Assembled(NamedTuple):
-    """Attributes:
-    outcome: what the sounding gives as it stands.
-    measured: what it gives if the lost rows are explained and left out.
-    lost: the wired rows without a steady signal, shape (R,).
+    """One sounding, before its lost links have been looked for.
+
+    Attributes:
+        outcome: what the sounding gives as it stands.
+        measured: what it gives if the lost rows are explained and left out.
+        lost: the wired rows without a steady signal, shape (R,).
     """
 
     outcome: Sounding | Dropped
@@ -34,9 +36,11 @@ class Assembled(NamedTuple):
 
 
 class Assembler:
-    """Attributes:
-    offset: the frequency offset of the links.
-    from_radios: whether the samples may be from hardware.
+    """Assembles the successive soundings of one plan.
+
+    Attributes:
+        offset: the frequency offset of the links.
+        from_radios: whether the samples may be from hardware.
     """
 
     def __init__(self, plan: ReceivePlan, analyser: Analyser) -> None:

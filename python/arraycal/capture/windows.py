@@ -38,8 +38,10 @@ class Receptions(NamedTuple):
 
 
 class Analyser:
-    """Attributes:
-    cycles: the centres of the frequency bins, in cycles a sample.
+    """Analyses the windows of a schedule, a batch at a time.
+
+    Attributes:
+        cycles: the centres of the frequency bins, in cycles a sample.
     """
 
     def __init__(self, schedule: Schedule, full_scale: float | None, kernel: Kernel) -> None:
@@ -123,12 +125,10 @@ class Analyser:
         return np.where(is_loud, _INTERFERER_MARGIN * own, usual)
 
     def _clipped(self, x: np.ndarray, sums: Sums) -> np.ndarray:
-        if (
-            np.isfinite(sums.peak) & (sums.peak > thresholds.BEYOND_FULL_SCALE * self._clip_level)
-        ).any():
-            self._clip_level = (
-                np.inf
-            )  # the samples are in other units, such as a converter's counts
+        peak = sums.peak[np.isfinite(sums.peak)]
+        if (peak > thresholds.BEYOND_FULL_SCALE * self._clip_level).any():
+            # The samples are in other units, such as a converter's counts.
+            self._clip_level = np.inf
         clipped = sums.peak >= self._clip_level
         for k in np.flatnonzero(sums.ties >= thresholds.FLAT_TOP_TIES):
             clipped[k] |= is_flat_topped(x[k].view(np.float32))

@@ -28,9 +28,11 @@ _PATIENCE_S, _PATIENCE_PERIODS = 10.0, 10
 
 
 class Measured(NamedTuple):
-    """Attributes:
-    learnt: the keys of the description that only the open radios could settle.
-    radios: what they say of themselves.
+    """What the process that drove the radios hands back.
+
+    Attributes:
+        learnt: the keys of the description that only the open radios could settle.
+        radios: what they say of themselves.
     """
 
     readings: Readings

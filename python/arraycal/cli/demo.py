@@ -48,7 +48,8 @@ def execute(given: argparse.Namespace) -> int:
     count = 0 if endless else given.soundings
     simulation = {"snr_db": given.snr_db, "seed": given.seed}
     if given.mode == "rx" and not (array.wiring.external or given.usrp):
-        run = flowgraphs.CommonSource(array, count, given.output, **simulation)
+        sources = options.needing_gnuradio("arraycal.cli.simulated_source")
+        run = sources.CommonSource(array, count, given.output, **simulation)
     else:
         radios = "virtual" if given.usrp else "simulated"
         run = flowgraphs.SingleHost(
@@ -63,7 +64,10 @@ def execute(given: argparse.Namespace) -> int:
         run.show_monitor()
         run.require_saved()
         return terminal.SUCCESS
-    run.until(given.soundings) if endless else run.to_the_end()
+    if endless:
+        run.until(given.soundings)
+    else:
+        run.to_the_end()
 
     run.require_saved()
     calibration, status = run.estimator.calibration, run.estimator.status
@@ -128,6 +132,7 @@ def _print_comparison(
         rows = [
             [str(m), db, true_db, deg, true_deg]
             for m, ((db, deg), (true_db, true_deg)) in enumerate(cells)
+            if in_array[m] or calibration.valid[m]
         ]
         terminal.print_table([header, *rows])
         wrong |= bool((gains.distance(true[:, None]) > _IMPOSSIBLE).any())

@@ -9,25 +9,20 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-from gnuradio import analog, arraycal, blocks, gr
-from gnuradio import filter as filters
+from gnuradio import arraycal, gr
 from gnuradio.arraycal.support.connections import connect_streams
 from gnuradio.arraycal.support.ending import cause_of_end
 
 from arraycal.cli import terminal
 from arraycal.core.findings import Finding
-from arraycal.description.array import ArrayDescription, files_of
+from arraycal.description.array import ArrayDescription
 from arraycal.description.network import endpoint
 from arraycal.errors import ArraycalError
-from arraycal.simulation.channel import Channel
-from arraycal.text import file_io
 from arraycal.tracking.status import Status
 
 _PATIENCE_S = 5.0
 _PATIENCE_PERIODS = 20
 _ZMQ_TIMEOUT_MS = 100
-_SOURCE_RMS, _MOST_LATE, _LOOK_EVERY = 0.1, 5000, 100_000
 
 
 class Run:
@@ -102,8 +97,7 @@ class Run:
         from PyQt5.QtWidgets import QApplication
 
         application = QApplication(["arraycal"])
-        receivers = self.array.antennas if isinstance(self, CommonSource) else 0
-        monitor = arraycal.calibration_monitor(self.array, receivers)
+        monitor = self._monitor()
         for port in ("coefficients", "status"):
             self.graph.msg_connect(self._publisher, port, monitor, port)
         monitor.widget.show()
@@ -114,6 +108,9 @@ class Run:
             for number in (signal.SIGINT, signal.SIGTERM):
                 signal.signal(number, lambda *_: application.quit())
             application.exec_()
+
+    def _monitor(self) -> Any:
+        return arraycal.calibration_monitor(self.array)
 
     @contextlib.contextmanager
     def _running(self) -> Iterator[None]:
@@ -161,61 +158,6 @@ class SingleHost(Run):
         whole = self._publisher = arraycal.array_calibrator(array, taps=0, **arguments)
         self.radios, self.demux, self.estimator = whole.radios, whole.demux, whole.estimator
         self.graph.connect(whole)
-
-
-class CommonSource(Run):
-    """Noise through a splitter into simulated receivers, whose streams start far apart.
-
-    Attributes:
-        channel, late: the truth: the receivers' chains, and the samples by which each is late.
-    """
-
-    def __init__(
-        self, array: ArrayDescription, looks: int, save_path: str, snr_db: float, seed: int
-    ) -> None:
-        super().__init__(array)
-        M, rate = array.antennas, array.sounding.sample_rate
-        file_io.require_writable_all([save_path], files_of(array))
-        self.channel = Channel.draw(array, snr_db, seed)
-        self.late = np.random.default_rng([seed, 5]).integers(_MOST_LATE, size=M)
-        self.estimator = self._publisher = arraycal.receiver_calibrator(
-            M,
-            rate,
-            array.sounding.bins,
-            reference=array.wiring.reference,
-            period=_LOOK_EVERY / rate,
-            save_path=save_path,
-            tracking=array.tracking.dict(),
-        )
-        source = analog.noise_source_c(analog.GR_GAUSSIAN, _SOURCE_RMS, _noise_seed(seed, M))
-        pace = (
-            blocks.head(gr.sizeof_gr_complex, looks * _LOOK_EVERY)
-            if looks
-            else blocks.throttle(gr.sizeof_gr_complex, rate)
-        )
-        receivers = arraycal.simulated_far_field(array, "uplink", 0, seed)
-        # The simulated chains hold for the sounded band only.
-        band = filters.fft_filter_ccf(
-            1, filters.firdes.low_pass(1, 1, array.sounding.bandwidth / 2, 0.02)
-        )
-        self.graph.connect(source, band, pace, receivers)
-        for m, late in enumerate(self.late.tolist()):
-            noise = analog.noise_source_c(
-                analog.GR_GAUSSIAN, _SOURCE_RMS * 10 ** (-snr_db / 20), _noise_seed(seed, m)
-            )
-            noisy = blocks.add_cc()
-            self.graph.connect(noise, (noisy, 1))
-            self.graph.connect(
-                (receivers, m), blocks.delay(gr.sizeof_gr_complex, late), noisy, (self.estimator, m)
-            )
-
-    def tally(self) -> str:
-        return f"{self.progress()} looks at the source."
-
-
-def _noise_seed(seed: int, stream: int) -> int:
-    """To GNU Radio, 0 means the time of day."""
-    return int(np.random.default_rng([seed, 6, stream]).integers(1, 1 << 31))
 
 
 class RadioHost(Run):

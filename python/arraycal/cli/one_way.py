@@ -65,10 +65,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--floor-db", type=options.quantity("dB", 0), help="the same for gains (default: 0.05)")
 
 
-def inputs(given: argparse.Namespace) -> list[Path]:
-    return [path for path in (given.splitter, given.positions, given.exchanged) if path]
-
-
 def is_wanted(
     given: argparse.Namespace, array: ArrayDescription | None, content: Measured | Recording
 ) -> bool:
@@ -96,30 +92,33 @@ def solve(
         raise ArraycalError("--save-array, --reference-gains and --gain-spread-db need a wiring")
     if given.frequency is not None:
         require_hertz(np.array([given.frequency]))
-    reference = (
-        given.reference if given.reference is not None else array.wiring.reference if array else 0
-    )
-    frequency_hz = given.frequency or (array.sounding.frequency if array else None)
+    reference = given.reference
+    if reference is None:
+        reference = array.wiring.reference if array else 0
+    tuned_hz = given.frequency or (array.sounding.frequency if array else None)
     if isinstance(content, Recording):
-        return _from_samples(given, array, content, reference, frequency_hz)
+        return _from_samples(given, array, content, reference, tuned_hz)
+    return _from_matrix(given, content, reference, tuned_hz)
 
+
+def _from_matrix(
+    given: argparse.Namespace, content: Measured, reference: int, tuned_hz: float | None
+) -> Calibration:
     Y, noise_var = content.one_way(given.mode)
     freq_hz = content.freq_hz
-    if freq_hz is not None and frequency_hz and freq_hz.min() <= 0:  # offsets from the carrier
-        freq_hz = freq_hz + frequency_hz
-    M, packets = Y.shape[:2] if given.mode == "rx" else Y.shape[1::-1]
-    h = _paths(
-        given,
-        M,
-        packets,
-        freq_hz if freq_hz is not None else frequency_hz and np.array([frequency_hz]),
-    )
-    h = h if given.mode == "rx" else h.swapaxes(0, 1)
-    h = h if Y.ndim == 3 else h[..., 0]
+    if freq_hz is not None and tuned_hz and freq_hz.min() <= 0:  # offsets from the carrier
+        freq_hz = freq_hz + tuned_hz
+
+    antenna_axis = 0 if given.mode == "rx" else 1
+    antennas, packets = Y.shape[antenna_axis], Y.shape[1 - antenna_axis]
+    h = _paths(given, antennas, packets, tuned_hz if freq_hz is None else freq_hz)
+    h = h.swapaxes(0, antenna_axis)
+    if Y.ndim == 2:
+        h = h[..., 0]
     found = estimate_one_way(
         Y, given.mode, h, noise_var, freq_hz, reference, snapshots=given.snapshots
     )
-    return replace(found, settings=replace(found.settings, frequency_hz=frequency_hz))
+    return replace(found, settings=replace(found.settings, frequency_hz=tuned_hz))
 
 
 def without_splitter(given: argparse.Namespace, calibration: Calibration) -> Calibration:
@@ -152,21 +151,15 @@ def _from_samples(
     receivers = Receivers.of(
         recording.channels, rate or 1.0, given.bins or 1, 1, reference, frequency_hz
     )
-    freq_hz = frequency_hz and (
-        np.array([frequency_hz]) if receivers.freq_hz is None else receivers.freq_hz
-    )
+    freq_hz = receivers.freq_hz if frequency_hz and receivers.bins > 1 else frequency_hz
     receivers = replace(receivers, h=_paths(given, recording.channels, 1, freq_hz)[:, 0])
-    floors = {
-        key: getattr(given, key)
-        for key in ("floor_deg", "floor_db")
-        if getattr(given, key) is not None
-    }
+    floors = {"floor_deg": given.floor_deg, "floor_db": given.floor_db}
+    floors = {key: value for key, value in floors.items() if value is not None}
     wanted = TrackingSection.parse((array.tracking.dict() if array else {}) | floors)
     with terminal.progress_bar("Comparing") as progress:
         result = replay_source(recording, receivers, wanted, progress)
-    terminal.complain(
-        f"{terminal.tally(result.measured, result.dropped, 'look')} Status: {result.status.state}."
-    )
+    tally = terminal.tally(result.measured, result.dropped, "look")
+    terminal.complain(f"{tally} Status: {result.status.state}.")
     return result.calibration
 
 
@@ -182,18 +175,10 @@ def _paths(given: argparse.Namespace, antennas: int, packets: int, freq_hz: Any)
         raise ArraycalError("give only one of --path-gains, --splitter and --positions")
     if (given.bearing or given.source_at) and not given.positions:
         raise ArraycalError("a bearing or a place needs the antennas' --positions")
-    if (given.splitter or given.positions) and (freq_hz is None or freq_hz.min() <= 0):
-        raise ArraycalError("the paths depend on the radio frequency: give --frequency")
     if given.splitter:
-        h = splitter_paths(given.splitter, freq_hz, given.splitter_ports)[:, None]
+        h = splitter_paths(given.splitter, _radio_hz(freq_hz), given.splitter_ports)[:, None]
     elif given.positions:
-        place = None if given.source_at is None else [given.source_at]
-        h = free_space_paths(
-            read_positions(given.positions)[0], freq_hz, given.bearing, source_m=place
-        )
-        if packets % h.shape[1]:
-            raise ArraycalError(f"{packets} packets cannot be shared among {h.shape[1]} bearings")
-        h = h if h.shape[1] == 1 else np.repeat(h, packets // h.shape[1], axis=1)
+        h = _through_the_air(given, packets, _radio_hz(freq_hz))
     else:
         h = np.reshape(given.path_gains or [given.line_gain or 1] * antennas, (-1, 1, 1))
     if len(h) != antennas or not abs(h).all():
@@ -201,3 +186,20 @@ def _paths(given: argparse.Namespace, antennas: int, packets: int, freq_hz: Any)
             f"{antennas} antennas need as many paths that are not zero; there are {len(h)}"
         )
     return h
+
+
+def _radio_hz(freq_hz: Any) -> np.ndarray:
+    if freq_hz is None or np.min(freq_hz) <= 0:
+        raise ArraycalError("the paths depend on the radio frequency: give --frequency")
+    return np.atleast_1d(freq_hz)
+
+
+def _through_the_air(given: argparse.Namespace, packets: int, freq_hz: np.ndarray) -> np.ndarray:
+    """Several bearings share the packets equally, in order."""
+    positions_m, _ = read_positions(given.positions)
+    place = None if given.source_at is None else [given.source_at]
+    h = free_space_paths(positions_m, freq_hz, given.bearing, source_m=place)
+    bearings = h.shape[1]
+    if packets % bearings:
+        raise ArraycalError(f"{packets} packets cannot be shared among {bearings} bearings")
+    return h if bearings == 1 else np.repeat(h, packets // bearings, axis=1)

@@ -182,17 +182,13 @@ def _figures(
 
 
 def _write_cables(path: Path, wiring: Wiring, length_m: np.ndarray | None, h: np.ndarray) -> None:
-    def measures(p: int, q: int) -> list[float]:
-        return (
-            []
-            if length_m is None
-            else [round(length_m[p, q], 3), round(abs(20 * np.log10(h[p, q])), 2)]
-        )
-
-    header = ["cable", "from_antenna", "to_antenna"] + ["length_m", "loss_db"] * (
-        length_m is not None
-    )
-    write_table(path, header, ([k, p, q, *measures(p, q)] for k, (p, q) in enumerate(wiring.links)))
+    header = ["cable", "from_antenna", "to_antenna"]
+    rows: list[list[float]] = [[k, p, q] for k, (p, q) in enumerate(wiring.links)]
+    if length_m is not None:
+        header += ["length_m", "loss_db"]
+        for row, (p, q) in zip(rows, wiring.links, strict=True):
+            row += [round(length_m[p, q], 3), round(abs(20 * np.log10(h[p, q])), 2)]
+    write_table(path, header, rows)
 
 
 def _draw(path: Path, wiring: Wiring, positions: np.ndarray | None) -> None:

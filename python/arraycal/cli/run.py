@@ -53,11 +53,14 @@ def execute(given: argparse.Namespace) -> int:
         run = flowgraphs.SingleHost(array, mode=given.mode, radios=radios, **paths, **simulation)
 
     run.announce_changes()
-    run.show_monitor() if given.gui else run.until(soundings)
+    if given.gui:
+        run.show_monitor()
+    else:
+        run.until(soundings)
     calibration, status = run.estimator.calibration, run.estimator.status
     terminal.say(f"{run.tally()} Status: {status.state}.")
     if calibration is not None:
-        terminal.print_calibration(calibration)
+        terminal.print_calibration(calibration, array.wiring.external)
     terminal.print_findings(
         f for f in run.problems() if not calibration or f not in calibration.findings
     )

@@ -4,6 +4,7 @@
 import argparse
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +27,9 @@ from arraycal.replay import replay
 from arraycal.support import checks
 from arraycal.text import file_io, numbers
 from arraycal.tracking.series import track_series
+
+_QUICK_SOUNDINGS = 100
+"""So many are tracked before anyone would look for a progress bar."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -64,37 +68,31 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     one_way.add_arguments(parser)
 
 
+class _Result(NamedTuple):
+    """A one-way array needs no description, and then has no measurement of links either."""
+
+    calibration: Calibration
+    array: ArrayDescription | None = None
+    measurement: Measurement | None = None
+
+
 def execute(given: argparse.Namespace) -> int:
     if given.lines_from and not given.save_array:
         raise ArraycalError("--lines-from needs --save-array, the file to store h in")
     array = load_array(given.array) if given.array else None
     outputs = [given.output, given.save_array]
-    inputs = [
-        *given.files,
-        *files_of(array),
-        *filter(None, [given.lines_from]),
-        *one_way.inputs(given),
-    ]
-    file_io.require_writable_all(outputs, inputs)
+    named = [given.lines_from, given.splitter, given.positions, given.exchanged]
+    file_io.require_writable_all(outputs, [*given.files, *files_of(array), *filter(None, named)])
     known = load_calibration(given.lines_from) if given.lines_from else None
+
     content = _read(given, array)
     if isinstance(content, Recording):
-        file_io.require_writable_all(
-            outputs, [*content.sources, *(file.path for file in content.files)]
-        )
-        if array is None and isinstance(content.array, dict):
-            with file_io.about(f"{given.files[0]}, the array description inside"):
-                array = ArrayDescription(content.array, given.files[0].parent)
-
-    measurement = None
+        sample_files = [file.path for file in content.files]
+        file_io.require_writable_all(outputs, [*content.sources, *sample_files])
+        array = array or _described_inside(content, given.files[0])
     with file_io.about(given.files[0]):
-        if one_way.is_wanted(given, array, content):
-            calibration = one_way.solve(given, array, content)
-        elif isinstance(content, Measured):
-            array, measurement, calibration = _solve_measured(given, array, content)
-        else:
-            array, measurement, calibration = _solve_recording(given, array, content)
-    calibration = one_way.without_splitter(given, calibration)
+        result = _solve(given, array, content)
+    calibration = one_way.without_splitter(given, result.calibration)
 
     # Saving comes first, so that a terminal that fails loses nothing.
     if given.output and calibration.valid.any():
@@ -102,17 +100,42 @@ def execute(given: argparse.Namespace) -> int:
     elif given.output:
         terminal.complain(f"{given.output} was not written, as no antenna is calibrated.")
     try:
-        if array is not None and measurement is not None and given.save_array:
-            if known is not None:
-                array = array.with_lines(
-                    measure_lines(array.wiring, measurement, known), measurement.freq_hz
-                )
-            array.save(given.save_array)
+        if given.save_array:
+            _save_array(result, known, given.save_array)
     finally:
-        print(calibration_text(calibration), end="") if given.json else terminal.print_calibration(
-            calibration
-        )
+        if given.json:
+            print(calibration_text(calibration), end="")
+        else:
+            hubs = result.array.wiring.external if result.array else ()
+            terminal.print_calibration(calibration, hubs)
     return terminal.FAULT if calibration.faults else terminal.SUCCESS
+
+
+def _solve(
+    given: argparse.Namespace, array: ArrayDescription | None, content: Measured | Recording
+) -> _Result:
+    if one_way.is_wanted(given, array, content):
+        return _Result(one_way.solve(given, array, content))
+    if isinstance(content, Measured):
+        return _solve_measured(given, array, content)
+    return _solve_recording(given, array, content)
+
+
+def _described_inside(recording: Recording, path: Path) -> ArrayDescription | None:
+    if not isinstance(recording.array, dict):
+        return None
+    with file_io.about(f"{path}, the array description inside"):
+        return ArrayDescription(recording.array, path.parent)
+
+
+def _save_array(result: _Result, known: Calibration | None, path: Path) -> None:
+    """With the lines' gains, if a `known` calibration lets them be measured."""
+    array, measurement = result.array, result.measurement
+    assert array is not None and measurement is not None
+    if known is not None:
+        wiring = measure_lines(array.wiring, measurement, known)
+        array = array.with_lines(wiring, measurement.freq_hz)
+    array.save(path)
 
 
 def _axes(text: str) -> tuple[str, ...]:
@@ -153,34 +176,34 @@ def _with_options(array: ArrayDescription, given: argparse.Namespace) -> ArrayDe
 
 def _solve_measured(
     given: argparse.Namespace, array: ArrayDescription | None, content: Measured
-) -> tuple[ArrayDescription, Measurement, Calibration]:
+) -> _Result:
     soundings = list(content.soundings(array.antennas if array else None))
-    mode = mode_named(given.mode)
-    if array is None:
-        pairs = max(soundings, key=lambda each: np.count_nonzero(abs(each.y) > 0)).pairs()
-        if not mode.uses_h and not given.lines_from:  # no use for loopbacks
-            pairs = pairs[pairs[:, 0] != pairs[:, 1]]
-        hubs = (
-            np.unique(content.tx if mode.side == "rx" else content.rx)
-            if mode.side
-            else np.zeros(0, int)
-        )
-        first = np.setdiff1d(np.arange(soundings[0].antennas), hubs)[0]
-        array = load_array(Wiring(soundings[0].antennas, pairs, int(first), external=hubs.tolist()))
-    array = _with_options(array, given)
+    array = _with_options(array or load_array(_measured_wiring(given, soundings)), given)
     if len(soundings) == 1:
-        return array, soundings[0], calibrate(array, soundings[0], given.mode)
+        return _Result(calibrate(array, soundings[0], given.mode), array, soundings[0])
     with terminal.progress_bar("Tracking") as progress:
-        calibration = track_series(
-            array, soundings, given.mode, progress if len(soundings) > 100 else lambda share: None
-        )
+        shown = progress if len(soundings) > _QUICK_SOUNDINGS else lambda share: None
+        calibration = track_series(array, soundings, given.mode, shown)
     terminal.complain(f"{len(soundings)} soundings were tracked, counted from 0.")
-    return array, soundings[-1], calibration
+    return _Result(calibration, array, soundings[-1])
+
+
+def _measured_wiring(given: argparse.Namespace, soundings: list[Measurement]) -> Wiring:
+    """The pairs of the fullest sounding. In a one-way mode, the other side is external."""
+    mode = mode_named(given.mode)
+    fullest = max(soundings, key=lambda each: np.count_nonzero(abs(each.y) > 0))
+    pairs = fullest.pairs()
+    if not mode.uses_h and not given.lines_from:  # no use for loopbacks
+        pairs = pairs[pairs[:, 0] != pairs[:, 1]]
+    other_side = {"rx": fullest.tx, "tx": fullest.rx}.get(mode.side or "", np.zeros(0, int))
+    hubs = np.unique(other_side)
+    reference = int(np.setdiff1d(np.arange(fullest.antennas), hubs)[0])
+    return Wiring(fullest.antennas, pairs, reference, external=hubs.tolist())
 
 
 def _solve_recording(
     given: argparse.Namespace, array: ArrayDescription | None, opened: Recording
-) -> tuple[ArrayDescription, Measurement | None, Calibration]:
+) -> _Result:
     if array is None:
         raise ArraycalError(
             "samples need the array description that they were sounded with: give --array. For "
@@ -194,4 +217,4 @@ def _solve_recording(
     terminal.complain(
         f"{terminal.tally(result.measured, result.dropped)} Status: {result.status.state}."
     )
-    return array, result.measurement, result.calibration
+    return _Result(result.calibration, array, result.measurement)

@@ -5,7 +5,7 @@ import contextlib
 import re
 import sys
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 
 from rich import box
 from rich.console import Console
@@ -17,6 +17,7 @@ from arraycal.core.findings import Finding
 from arraycal.core.summary import advice_on, budget_rows, coefficient_rows, fit_in_words
 
 SUCCESS, REFUSED, FAULT = 0, 1, 3
+_MODES_IN_WORDS = {"rx": "Receiver", "tx": "Transmitter"}
 
 
 def _console(stderr: bool = False) -> Console:
@@ -57,13 +58,13 @@ def print_findings(findings: Iterable[Finding]) -> None:
         say(f"{'FAULT' if finding.is_fault else 'note'} {finding.kind}: {finding.message}")
 
 
-def print_calibration(calibration: Calibration) -> None:
-    kind = {"rx": "Receiver", "tx": "Transmitter"}.get(
-        calibration.mode, calibration.mode.capitalize()
-    )
+def print_calibration(calibration: Calibration, external: Collection[int] = ()) -> None:
+    """An `external` antenna that has no coefficient, such as a probe, is left out."""
+    shown = [m for m, is_valid in enumerate(calibration.valid) if is_valid or m not in external]
+    kind = _MODES_IN_WORDS.get(calibration.mode, calibration.mode.capitalize())
     say(
-        f"{kind} calibration: {calibration.valid.sum()} of "
-        f"{calibration.antennas} antennas valid. +- is one standard deviation."
+        f"{kind} calibration: {calibration.valid.sum()} of {len(shown)} antennas valid. "
+        "+- is one standard deviation."
     )
     bins = main_gains(calibration).value.shape[1]
     if bins > 1 and calibration.freq_hz is None:
@@ -74,7 +75,8 @@ def print_calibration(calibration: Calibration) -> None:
                 f"Shown at {calibration.centre_hz / 1e6:.9g} MHz, the centre of {bins} frequencies."
             )
         for name in calibration.gains:
-            print_table(coefficient_rows(calibration, (name,)))
+            header, *rows = coefficient_rows(calibration, (name,))
+            print_table([header, *(rows[m] for m in shown)])
     print_budget(calibration)
     say(fit_in_words(calibration))
     print_findings(calibration.findings)
@@ -87,9 +89,10 @@ def print_budget(calibration: Calibration) -> None:
 
 
 def tally(measured: int, dropped: Counter[str], what: str = "sounding") -> str:
-    causes = ", ".join(f"{count} {kind}" for kind, count in dropped.items())
     what = what if measured == 1 else f"{what}s"
-    return f"{measured} {what} measured, {dropped.total()} dropped{f' ({causes})' * bool(causes)}."
+    text = f"{measured} {what} measured, {dropped.total()} dropped"
+    causes = ", ".join(f"{count} {kind}" for kind, count in dropped.items())
+    return f"{text} ({causes})." if causes else f"{text}."
 
 
 @contextlib.contextmanager

@@ -21,10 +21,12 @@ _LEAST_NOISE, _LEAST_SHARE = 1e-7, 0.02
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """Attributes:
-    gain: g, shape (..., M).
-    snr: |g|^2 over each receiver's noise.
-    residual: R[p, q] / (g[p] conj(g[q])) - 1 off the diagonal, shape (..., M, M).
+    """The fit of one source.
+
+    Attributes:
+        gain: g, shape (..., M).
+        snr: |g|^2 over each receiver's noise.
+        residual: R[p, q] / (g[p] conj(g[q])) - 1 off the diagonal, shape (..., M, M).
     """
 
     gain: np.ndarray

@@ -23,9 +23,11 @@ _MANY_STEPS = 0.25
 
 
 class Steps(NamedTuple):
-    """Attributes:
-    is_stepped: shape (M, K).
-    doubt: the variance of a log gain whose usual state is not clear, shape (2, M).
+    """Which values to leave out, and what doubt remains.
+
+    Attributes:
+        is_stepped: shape (M, K).
+        doubt: the variance of a log gain whose usual state is not clear, shape (2, M).
     """
 
     is_stepped: np.ndarray
@@ -35,48 +37,58 @@ class Steps(NamedTuple):
 def find_steps(ratio: np.ndarray, amplitude: np.ndarray) -> Steps:
     """`ratio` is each value over a rough fit, whose `amplitude` is 0 where there is no value."""
     has_value = (amplitude > 0) & (ratio != 0)
-    ratio, size = np.where(has_value, ratio, np.nan), abs(ratio) * amplitude
-    # Medians over packets and over chains, in turns. Phases have no median, but signs have.
-    for _ in range(_POLISHING_ROUNDS):
-        for axis in (1, 0):
-            ratio = (
-                ratio
-                * (1 / _middle(abs(ratio), axis))
-                * np.exp(-1j * _middle(np.angle(ratio), axis))
-            )
-            ratio = ratio * np.where(np.nansum(np.sign(ratio.real), axis, keepdims=True) < 0, -1, 1)
-
+    size = abs(ratio) * amplitude
+    ratio = _polished(np.where(has_value, ratio, np.nan))
     amplitude = size / abs(ratio)  # flips had cancelled a part of the rough fit's
 
     # Noise is additive, so a weak packet may be off by more.
-    error = parts(ratio - 1)
-    packets = ratio.shape[1]
-    limit = thresholds.PACKET_STEP_SIGMAS * (1 + _FEW / packets) * _usual_scatter(ratio, amplitude)
-    is_off = (abs(error) * amplitude > limit) & (abs(error) > thresholds.LEAST_PACKET_STEP)
+    error = abs(parts(ratio - 1))
+    sigmas = thresholds.PACKET_STEP_SIGMAS * (1 + _FEW / ratio.shape[1])
+    limit = sigmas * _usual_scatter(ratio, amplitude)
+    is_off = (error * amplitude > limit) & (error > thresholds.LEAST_PACKET_STEP)
     is_off &= limit.max(axis=0) < 2 * amplitude  # in more noise, not even a flip would show
     is_stepped = is_off.any(axis=0)
+    is_turned = is_stepped & (is_off[1] | (ratio.real <= 0))
+    return Steps(is_stepped, _doubt(ratio, has_value, is_stepped, is_turned))
 
-    count, stepped = has_value.sum(axis=1), is_stepped.sum(axis=1)
-    turned = (is_stepped & (is_off[1] | (ratio.real <= 0))).sum(axis=1)
-    is_majority = count - 2 * turned >= np.minimum(_CLEAR_MAJORITY * np.sqrt(count), count / 2)
-    is_unclear = np.stack([stepped > _MANY_STEPS * count, ~is_majority])
-    log = np.log(np.where(is_stepped, ratio, 1))
-    square = (parts(log) ** 2).sum(axis=2) / np.maximum(stepped, 1)
-    return Steps(is_stepped, square * is_unclear / 4)
+
+def _polished(ratio: np.ndarray) -> np.ndarray:
+    """Over its medians across packets and across chains, in turns, so that most values are 1."""
+    for _ in range(_POLISHING_ROUNDS):
+        for axis in (1, 0):
+            ratio = ratio * (1 / _middle(abs(ratio), axis))
+            ratio = ratio * np.exp(-1j * _middle(np.angle(ratio), axis))
+            # Phases near half a turn have no median, but signs have.
+            votes = np.nansum(np.sign(ratio.real), axis, keepdims=True)
+            ratio = ratio * np.where(votes < 0, -1, 1)
+    return ratio
+
+
+def _doubt(
+    ratio: np.ndarray, has_value: np.ndarray, is_stepped: np.ndarray, is_turned: np.ndarray
+) -> np.ndarray:
+    """Half a step, as a variance, for each chain whose usual gain or phase is not clear, (2, M)."""
+    count, stepped, turned = (each.sum(axis=1) for each in (has_value, is_stepped, is_turned))
+    lead = count - 2 * turned
+    is_gain_unclear = stepped > _MANY_STEPS * count
+    is_phase_unclear = lead < np.minimum(_CLEAR_MAJORITY * np.sqrt(count), count / 2)
+    step = parts(np.log(np.where(is_stepped, ratio, 1)))
+    mean_square = (step**2).sum(axis=2) / np.maximum(stepped, 1)
+    return mean_square / 4 * np.stack([is_gain_unclear, is_phase_unclear])
 
 
 def _usual_scatter(ratio: np.ndarray, amplitude: np.ndarray) -> np.ndarray:
     """Of one chain against the next, in magnitude and phase, shape (2, M, 1)."""
     with np.errstate(invalid="ignore"):
         apart = ratio / np.roll(ratio, 1, axis=0)
-    scaled = abs(parts(apart - 1)) * np.minimum(amplitude, np.roll(amplitude, 1, axis=0))
-    scatter = _quantile(scaled, _QUIET_SHARE, 2) / _QUIET_DEVIATE
+    weaker = np.minimum(amplitude, np.roll(amplitude, 1, axis=0))
+    error = abs(parts(apart - 1)) * weaker
+    scatter = _quantile(error, _QUIET_SHARE, 2) / _QUIET_DEVIATE
     for _ in range(_POLISHING_ROUNDS):  # without the steps, which have raised that quantile
-        is_clean = scaled < _CLEAN_SIGMAS * scatter
-        square = np.where(is_clean, scaled**2, 0).sum(axis=2, keepdims=True)
-        scatter = _CLIPPING_LOSS * np.sqrt(
-            square / np.maximum(is_clean.sum(axis=2, keepdims=True), 1)
-        )
+        is_clean = error < _CLEAN_SIGMAS * scatter
+        square = np.where(is_clean, error**2, 0).sum(axis=2, keepdims=True)
+        count = np.maximum(is_clean.sum(axis=2, keepdims=True), 1)
+        scatter = _CLIPPING_LOSS * np.sqrt(square / count)
     return np.maximum(scatter, _middle(scatter, 1))
 
 

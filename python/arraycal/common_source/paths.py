@@ -78,33 +78,44 @@ def free_space_paths(
     positions = _finite("positions_m", positions_m)
     positions = _in_space("positions_m", positions[:, None] if positions.ndim == 1 else positions)
     if source_m is None:
-        try:
-            bearing, elevation = np.radians(
-                np.broadcast_arrays(
-                    _finite("bearing_deg", bearing_deg), _finite("elevation_deg", elevation_deg)
-                )
-            )
-        except ValueError:
-            raise ArraycalError("give one elevation, or one for each bearing") from None
-        towards = [
-            np.sin(bearing) * np.cos(elevation),
-            np.cos(bearing) * np.cos(elevation),
-            np.sin(elevation),
-        ]
-        length_m = -np.tensordot(positions, towards, 1)
+        length_m = _further_from(positions, bearing_deg, elevation_deg)
         size = np.ones(length_m.shape)
     else:
-        source = _finite("source_m", source_m)
-        places = _in_space("source_m", np.atleast_2d(source))
-        length_m = np.linalg.norm(positions[:, None] - places, axis=2)
-        length_m = length_m if source.ndim > 1 else length_m[:, 0]
-        if not length_m.all():
-            raise ArraycalError("the source is at the very place of an antenna")
-        size = length_m.min(axis=0) / length_m
-        length_m = length_m - length_m.min(axis=0)
+        distance_m = _distances(positions, _finite("source_m", source_m))
+        nearest_m = distance_m.min(axis=0)
+        length_m, size = distance_m - nearest_m, nearest_m / distance_m
+
+    # h = size exp(-2j pi length / wavelength)
     wavenumber = 2 * np.pi * _finite("freq_hz", freq_hz) / speed_of_light
     turn = np.exp(-1j * np.multiply.outer(length_m, wavenumber))
     return turn * size.reshape(size.shape + (1,) * wavenumber.ndim)
+
+
+def checked_paths(h: Any) -> np.ndarray:
+    paths = checks.array("h", h)
+    if not np.all((abs(paths) > 1e-30) & (abs(paths) < 1e30)):
+        raise ArraycalError("h must be finite and not zero")
+    return paths
+
+
+def _further_from(positions: np.ndarray, bearing_deg: Any, elevation_deg: Any) -> np.ndarray:
+    """By how much each antenna is further than the origin from a distant source."""
+    angles_deg = _finite("bearing_deg", bearing_deg), _finite("elevation_deg", elevation_deg)
+    try:
+        bearing, elevation = np.radians(np.broadcast_arrays(*angles_deg))
+    except ValueError:
+        raise ArraycalError("give one elevation, or one for each bearing") from None
+    level = np.cos(elevation)
+    towards = [np.sin(bearing) * level, np.cos(bearing) * level, np.sin(elevation)]
+    return -np.tensordot(positions, towards, 1)
+
+
+def _distances(positions: np.ndarray, source: np.ndarray) -> np.ndarray:
+    places = _in_space("source_m", np.atleast_2d(source))
+    distance_m = np.linalg.norm(positions[:, None] - places, axis=2)
+    if not distance_m.all():
+        raise ArraycalError("the source is at the very place of an antenna")
+    return distance_m if source.ndim > 1 else distance_m[:, 0]
 
 
 def _finite(name: str, value: Any) -> np.ndarray:

@@ -19,9 +19,11 @@ _STRAIGHT = 0.3
 
 
 class Steadiness(NamedTuple):
-    """Attributes:
-    wander: the variance of the gains over time beyond noise, shape (2, m).
-    turning: the cycles a sample by which each is off most others; 0 if it is not.
+    """How the gains moved within a look.
+
+    Attributes:
+        wander: the variance of the gains over time beyond noise, shape (2, m).
+        turning: the cycles a sample by which each is off most others; 0 if it is not.
     """
 
     wander: np.ndarray

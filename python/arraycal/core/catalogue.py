@@ -20,9 +20,11 @@ class Severity(enum.Enum):
 
 @dataclass(frozen=True)
 class Kind:
-    """Attributes:
-    meaning: for the manual: what was seen, and what is done about it.
-    words, remedy: the two halves of a message, with fields in braces.
+    """One kind of finding.
+
+    Attributes:
+        meaning: for the manual: what was seen, and what is done about it.
+        words, remedy: the two halves of a message, with fields in braces.
     """
 
     name: str
@@ -131,8 +133,7 @@ MATE_LEAKAGE = CROSSTALK.worded(
 )
 LEAKY_LOOPBACK = CROSSTALK.worded(
     "Other antennas' own leakage is within {leakage:.0f} dB of loopback {link}, from which it "
-    "cannot "
-    "be told. That can turn it by {degrees:.1f} degrees rms, which the error bars include.",
+    "cannot be told. That can turn it by {degrees:.1f} degrees rms, which the error bars include.",
     "Anchor the calibration with an odd cycle instead.",
 )
 MISSING_LINK = _kind(
@@ -222,9 +223,8 @@ SKEW = _kind(
     "skew",
     "Chains differ in delay, so one coefficient cannot serve the band.",
     "The chains of {antennas} differ from the reference's in delay, by {samples:.1f} samples. That "
-    "turns "
-    "the band's edge by {degrees:.0f} degrees, so these coefficients hold at the centre frequency "
-    "only.",
+    "turns the band's edge by {degrees:.0f} degrees, so these coefficients hold at the centre "
+    "frequency only.",
     "Set `sounding.bins` and give apply_calibration `taps`. Whole samples point to radios whose "
     "clocks disagree.",
     Severity.LIMITED,

@@ -148,8 +148,7 @@ def _check_ports(array: ArrayDescription, radio: RadioSection) -> None:
         raise ArraycalError(
             f"receivers on the {radio.rx_port} port would measure only leakage: in full duplex a "
             "sounding is one burst on all channels, and a transmitter takes that port for the "
-            "whole "
-            "burst. With one antenna on each such port, set `radio.duplex: half`"
+            "whole burst. With one antenna on each such port, set `radio.duplex: half`"
         )
     for name in ("tx_gain_db", "rx_gain_db"):
         if (gains := getattr(radio, name)) is not None and len(gains) not in (1, array.antennas):

@@ -20,8 +20,10 @@ from arraycal.support.memo import remembered
 
 
 class Crosstalk:
-    """Attributes:
-    variance: of log y, for each direction of each link, shape (L, 2).
+    """A bound on it, from the levels of one measurement.
+
+    Attributes:
+        variance: of log y, for each direction of each link, shape (L, 2).
     """
 
     def __init__(

@@ -21,14 +21,16 @@ def chain_ends(antennas: int, ends: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Gauge:
-    """Attributes:
-    held: the nodes that set the scale, and those that nothing joins to them, shape (2 M,).
-    determined: the antennas whose alpha and beta both follow, shape (M,).
-    alike: the transmitters and the receivers, each with its factor on the prior's variance.
-    used, present: the links that take part, and which directions they have.
-    direction, edges: those directions as indices into (L, 2), and their nodes.
-    link, columns: the link and the four nodes of each row: the differences, then the means.
-    queries: each antenna's two nodes with the reference's, shape (M, 4).
+    """Which gains the links determine, and which are held to fix the scale.
+
+    Attributes:
+        held: the nodes that set the scale, and those that nothing joins to them, shape (2 M,).
+        determined: the antennas whose alpha and beta both follow, shape (M,).
+        alike: the transmitters and the receivers, each with its factor on the prior's variance.
+        used, present: the links that take part, and which directions they have.
+        direction, edges: those directions as indices into (L, 2), and their nodes.
+        link, columns: the link and the four nodes of each row: the differences, then the means.
+        queries: each antenna's two nodes with the reference's, shape (M, 4).
     """
 
     held: np.ndarray

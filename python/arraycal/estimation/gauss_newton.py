@@ -17,8 +17,10 @@ _LONGEST_STEP = 0.5
 
 
 class GaussNewton:
-    """Args:
-    spread: the standard deviation of log |alpha| and log |beta| about their unknown means.
+    """Steps towards the likeliest gains of one model.
+
+    Args:
+        spread: the standard deviation of log |alpha| and log |beta| about their unknown means.
     """
 
     def __init__(self, model: Model, spread: float | None = None) -> None:

@@ -44,13 +44,15 @@ class Task:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Attributes:
-    gains: with the reference's at 1.
-    determined: the antennas that the links determine at most frequencies, shape (M,). At the
-        others their variances are infinite.
-    used: the links that entered, shape (L,).
-    asymmetry: for each link, the fitted variance of log(y[p, q] / y[q, p]), shape (L, F).
-    suspicion: for each link, how far that ratio is from what all other links predict, (L, F).
+    """What the solver finds.
+
+    Attributes:
+        gains: with the reference's at 1.
+        determined: the antennas that the links determine at most frequencies, shape (M,). At the
+            others their variances are infinite.
+        used: the links that entered, shape (L,).
+        asymmetry: for each link, the fitted variance of log(y[p, q] / y[q, p]), shape (L, F).
+        suspicion: for each link, how far that ratio is from what all other links predict, (L, F).
     """
 
     gains: dict[str, Gains]

@@ -25,10 +25,12 @@ _NEARLY_LINEAR = 0.7
 
 
 class ThermalFit(NamedTuple):
-    """Attributes:
-    explained: the frequencies at which noise explains the residuals, shape (F,).
-    gains, chi2: at those.
-    start: x at the others, if it converged at all of them.
+    """The solution for the stated noise alone.
+
+    Attributes:
+        explained: the frequencies at which noise explains the residuals, shape (F,).
+        gains, chi2: at those.
+        start: x at the others, if it converged at all of them.
     """
 
     explained: np.ndarray

@@ -58,7 +58,7 @@ def _bars(axes: Sequence[Any], gains: Gains, valid: np.ndarray, name: str) -> No
         own.set(ylabel=label, xlim=(-0.5, len(valid) - 0.5))
         own.xaxis.get_major_locator().set_params(integer=True)
         own.grid(alpha=0.3)
-    axes[0].set_title(name + ", with 95% intervals" * bool(spread.any()), fontsize=10)
+    axes[0].set_title(f"{name}, with 95% intervals" if spread.any() else name, fontsize=10)
     axes[1].set_xlabel("antenna")
 
 

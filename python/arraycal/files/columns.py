@@ -2,8 +2,10 @@
 """The columns that tables of measurements and of gains have in common."""
 
 import functools
+import logging
 import re
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -116,6 +118,10 @@ def in_hertz(values: np.ndarray, name: str) -> np.ndarray:
 
 def listed_columns(table: Table) -> str:
     return checks.listed([*table.headings.values(), *table.unknown])
+
+
+def warn_of_unused(path: Path, headings: list[str]) -> None:
+    logging.getLogger("arraycal").warning("%s: columns not used: %a", path, checks.listed(headings))
 
 
 def _power_of(name: str) -> int | None:

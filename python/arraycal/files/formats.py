@@ -22,11 +22,13 @@ from arraycal.text.sheets import WORKBOOKS
 
 @dataclass(frozen=True)
 class Format:
-    """Attributes:
-    suffixes: a pattern of the file name's ending, without the dot and in lower case.
-    read: gives the measurements in one file.
-    open: gives the samples in one file, or in one for each channel.
-    write: exports a calibration.
+    """One row of the table.
+
+    Attributes:
+        suffixes: a pattern of the file name's ending, without the dot and in lower case.
+        read: gives the measurements in one file.
+        open: gives the samples in one file, or in one for each channel.
+        write: exports a calibration.
     """
 
     name: str

@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """A calibration from a table: a user's own gains, or what `arraycal export` wrote."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,7 @@ from arraycal.text.delimited import Table
 from arraycal.text.sheets import table_text
 
 _NAMES = ("c", "alpha", "beta")
+_NOTES = "note|remark|comment|name|label|serial|date|unnamed"
 _ROLES = {
     "antenna": "antenna|channel|element",
     "valid": "valid",
@@ -38,52 +40,76 @@ def read_gains(path: Path, quantity: str) -> Calibration:
     """Columns that do not say which gain they are hold `quantity`."""
     headers = [{name + part} for name in ("", *_NAMES) for part in ("re", "y", "db", "mag")]
     table = Table(table_text(path), _ROLES, headers, "`antenna,re,im` or `antenna,db,deg`")
-    found = {name: value for name in _NAMES if (value := ValueColumns(table, name)).roles}
-    found = found or {quantity: ValueColumns(table)}
-    if table.unknown or not all(value.roles for value in found.values()):
-        raise ArraycalError(
-            f"line {table.line}: a table of gains has the columns antenna, re and im or db and "
-            f"deg, and perhaps valid and freq_hz. This one has {columns.listed_columns(table)}"
-        )
-    parsers: columns.Parsers = {
-        role: numbers.parse_real
-        for role in table.headings
-        if role.endswith(("std", "delay", "rate"))
-    }
-    parsers |= {"antenna": numbers.parse_whole, "valid": _flag}
-    parsers["freq_hz"] = columns.frequency_parser(table.headings.get("freq_hz", ""))
-    for value in found.values():
-        parsers |= value.parsers
-    cells, lines = table.columns(
-        {role: parsers[role] for role in table.headings if role in parsers}, lambda share: None
-    )
+    value_columns = _value_columns(table, quantity)
+    if table.unknown:
+        columns.warn_of_unused(path, table.unknown)
+    cells, lines = table.columns(_parsers(table, value_columns), lambda share: None)
     place, freq_hz = _places(table, cells, lines)
 
-    values = {name: value.values(cells, lines) for name, value in found.items()}
+    values = {name: each.values(cells, lines) for name, each in value_columns.items()}
     if "alpha" in values and "beta" in values:
         values = {"c": values["beta"] / np.where(values["alpha"] == 0, 1, values["alpha"])} | values
-    usable = np.all([(abs(x) > 1e-30) & (abs(x) < 1e60) for x in values.values()], axis=0)
-    valid = (usable & (cells.get("valid", 1) != 0))[place].all(axis=1)
+    is_usable = np.all([(abs(x) > 1e-30) & (abs(x) < 1e60) for x in values.values()], axis=0)
+    valid = (is_usable & (cells.get("valid", 1) != 0))[place].all(axis=1)
     mode = next((each.name for each in MODES.values() if set(each.quantities) == set(values)), None)
     if mode is None or not valid.any():
         raise ArraycalError(f"its gains, {', '.join(values)}, calibrate no antenna")
 
     gains, delays = {}, {}
-    for name, flat in values.items():
-        relative = cells.get(f"{name}std", np.nan) / np.where(usable, abs(flat), 1)
-        variance = np.stack([relative[place] ** 2 / 2] * 2)
-        gains[name] = Gains(flat[place], variance, variance).only(valid)
+    for name, value in values.items():
+        # A complex error is taken to be half in the magnitude and half in the phase.
+        relative_std = cells.get(f"{name}std", np.nan) / np.where(is_usable, abs(value), 1)
+        variance = np.stack([relative_std[place] ** 2 / 2] * 2)
+        gains[name] = Gains(value[place], variance, variance).only(valid)
         if f"{name}delay" in cells:
-            delays[name] = np.stack(
-                [np.nan_to_num(cells[f"{name}delay"][place[:, 0]]), np.full(len(valid), np.nan)]
-            )
-    rate = float(np.nan_to_num(cells.get("sample_rate", np.zeros(1))[0])) or None
-    reference = int(np.argmin(abs(next(iter(gains.values())).value[:, 0] - 1) + ~valid * 1e99))
-    has_axis = place.shape[1] > 1
-    settings = RadioSettings(sample_rate=rate)
+            delay_s = np.nan_to_num(cells[f"{name}delay"][place[:, 0]])
+            delays[name] = np.stack([delay_s, np.full(len(valid), np.nan)])
+
+    # The reference is the valid antenna whose gain is nearest to 1.
+    main = next(iter(gains.values())).value[:, 0]
+    reference = int(np.where(valid, abs(main - 1), np.inf).argmin())
+    rate = float(np.nan_to_num(cells.get("sample_rate", [0])[0])) or None
     return Calibration(
-        gains, reference, valid, has_axis, freq_hz, settings=settings, mode=mode, delays=delays
+        gains,
+        reference,
+        valid,
+        has_frequency_axis=place.shape[1] > 1,
+        freq_hz=freq_hz,
+        settings=RadioSettings(sample_rate=rate),
+        mode=mode,
+        delays=delays,
     )
+
+
+def _value_columns(table: Table, quantity: str) -> dict[str, ValueColumns]:
+    """Another column is taken for a note, unless it could be a part of the gains."""
+    named = {name: ValueColumns(table, name) for name in _NAMES}
+    found = {name: each for name, each in named.items() if each.roles}
+    found = found or {quantity: ValueColumns(table)}
+    is_whole = all(len(each.roles) == 2 for each in found.values())
+    are_notes = all(re.search(_NOTES, heading.lower()) for heading in table.unknown)
+    if not all(each.roles for each in found.values()) or (
+        table.unknown and not (is_whole and are_notes)
+    ):
+        raise ArraycalError(
+            f"line {table.line}: a table of gains has the columns antenna, re and im or db and "
+            "deg, and perhaps valid, freq_hz and note. This one has "
+            + columns.listed_columns(table)
+        )
+    return found
+
+
+def _parsers(table: Table, value_columns: dict[str, ValueColumns]) -> columns.Parsers:
+    parsers: columns.Parsers = {
+        "antenna": numbers.parse_whole,
+        "valid": _flag,
+        "freq_hz": columns.frequency_parser(table.headings.get("freq_hz", "")),
+        "sample_rate": numbers.parse_real,
+        **{f"{name}{part}": numbers.parse_real for name in _NAMES for part in ("std", "delay")},
+    }
+    for each in value_columns.values():
+        parsers |= each.parsers
+    return {role: parse for role, parse in parsers.items() if role in table.headings}
 
 
 def _places(

@@ -17,10 +17,12 @@ _LOWEST_HZ, _LOWEST_RADIO_HZ = 1e3, 1e5
 
 @dataclass(frozen=True, eq=False)
 class Measured:
-    """Attributes:
-    rx, tx: of each of R rows.
-    y, noise_var: shape (S, R, F), for S soundings; y is NaN where nothing was measured.
-    shape: the receivers and the transmitters of a matrix; None for a table.
+    """Rows of y, before it is known what kind of array they are of.
+
+    Attributes:
+        rx, tx: of each of R rows.
+        y, noise_var: shape (S, R, F), for S soundings; y is NaN where nothing was measured.
+        shape: the receivers and the transmitters of a matrix; None for a table.
     """
 
     rx: np.ndarray

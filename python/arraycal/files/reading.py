@@ -7,12 +7,14 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """Attributes:
-    antennas: of the array description, if there is one.
-    sample_format: says that the files are raw samples of this SigMF datatype.
-    variable: the array, sheet or recording to take from a file that has several.
-    axes: what each axis of that array is.
-    progress: is called with the share of a long file that has been read.
+    """What the user has said about a file.
+
+    Attributes:
+        antennas: of the array description, if there is one.
+        sample_format: says that the files are raw samples of this SigMF datatype.
+        variable: the array, sheet or recording to take from a file that has several.
+        axes: what each axis of that array is.
+        progress: is called with the share of a long file that has been read.
     """
 
     antennas: int | None = None

@@ -22,10 +22,12 @@ RAW_SUFFIXES = {
 
 @dataclass(frozen=True)
 class Recording:
-    """Attributes:
-    array: the data of the array description inside, if there is one.
-    marks: in order of offset.
-    sources: the files that describe the samples.
+    """Samples on disk, with all that is known about them.
+
+    Attributes:
+        array: the data of the array description inside, if there is one.
+        marks: in order of offset.
+        sources: the files that describe the samples.
     """
 
     files: tuple[SampleFile, ...]

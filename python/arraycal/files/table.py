@@ -1,7 +1,6 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Measurement tables."""
 
-import logging
 import re
 from pathlib import Path
 
@@ -32,6 +31,9 @@ _HEADERS = [
 ]
 _COUNTS_TIME = r"time|date|^t$|^t_?m?s$|^run$|^index$|^unnamed"
 _LEAST_FILLED = 0.05
+"""The share of all links times frequencies that a table must have values for."""
+_FIRST_NAME = 2**52
+"""Labels from here on stand for names. Floats still hold them exactly."""
 
 
 def read_table(path: Path, options: ReadOptions = DEFAULTS) -> Measured:
@@ -49,15 +51,12 @@ def read_table(path: Path, options: ReadOptions = DEFAULTS) -> Measured:
         value = _value_columns(table)
         cells, lines = table.columns(value.parsers | _other_parsers(table), options.progress)
         y = value.values(cells, lines)
-        unused = [
-            name for role, name in table.headings.items() if role not in cells
-        ] + table.unknown
+        unused = [name for role, name in table.headings.items() if role not in cells]
+        unused += table.unknown
         if len(value.roles) == 1 and not np.nan_to_num(y.imag).any():
             _doubt_real(y.real, unused, table.line)
         if unused:
-            logging.getLogger("arraycal").warning(
-                "%s: columns not used: %a", path, checks.listed(unused)
-            )
+            columns.warn_of_unused(path, unused)
         return _laid_out(table, cells, lines, y, options.antennas)
 
 
@@ -92,7 +91,7 @@ def _label(text: str) -> float:
     try:
         return numbers.parse_real(text)
     except ArraycalError:
-        return float(hash(text) % 2**52)
+        return float(_FIRST_NAME + hash(text) % _FIRST_NAME)
 
 
 def _doubt_real(values: np.ndarray, unused: list[str], line: int) -> None:
@@ -165,29 +164,48 @@ def _numbered(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _soundings(
     table: Table, labels: np.ndarray | None, key: np.ndarray, lines: np.ndarray
 ) -> np.ndarray:
-    """Which each row belongs to: by its label, or else by how often its link has come before."""
+    """Which each row belongs to: by its label, or else by how often its link has come before.
+
+    `key` is the same for rows of the same link and frequency.
+    """
     counts = np.bincount(key)
     if counts.max() == 1:
         return np.zeros(len(key), int)
-    if labels is not None:
+    others = [name for name in table.unknown if not re.search(_COUNTS_TIME, name.lower())]
+    if labels is None:
+        before = _times_before(key)
+        repeats = counts[counts > 0]
+        is_regular = len(repeats) > 1 and repeats.min() == repeats.max()
+        if is_regular and not others:
+            return before
+    else:
         refuse_rows(np.isnan(labels), lines, f"{table.headings['sounding']} is empty")
-        different, sounding = _numbered(labels)
-        if different.max() > 2**40:  # names have no order but that of the table
-            sounding = np.argsort(np.argsort(np.unique(sounding, return_index=True)[1]))[sounding]
+        sounding = _in_order(labels)
         key = key + sounding * len(counts)
+        before = _times_before(key)
+        if not before.any():
+            return sounding
+
+    again = int(np.argmax(before > 0))
+    first = int(np.argmax(key == key[again]))
+    hint = f" If {checks.listed(others)} is a frequency, name it freq_hz." if others else ""
+    raise ArraycalError(
+        f"line {lines[again]}: this link was already given on line {lines[first]}. Number "
+        f"repeated soundings in a column `sounding`.{hint}"
+    )
+
+
+def _in_order(labels: np.ndarray) -> np.ndarray:
+    """Numbered from 0: numbers by their size, and names by where they first appear."""
+    different, first_row, number = np.unique(labels, return_index=True, return_inverse=True)
+    if different.max() < _FIRST_NAME:
+        return number
+    return np.argsort(np.argsort(first_row))[number]
+
+
+def _times_before(key: np.ndarray) -> np.ndarray:
+    """For each row, how many earlier ones have its key."""
     order = np.argsort(key, kind="stable")
     before = np.empty(len(key), int)
     before[order] = np.arange(len(key)) - np.searchsorted(key[order], key[order])
-    if labels is not None and not before.any():
-        return sounding
-    others = [name for name in table.unknown if not re.search(_COUNTS_TIME, name.lower())]
-    is_regular = counts[counts > 0].min() == counts.max() and (counts > 0).sum() > 1
-    if labels is None and is_regular and not others:
-        return before
-    again = int(np.argmax(before > 0))
-    hint = f" If {checks.listed(others)} is a frequency, name it freq_hz." * bool(others)
-    raise ArraycalError(
-        f"line {lines[again]}: this link was already given on line "
-        f"{lines[np.argmax(key == key[again])]}. Number repeated soundings in a column `sounding`."
-        + hint
-    )
+    return before

@@ -16,11 +16,13 @@ from arraycal.sounding.access import assign_slots
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Attributes:
-    weight: |h|^2 of the line that could join each pair, at most 1, shape (M, M).
-    ports: the most lines at each antenna, shape (M,).
-    signs: of the matrices in the objective: -1 for the Laplacian, +1 for the signless one.
-    max_slots: the most that a sounding with `access` may take; None if `ports` ensures it.
+    """What a wiring may be, and what it costs.
+
+    Attributes:
+        weight: |h|^2 of the line that could join each pair, at most 1, shape (M, M).
+        ports: the most lines at each antenna, shape (M,).
+        signs: of the matrices in the objective: -1 for the Laplacian, +1 for the signless one.
+        max_slots: the most that a sounding with `access` may take; None if `ports` ensures it.
     """
 
     lines: int

@@ -12,9 +12,11 @@ from arraycal.survey.readings import Readings
 
 @dataclass(frozen=True, eq=False)
 class Clocks:
-    """Attributes:
-    fast_hz, late: of each antenna's clock against the reference's, in hertz and samples, (M,).
-    loop_delay: the median over the links, in samples.
+    """The timing of a rack.
+
+    Attributes:
+        fast_hz, late: of each antenna's clock against the reference's, in hertz and samples, (M,).
+        loop_delay: the median over the links, in samples.
     """
 
     fast_hz: np.ndarray

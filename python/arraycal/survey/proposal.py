@@ -29,9 +29,11 @@ _SPARE_SAMPLES = 16
 
 @dataclass
 class Proposal:
-    """Attributes:
-    array: None if there are `obstacles`.
-    changes: what differs from the given description, and why; and what the user should look at.
+    """What a survey concludes.
+
+    Attributes:
+        array: None if there are `obstacles`.
+        changes: what differs from the given description, and why; and what the user should look at.
     """
 
     links: Links

@@ -28,9 +28,11 @@ _FULL_SCALE_DBM = 15.0
 
 @dataclass(frozen=True)
 class Step:
-    """Attributes:
-    peak_db: the largest real or imaginary part in each receiver, against full scale.
-    snr_db: of one sample, on the weakest of the links that it takes to join all antennas.
+    """One setting of the gains, and what was heard at it.
+
+    Attributes:
+        peak_db: the largest real or imaginary part in each receiver, against full scale.
+        snr_db: of one sample, on the weakest of the links that it takes to join all antennas.
     """
 
     tx_gain_db: float
@@ -41,9 +43,11 @@ class Step:
 
 @dataclass(frozen=True)
 class Ramp:
-    """Attributes:
-    steps: the last has the gains that were chosen.
-    is_guarded: whether the receivers have enough gain to clip before they are harmed.
+    """The gains that were tried, and why no more.
+
+    Attributes:
+        steps: the last has the gains that were chosen.
+        is_guarded: whether the receivers have enough gain to clip before they are harmed.
     """
 
     steps: tuple[Step, ...]

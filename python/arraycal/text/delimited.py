@@ -196,11 +196,10 @@ class Table:
 
     def _check(self, line: int, cells: list[str]) -> None:
         if any(cells[self._width :]) or len(cells) <= max(self._columns.values()):
-            too_many = self._delimiter == "," and len(cells) > self._width
-            raise ArraycalError(
-                f"line {line}: {len(cells)} values under {self._width} headings"
-                + ": with decimal commas, separate columns by semicolons" * too_many
-            )
+            cause = f"line {line}: {len(cells)} values under {self._width} headings"
+            if self._delimiter == "," and len(cells) > self._width:
+                cause += ": with decimal commas, separate columns by semicolons"
+            raise ArraycalError(cause)
         if any("\n" in cell and self._delimiter in cell for cell in cells):
             raise ArraycalError(f"line {line}: a quotation mark before this is not closed")
 

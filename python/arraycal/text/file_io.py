@@ -70,6 +70,11 @@ def read_text(path: Path) -> str:
     if "\0" in text.rstrip("\0"):
         raise ArraycalError(f"{path}: this is not a text file")
     text = text.strip("\ufeff\0\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n")
+    return with_plain_signs(text)
+
+
+def with_plain_signs(text: str) -> str:
+    """With the line ends, spaces and minus signs of ASCII."""
     if text.isascii() and "\r" not in text:
         return text
     return text.translate({0x0D: "\n", 0xA0: " ", 0x202F: " ", 0x200B: None, 0x2212: "-"})

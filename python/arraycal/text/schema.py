@@ -87,9 +87,9 @@ def plain_key(key: object) -> str:
 def located(place: Location, cause: str, lines: Mapping[Location, int] | None) -> ArraycalError:
     known = [lines[place[:k]] for k in range(1, len(place) + 1) if lines and place[:k] in lines]
     name = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in place)[1:]
-    return ArraycalError(
-        (f"line {known[-1]}: " if known else "") + (f"`{name}`: " * bool(name)) + cause
-    )
+    line = f"line {known[-1]}: " if known else ""
+    key = f"`{name}`: " if name else ""
+    return ArraycalError(line + key + cause)
 
 
 def require_version(version: object, newest: int, kind: str) -> None:

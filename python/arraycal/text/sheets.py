@@ -3,6 +3,7 @@
 
 import csv
 import io
+import re
 import warnings
 import zipfile
 from pathlib import Path
@@ -14,11 +15,13 @@ from arraycal.support.optional import require
 from arraycal.text import file_io
 
 WORKBOOKS = "xlsx|xlsm"
+_TWO_NUMBERS = re.compile(r"[\dijN)]\t[-+(.\dN]")
+"""In neighbouring cells, as a sheet of notes does not have them."""
 _MOST_CELLS = 20_000_000
 
 
 def table_text(path: Path, sheet: str | None = None) -> str:
-    """Of a workbook, the sheet of that name, or the only one that holds anything."""
+    """Of a workbook, the sheet of that name, or the only one that holds a table."""
     if path.suffix[1:].lower() not in WORKBOOKS.split("|"):
         return file_io.read_text(path)
     openpyxl = require("openpyxl", "openpyxl")
@@ -35,9 +38,11 @@ def table_text(path: Path, sheet: str | None = None) -> str:
         raise
     except Exception as error:  # openpyxl lets whatever a damaged file causes come through
         raise ArraycalError(f"not a readable workbook: {error}") from None
+    tables = {name: text for name, text in texts.items() if _TWO_NUMBERS.search(text)}
+    texts = tables or texts
     if len(texts) > 1:
         raise ArraycalError(f"it has the sheets {checks.listed(texts)}: name one with --variable")
-    return "".join(texts.values())
+    return file_io.with_plain_signs("".join(texts.values()))
 
 
 def require_unpackable(stream: BinaryIO, limit: int) -> None:

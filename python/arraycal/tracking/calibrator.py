@@ -41,10 +41,8 @@ class Calibrator(Keeper):
         self._mode = mode
         require_soundable(self._array, mode)
         self._refiner = Refiner(self._array)
-        self._slopes, self._history = (
-            Slopes(self._array),
-            LinkHistory(len(self._array.wiring.links)),
-        )
+        self._slopes = Slopes(self._array)
+        self._history = LinkHistory(len(self._array.wiring.links))
         self._start: int | None = None
         super().__init__(self._array.tracking)
 
@@ -77,8 +75,9 @@ class Calibrator(Keeper):
         try:
             solved = self._solve(measurement, findings)
         except ArraycalError as error:
-            is_explained = any(finding.kind in _MUTING for finding in findings)
-            self.reject(*findings, *[found(catalogue.UNUSABLE, cause=error)] * (not is_explained))
+            if not any(finding.kind in _MUTING for finding in findings):
+                findings += (found(catalogue.UNUSABLE, cause=error),)
+            self.reject(*findings)
             return None
         new = solved.calibration
         findings = tuple(finding for finding in findings if finding not in new.findings)

@@ -68,7 +68,8 @@ class ReceiverTracker(Keeper):
             new, self._wanted, interval / rate, self._tracker.soundings
         )
         self._to_settle -= 1
-        findings += (found(catalogue.SETTLING),) * (self._to_settle > 0)
+        if self._to_settle > 0:
+            findings += (found(catalogue.SETTLING),)
         return self._adopt(new, findings)
 
     def retune(self, frequency_hz: float) -> None:

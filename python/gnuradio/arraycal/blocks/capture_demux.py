@@ -87,7 +87,10 @@ class capture_demux(Block):
             for event in self.demultiplexer.feed(chunk, marks):
                 self._emit(event)
         elif self.demultiplexer.is_holding and not is_backed_up:
-            self._flush() if _native.input_has_ended(self.gateway, skip) else time.sleep(0.001)
+            if _native.input_has_ended(self.gateway, skip):
+                self._flush()
+            else:
+                time.sleep(0.001)
         # A block with nothing left to read is ended unasked, so one sample stays while any waits.
         self._fed_ahead = int(self.demultiplexer.is_holding and end > 0)
         produced = end - self._fed_ahead

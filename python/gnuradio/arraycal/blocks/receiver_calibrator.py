@@ -10,7 +10,7 @@ from gnuradio.arraycal import _native
 from gnuradio.arraycal.support import pdu
 from gnuradio.arraycal.support.base import Streams, available, guarded
 from gnuradio.arraycal.support.publishing import PublishingBlock
-from gnuradio.arraycal.support.source_signs import Change, SourceSigns
+from gnuradio.arraycal.support.source_signs import Change, Schedule, SourceSigns
 
 from arraycal.calibrating.receivers import Receivers
 from arraycal.common_source.samples import fewest_samples
@@ -81,45 +81,32 @@ class receiver_calibrator(PublishingBlock):
         tracking: Mapping[str, Any] | None = None,
     ) -> None:
         receivers = Receivers.of(antennas, sample_rate, bins, h, reference, None)
+        checks.one_of("source", source, SOURCES)
+        length = checks.whole("length", length, fewest_samples(receivers.bins))
+        max_delay = checks.whole("max_delay", max_delay)
+        held = receivers.antennas * (length + max_delay)
+        checks.whole("antennas * (length + max_delay)", held, 0, limits.SOUNDING_SAMPLES)
 
         def in_samples(name: str, seconds: float) -> int:
             return round(checks.real(name, seconds, 0, 1e9) * receivers.sample_rate)
 
-        length = checks.whole("length", length, fewest_samples(receivers.bins))
-        max_delay = checks.whole("max_delay", max_delay)
         every = in_samples("period", period)
-        checks.whole(
-            "antennas * (length + max_delay)",
-            antennas * (length + max_delay),
-            0,
-            limits.SOUNDING_SAMPLES,
-        )
-        checks.one_of("source", source, SOURCES)
-        settling_samples = in_samples("settling", settling)
-        latency_samples = in_samples("latency", latency)
-        schedule = in_samples("first", first), in_samples("on_time", on_time), every
-        if (
-            source == "scheduled"
-            and not fewest_samples(bins) + settling_samples <= schedule[1] < every
-        ):
-            raise ArraycalError(
-                f"a schedule needs an `on_time` shorter than the period, and longer than "
-                f"`settling` by {fewest_samples(bins)} samples or more"
-            )
+        unsettled, lag = in_samples("settling", settling), in_samples("latency", latency)
+        schedule = None
+        if source == "scheduled":
+            schedule = Schedule(in_samples("first", first), in_samples("on_time", on_time), every)
+            schedule.require_room(unsettled, fewest_samples(receivers.bins))
+
+        # Looks with pauses between them must first show how fast the receivers drift.
         is_spaced = source == "always" and every >= 2 * length
-        tracker = ReceiverTracker(
-            receivers,
-            TrackingSection.parse(tracking or {}),
-            thresholds.SETTLING_SOUNDINGS * is_spaced,
-        )
+        to_settle = thresholds.SETTLING_SOUNDINGS if is_spaced else 0
+        tracker = ReceiverTracker(receivers, TrackingSection.parse(tracking or {}), to_settle)
 
         super().__init__(receivers.antennas, tracker, taps, save_path)
         self._tracker = tracker
         self._is_switched = source == "switched"
-        self._settling, self._latency = settling_samples, latency_samples
-        self._signs = SourceSigns(
-            tag if self._is_switched else None, schedule if source == "scheduled" else None
-        )
+        self._settling, self._latency = unsettled, lag
+        self._signs = SourceSigns(tag if self._is_switched else None, schedule)
         self._watcher = SourceWatcher(tracker, length, every, max_delay)
         self._watcher.on_look = self._on_look
         self._told: list[bool] = []
@@ -148,43 +135,53 @@ class receiver_calibrator(PublishingBlock):
         self._told.append(bool(value))
 
     def general_work(self, inputs: Streams, outputs: Streams) -> int:
-        watcher = self._watcher
-        done = self._fed_ahead
-        end = available(inputs)
+        watcher, end = self._watcher, available(inputs)
         while self._told:  # the samples that wait here are older than the message
-            is_on = self._told.pop(0)
-            watcher.switch_on(
-                end + self._latency + self._settling
-            ) if is_on else watcher.switch_off()
-        tags = [self.get_tags_in_window(port, done, end) for port in range(len(inputs))]
-        first = self.nitems_read(0) + done
-        for at, change, value in self._signs.changes(tags, first, watcher.position, end - done):
-            upto = self._fed_ahead + at
-            watcher.feed([stream[done:upto] for stream in inputs])
-            done = upto
-            self._follow(change, value)
-        watcher.feed([stream[done:end] for stream in inputs])
+            self._switch(self._told.pop(0), after=end + self._latency + self._settling)
+        self._feed(inputs, self._fed_ahead, end)
         if self._is_switched and watcher.is_due and not self._has_asked:
             self._ask(True)
 
         if end == self._fed_ahead:
-            watcher.flush() if _native.input_has_ended(self.gateway, end) else time.sleep(0.001)
+            if _native.input_has_ended(self.gateway, end):
+                watcher.flush()
+            else:
+                time.sleep(0.001)
         # A block with nothing left to read is ended unasked, so one sample stays during a look.
         self._fed_ahead = int(watcher.is_collecting)
         self.consume_each(end - self._fed_ahead)
         return 0
 
+    def _feed(self, inputs: Streams, begin: int, end: int) -> None:
+        """Hands those samples to the watcher, with each change at its place among them."""
+        tags = [self.get_tags_in_window(port, begin, end) for port in range(len(inputs))]
+        offset = self.nitems_read(0) + begin
+        changes = self._signs.changes(tags, offset, self._watcher.position, end - begin)
+        done = begin
+        for index, change, value in changes:
+            self._watcher.feed([stream[done : begin + index] for stream in inputs])
+            done = begin + index
+            self._follow(change, value)
+        self._watcher.feed([stream[done:end] for stream in inputs])
+
+    def _switch(self, is_on: bool, after: int) -> None:
+        if is_on:
+            self._watcher.switch_on(after)
+        else:
+            self._watcher.switch_off()
+
     def _follow(self, change: Change, value: Any) -> None:
-        watcher, status = self._watcher, self.status
+        status_before = self.status
         if change is Change.SWITCHED:
-            watcher.switch_on(self._settling) if value else watcher.switch_off()
+            self._switch(value, after=self._settling)
         elif change is Change.TUNED:
             self._tracker.retune(value)
         elif len(value) < self._tracker.receivers.antennas and self.calibration is not None:
             self._tracker.reject(found(catalogue.LOST_SAMPLES, value, how="by its timestamps"))
-        if change is Change.GAP or self.status is not status:
-            watcher.start_anew(self._settling)
-        if self.status is not status:
+        is_upset = self.status is not status_before
+        if change is Change.GAP or is_upset:
+            self._watcher.start_anew(self._settling)
+        if is_upset:
             self._announce()
 
     def _on_look(self, calibration: Calibration | None, start: int) -> None:

@@ -83,7 +83,9 @@ class usrp_array(gr.hier_block2):
                 self.msg_connect(sink, "async_msgs", monitor, "async_msgs")
             for k, (port, chain) in enumerate(zip(ports, radio.transmitters, strict=True)):
                 self.connect((self, port), (timer, port), (chain.block, chain.channel))
-                between = [(aligner, port)] * (aligner is not None) + [monitor] * (port == 0)
+                between: list[object] = [] if aligner is None else [(aligner, port)]
+                if port == 0:
+                    between.append(monitor)
                 self.connect((radio.source, k), *between, (self, port))
 
     def true_gains(self) -> tuple[np.ndarray, np.ndarray]:

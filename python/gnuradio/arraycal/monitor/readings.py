@@ -18,10 +18,12 @@ _NOTICE_S = 10.0
 
 
 class Readings:
-    """Attributes:
-    coefficients: the metadata of the newest, with its `quantity` and the `values` of that.
-    status, notice: the metadata of the estimator's newest status, and of the demultiplexer's.
-    history: pairs of a time and the phases in degrees against the first ones; NaN if invalid.
+    """What the monitor shows, handed from the flowgraph to Qt.
+
+    Attributes:
+        coefficients: the metadata of the newest, with its `quantity` and the `values` of that.
+        status, notice: the metadata of the estimator's newest status, and of the demultiplexer's.
+        history: pairs of a time and the phases in degrees against the first ones; NaN if invalid.
     """
 
     def __init__(self, array: ArrayDescription) -> None:

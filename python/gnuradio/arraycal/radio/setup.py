@@ -26,8 +26,10 @@ _log = logging.getLogger("arraycal.usrp_array")
 
 
 class RateRefused(ArraycalError):
-    """Attributes:
-    nearest: the sample rate that the radio offers instead.
+    """The radio would have rounded the sample rate.
+
+    Attributes:
+        nearest: the sample rate that the radio offers instead.
     """
 
     def __init__(self, wanted: float, nearest: float) -> None:
@@ -102,8 +104,10 @@ def _configure(array: ArrayDescription, radio: Radio) -> None:
             radio.source.set_time_source(section.time_source, board)
         for block in (radio.source, radio.sink) if radio.device.subdev else ():
             block.set_subdev_spec(radio.device.subdev, board)
-        sensors = ["ref_locked"] * (section.clock_source != "internal")
-        for sensor in sensors + ["gps_locked"] * (section.time_sync == "gps"):
+        sensors = [] if section.clock_source == "internal" else ["ref_locked"]
+        if section.time_sync == "gps":
+            sensors.append("gps_locked")
+        for sensor in sensors:
             wait_until(
                 partial(_is_true, radio.source.get_mboard_sensor, sensor, board),
                 _LOCK_TIMEOUT_S,

@@ -2,11 +2,13 @@
 """What tags and a schedule say of a common source, and of the receivers that hear it."""
 
 import enum
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 from gnuradio.arraycal.support import pdu
 
 from arraycal.capture import events
+from arraycal.errors import ArraycalError
 
 
 class Change(enum.IntEnum):
@@ -18,13 +20,36 @@ class Change(enum.IntEnum):
     """With whether the source is now on."""
 
 
+class Schedule(NamedTuple):
+    """Of a source that is switched on at fixed times, in samples."""
+
+    first: int
+    on_time: int
+    period: int
+
+    def require_room(self, settling: int, shortest_look: int) -> None:
+        if not settling + shortest_look <= self.on_time < self.period:
+            raise ArraycalError(
+                "a schedule needs an `on_time` shorter than the period, and longer than "
+                f"`settling` by {shortest_look} samples or more"
+            )
+
+    def edges(self, position: int, count: int) -> Iterator[tuple[int, bool]]:
+        """Among `count` samples from `position` on: the index of each, and whether it turns on."""
+        for edge, is_on in ((self.first, True), (self.first + self.on_time, False)):
+            due = max(edge - position, (edge - position) % self.period)
+            yield from ((index, is_on) for index in range(due, count, self.period))
+
+
 class SourceSigns:
-    """Args:
-    tag: the key of the tags that switch the source, if any do.
-    schedule: in samples: when it first comes on, for how long, and its period.
+    """Reads them off the streams, as changes in order of time.
+
+    Args:
+        tag: the key of the tags that switch the source, if any do.
+        schedule: of the source, if it has one.
     """
 
-    def __init__(self, tag: str | None, schedule: tuple[int, int, int] | None) -> None:
+    def __init__(self, tag: str | None, schedule: Schedule | None) -> None:
         self._tag, self._schedule = tag, schedule
 
     def changes(
@@ -51,8 +76,6 @@ class SourceSigns:
                     found.append((index, Change.SWITCHED, is_number and value > 0))
         found += [(index, Change.GAP, ports) for index, ports in gaps.items()]
         if self._schedule is not None:
-            start, on_time, period = self._schedule
-            for edge, is_on in ((start, True), (start + on_time, False)):
-                due = max(edge - position, (edge - position) % period)
-                found += [(index, Change.SWITCHED, is_on) for index in range(due, count, period)]
+            edges = self._schedule.edges(position, count)
+            found += [(index, Change.SWITCHED, is_on) for index, is_on in edges]
         return sorted(found, key=lambda change: change[:2])
