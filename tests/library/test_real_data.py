@@ -113,15 +113,29 @@ def test_vendors_touchstone_files_serve_as_line_responses(data):
         array.wiring_at(np.array([9e10]))
 
 
+def plain_least_squares(Y, links):
+    """y[p, q] c[q] = y[q, p] c[p] with c[0] = 1, at each frequency by itself."""
+    A = np.zeros((Y.shape[2], len(links), len(Y)), complex)
+    for k, (p, q) in enumerate(links):
+        A[:, k, q], A[:, k, p] = Y[p, q], -Y[q, p]
+    others = np.linalg.pinv(A[..., 1:]) @ -A[..., :1]
+    return np.vstack([np.ones(len(A)), others[..., 0].T])
+
+
 def test_no_wifi_antenna_is_muted_and_links_left_out_are_predicted(data):
     links, errors = list(itertools.product(range(4), range(4, 8))), []
     for path in sorted((data / "wifi-two-way").glob("*.npz")):
         Y, freq_hz = (np.load(path)[name] for name in ("Y", "freq_hz"))
-        for p, q in [(0, 5), (1, 6), (2, 7), (3, 4)]:
-            wiring = ac.Wiring(8, [link for link in links if link != (p, q)])
-            found = ac.estimate(wiring, ac.Measurement.from_matrix(Y, freq_hz=freq_hz))
-            error = np.angle(Y[p, q] / Y[q, p] * found.c[q] / found.c[p], deg=True)
-            errors.append(np.sqrt(np.mean(error**2)))
+        for p, q in links:
+            others = [link for link in links if link != (p, q)]
+            measurement = ac.Measurement.from_matrix(Y, freq_hz=freq_hz)
+            found = ac.estimate(ac.Wiring(8, others), measurement)
             assert found.valid.all()
-    print(f"{np.median(errors):.2f} degrees, worst {max(errors):.2f}")
-    assert np.median(errors) < 3.9
+            c = np.array([found.c, plain_least_squares(Y, others)])
+            error = np.angle(Y[p, q] / Y[q, p] * c[:, q] / c[:, p], deg=True)
+            errors.append(np.sqrt(np.mean(error**2, axis=1)))
+    ours, plain = np.median(errors, axis=0)
+    print(f"{ours:.2f} degrees; plain least squares {plain:.2f}")
+    assert ours <= plain
+    in_a_ring = [links.index(link) for link in [(0, 5), (1, 6), (2, 7), (3, 4)]]
+    assert np.median(np.reshape(errors, (-1, len(links), 2))[:, in_a_ring, 0]) < 3.9
