@@ -12,7 +12,7 @@ from arraycal.calibrating.receivers import Receivers
 from arraycal.capture import events
 from arraycal.capture.demultiplexer import Demultiplexer
 from arraycal.capture.events import Dropped, Event, Mark, Sounding
-from arraycal.common_source.samples import fewest_samples
+from arraycal.common_source.spectra import fewest_samples
 from arraycal.core import catalogue, thresholds
 from arraycal.core.calibration import Calibration
 from arraycal.core.findings import Finding, found

@@ -8,8 +8,8 @@ import numpy as np
 
 from arraycal.calibrating.looks import against, solve_look, with_budget
 from arraycal.common_source.paths import checked_paths
-from arraycal.common_source.samples import fewest_samples, look_at
-from arraycal.common_source.spectra import bin_centres
+from arraycal.common_source.samples import look_at
+from arraycal.common_source.spectra import bin_centres, fewest_samples
 from arraycal.core.calibration import Calibration
 from arraycal.core.settings import RadioSettings
 from arraycal.errors import ArraycalError

@@ -3,12 +3,11 @@
 
 import numpy as np
 
-from arraycal.common_source.factor import fit_factor, unknown_noise_split
+from arraycal.common_source.factor import fit_factor, second_source, unknown_noise_split
 from arraycal.common_source.look import Look
-from arraycal.common_source.scatter import student_widening
 from arraycal.core import budget, catalogue, thresholds
 from arraycal.core.findings import found
-from arraycal.diagnosis.levels import to_db
+from arraycal.core.running import student_widening
 
 _FEWEST_DOF = 4
 _FEWEST_SNAPSHOTS = 30
@@ -20,14 +19,14 @@ def look_at_covariance(R: np.ndarray, snapshots: int | None) -> Look:
     M, _, bins = R.shape
     factor = fit_factor(R.transpose(2, 0, 1))
     count = snapshots or _FEWEST_SNAPSHOTS
-    if (count * (factor.snr.sum(axis=1) ** 2 - (factor.snr**2).sum(axis=1))).mean() < (
-        thresholds.DETECTED_SNR * (M - 1) / 4 if snapshots else 1e-6
-    ):
+    # Of all the entries off the diagonal together: snapshots * sum of snr[p] snr[q]
+    pair_snr = count * (factor.snr.sum(axis=1) ** 2 - (factor.snr**2).sum(axis=1))
+    least_snr = thresholds.DETECTED_SNR * (M - 1) / 4 if snapshots else 1e-6
+    if pair_snr.mean() < least_snr:
         return Look.failed(M, bins, found(catalogue.NO_SOURCE))
     misfit = float(factor.misfit(count).mean())
     if misfit > thresholds.MOST_SECOND_SOURCE:
-        db = -to_db(np.array(min(misfit, 1)))
-        return Look.failed(M, bins, found(catalogue.TWO_SOURCES, db=db))
+        return Look.failed(M, bins, second_source(misfit))
 
     y = factor.gain.T
     parts = {budget.BIAS: np.full((2, M), misfit**2 / 2)}

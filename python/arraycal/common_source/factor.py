@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from arraycal.core import thresholds
+from arraycal.core import catalogue, thresholds
+from arraycal.core.findings import Finding, found
 
 _MOST_ROUNDS, _CONVERGED = 30, 1e-5
 _LONGEST_STEP = 0.5
@@ -69,8 +70,12 @@ def fit_factor(covariance: np.ndarray) -> Factor:
     scale = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1).real)
     coherence = covariance / _outer(scale)
     apart = 1 - np.eye(M)
+
+    # The start is the leading eigenvector, which an empty diagonal shortens by (M - 1) / M.
     values, vectors = np.linalg.eigh(coherence * apart)
     gain = vectors[..., -1] * np.sqrt(values[..., -1:].clip(1e-12) * M / (M - 1)) + 1e-9
+
+    # Scoring steps on log g, in which each entry weighs snr[p] snr[q].
     for _ in range(_MOST_ROUNDS if M > 2 else 0):
         snr = _snr(gain)
         residual = (coherence / _outer(gain) - 1) * apart
@@ -104,6 +109,10 @@ def unknown_noise_split(snr: np.ndarray) -> np.ndarray:
     If all the noise were one's, the ratio of their magnitudes would be off by log(1 + 1 / SNR).
     """
     return np.outer([1, 0], np.log1p(1 / snr) ** 2 / 6)  # uniform, and half of it in each
+
+
+def second_source(misfit: float) -> Finding:
+    return found(catalogue.TWO_SOURCES, db=-10 * np.log10(min(misfit, 1)))
 
 
 def _snr(gain: np.ndarray) -> np.ndarray:

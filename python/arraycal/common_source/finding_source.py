@@ -15,7 +15,7 @@ _LINE_BINS = 3
 """On each side of a line's peak."""
 _COMB_LINES, _COMB_SHARE = 8, 0.05
 """So many lines, each with that share of the strongest's power, are a source with a bandwidth."""
-_SMOOTHING_BINS = 5
+_SMOOTHING_BINS, _COHERENT_SIGMAS = 5, 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,12 +53,12 @@ class SourceSearch:
         """Those that receivers have in common, the strongest first."""
         if not self._is_line.any():
             return []
-        is_heard = self._square * self._spectra.snapshots > min(_HEARD, self._spectra.snapshots / 2)
+        snapshots = self._spectra.snapshots
+        is_heard = self._square * snapshots > min(_HEARD, snapshots / 2)
         common = self._common_power(np.sqrt(self._square) * is_heard)
         peaks = self._spectra.peaks(common[:, None] + 1e-30)[:, 0] * self._is_line
-        is_top = (peaks > 0) & (
-            peaks == ndimage.maximum_filter1d(peaks, 2 * _LINE_BINS + 1, mode="wrap")
-        )
+        highest_nearby = ndimage.maximum_filter1d(peaks, 2 * _LINE_BINS + 1, mode="wrap")
+        is_top = (peaks > 0) & (peaks == highest_nearby)
         found = []
         for top in sorted(np.flatnonzero(is_top), key=lambda k: -peaks[k])[:_COMB_LINES]:
             bins = np.roll(np.arange(len(peaks)) <= 2 * _LINE_BINS, top - _LINE_BINS)
@@ -73,11 +73,9 @@ class SourceSearch:
         snapshots = self._spectra.snapshots
         if not bins.any():
             return None
-        # Bins that are plainly coherent weigh more, so that a narrow signal is not drowned.
-        pairs = max(self._pairs.sum(), 1)
-        mean = ndimage.uniform_filter1d(self._square.sum(axis=(1, 2)) * bins, _SMOOTHING_BINS)
-        chance = 1 + 5 / np.sqrt(_SMOOTHING_BINS * pairs / 2)
-        weight = bins * (1 + np.maximum(snapshots * mean / pairs - chance, 0))
+        # Each pair's correlation over the delay, at half samples. Noise has the variance
+        # sum(weight^2) / snapshots in it.
+        weight = self._bin_weights(bins)
         weighted = (self._coherence * weight[:, None, None]).astype(np.complex64)
         profile = abs(fft.ifft(weighted.transpose(1, 2, 0), 2 * len(bins), norm="forward"))
         is_heard = profile.max(axis=2) ** 2 * snapshots > _HEARD * (weight**2).sum()
@@ -91,11 +89,21 @@ class SourceSearch:
         power = float(self._common_power(beyond_chance)[bins].sum())
         return Candidate(bins, receivers, anchor, delay, power)
 
+    def _bin_weights(self, bins: np.ndarray) -> np.ndarray:
+        """Bins that are plainly coherent weigh more, so that a narrow signal is not drowned."""
+        pairs = max(self._pairs.sum(), 1)
+        square = ndimage.uniform_filter1d(self._square.sum(axis=(1, 2)) * bins, _SMOOTHING_BINS)
+        over_noise = square * self._spectra.snapshots / pairs
+        chance = 1 + _COHERENT_SIGMAS / np.sqrt(_SMOOTHING_BINS * pairs / 2)
+        return bins * (1 + np.maximum(over_noise - chance, 0))
+
     def _common_power(self, coherence: np.ndarray) -> np.ndarray:
+        """In each bin, as a mean over the pairs."""
         total = np.einsum("fp,fpq,fq->f", self._relative, coherence, self._relative)
         return total / max(self._pairs.sum(), 1)
 
     def _group(self, is_heard: np.ndarray) -> tuple[np.ndarray, int]:
+        """From the pairs that hear it: the receivers around the best connected one, and that."""
         own = np.arange(len(is_heard))
         anchor = int((is_heard.sum(axis=1) + (own == self._reference) / 2).argmax())
         return np.flatnonzero(is_heard[anchor] | (own == anchor)), anchor

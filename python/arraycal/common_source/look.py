@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """What one look at a common source shows."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -31,3 +31,19 @@ class Look:
     @classmethod
     def failed(cls, receivers: int, bins: int, *findings: Finding) -> "Look":
         return cls(np.full((receivers, bins), np.nan, complex), muted=findings)
+
+    def among(self, receivers: np.ndarray, count: int) -> "Look":
+        """As the look of `count` receivers, of which these are its own. The others hear nothing."""
+
+        def placed(values: np.ndarray, axis: int, other: float) -> np.ndarray:
+            whole = np.full_like(values.take([0] * count, axis), other)
+            whole.swapaxes(0, axis)[receivers] = values.swapaxes(0, axis)
+            return whole
+
+        return replace(
+            self,
+            y=placed(self.y, 0, 0),
+            noise_var=None if self.noise_var is None else placed(self.noise_var, 0, 1),
+            parts={name: placed(part, 1, 0) for name, part in self.parts.items()},
+            delay=None if self.delay is None else placed(self.delay, 1, 0),
+        )

@@ -10,9 +10,8 @@ Arrays have the axes chain, packet and frequency, (M, K, F), or those of them th
 
 import numpy as np
 
-from arraycal.common_source.scatter import student_widening
 from arraycal.core.gains import parts
-from arraycal.core.running import exceeds
+from arraycal.core.running import exceeds, student_widening
 
 _MOST_ROUNDS, _CONVERGED = 60, 1e-5
 _POOLED_VOTES = 3.0

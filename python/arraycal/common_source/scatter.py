@@ -5,7 +5,7 @@ import numpy as np
 from scipy import special
 
 from arraycal.core import thresholds
-from arraycal.core.gains import CHI2_95, parts
+from arraycal.core.gains import parts
 
 _FALSE_ALARM = thresholds.LEARNING_FALSE_ALARM / 10
 
@@ -34,9 +34,3 @@ def in_pieces(values: np.ndarray, count: int) -> np.ndarray:
     """Sums over at most `count` runs of about equal length, along the first axis."""
     starts = np.unique(np.arange(count) * len(values) // count)
     return np.add.reduceat(values, starts, axis=0)
-
-
-def student_widening(dof: np.ndarray | float) -> np.ndarray:
-    """On a variance that was estimated from `dof` real values, so that 95% regions cover 95%."""
-    dof = np.maximum(dof, 1)
-    return dof * np.expm1(CHI2_95 / dof) / CHI2_95

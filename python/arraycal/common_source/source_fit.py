@@ -13,6 +13,10 @@ from arraycal.core.measurement import SUBBANDS
 _MOST_ROUNDS = 5
 _SETTLED = 0.02
 """Samples. After a shorter step the delay is right to its square."""
+_LONGEST_TURN = 0.1
+"""That one step may give the source's band, in turns rms. Further out the phases wrap."""
+_OCCUPIED_SHARE, _OCCUPIED_SIGMAS = 1 / 3, 5.0
+"""Of the source's usual share in a bin, which must lie so many deviations above that part."""
 _CLEAR_SNR = 100.0
 """Of the gain in a subband, for it to be fitted by itself."""
 
@@ -84,12 +88,15 @@ class SourceFit:
         return is_held, factor, self.spectra.snapshots * held[is_held]
 
     def _fit(self) -> None:
+        # R[p, q] exp(2j pi f (t[p] - t[q])), and what the segments' ends had lost to that delay
         turn = self.turn
         apart = self.delay[:, None] - self.delay
         restored = 1 + self.spectra.bending * apart**2 * (abs(apart) < 4)
         self.covariance = self._as_heard * turn[:, :, None] * (turn.conj()[:, None] * restored)
         self.factor = fit_factor(self.covariance[self.bins].mean(axis=0))
         self._power, self._deviation = against_the_others(self.covariance, self.factor)
+
+        # The mean and the spread of the source's power over frequency
         share = self._power * self.bins / self._power[self.bins].sum()
         cycles = self.spectra.cycles
         self.centre = float(share @ cycles)
@@ -97,10 +104,11 @@ class SourceFit:
 
     def _step_delays(self) -> float:
         """One step of Newton's, to where the phases have no slope. Returns its length."""
+        # phase = -2 pi t (f - centre), so t = -sum(P phase (f - centre)) / (2 pi sum(P) width^2)
         offset = (self.spectra.cycles - self.centre) * self.bins
         total = self._power[self.bins].sum()
         step = -(offset @ self._deviation.imag) / (2 * np.pi * total * self.width**2)
-        step = step.clip(-0.1 / self.width, 0.1 / self.width)
+        step = step.clip(-_LONGEST_TURN / self.width, _LONGEST_TURN / self.width)
         self.delay = self.delay + step
         # The gains are those at the centre frequency, and so turn with the delays.
         gain = self.factor.gain * np.exp(2j * np.pi * self.centre * step)
@@ -116,12 +124,16 @@ class SourceFit:
         share = self._power / (self.spectra.power[:, self.receivers] @ weight) * self.bins
         pairs = len(self.receivers) * (len(self.receivers) - 1)
         noise_var = 1 / (pairs * self.spectra.snapshots)
-        usual = max(share @ share / share.sum() - noise_var * self.bins.sum() / share.sum(), 0)
+
+        # The usual share is its own weighted mean, less what noise adds to that.
+        usual = (share @ share - noise_var * self.bins.sum()) / share.sum()
         usual = max(usual, share[self.bins].mean())
-        # Enough bins are averaged for a third of that share to be five deviations under it.
-        count = int(min(noise_var * (7.5 / usual) ** 2, len(share)))
+
+        # Enough bins are averaged for the limit to stand clear of their noise.
+        margin = (1 - _OCCUPIED_SHARE) * usual / _OCCUPIED_SIGMAS
+        count = int(min(noise_var / margin**2, len(share)))
         smooth = ndimage.uniform_filter1d(share, count | 1, mode="wrap")
-        return smooth >= min(usual / 3, smooth[self.bins].max())
+        return smooth >= min(_OCCUPIED_SHARE * usual, smooth[self.bins].max())
 
     def _foreign_lines(self) -> np.ndarray:
         """Spurs too weak to show beside the source do show in what the source leaves over."""
@@ -129,6 +141,7 @@ class SourceFit:
         whitening = np.sqrt(snr) / gain
         beam = (whitening * np.sqrt(snr / snr.sum())).conj()
         total = self.spectra.power[:, self.receivers] @ abs(whitening) ** 2
-        left = total - ((self.covariance @ beam) @ beam.conj()).real
+        in_beam = ((self.covariance @ beam) @ beam.conj()).real
+        left = total - in_beam
         lines = self.spectra.lines(np.maximum(left, 1e-6 * total)[:, None])
         return lines if 2 * (lines & self.bins).sum() < self.bins.sum() else np.zeros_like(lines)

@@ -9,6 +9,7 @@ from scipy import fft, ndimage
 
 _TAPER = 0.2
 """The share of a segment that is tapered. It costs 8% of the samples, and keeps a spur narrow."""
+_FEWEST_SAMPLES, _FEWEST_SEGMENTS = 256, 8
 _MEDIAN_BINS = 15
 _PEAK_SIGMAS = 6.0
 _LEAKAGE_SHARE = 0.02
@@ -64,6 +65,11 @@ def segment_size(samples: int, bins: int) -> int:
     """About four times as many bins as segments, and several in each bin of the result."""
     in_a_bin = max(np.clip(2 * np.sqrt(samples), 32, 4096) / bins, 4)
     return bins << round(np.log2(in_a_bin))
+
+
+def fewest_samples(bins: int) -> int:
+    """That a look at so many bins needs."""
+    return max(_FEWEST_SAMPLES, _FEWEST_SEGMENTS * segment_size(0, bins))
 
 
 def bin_centres(bins: int) -> np.ndarray:

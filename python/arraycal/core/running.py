@@ -5,6 +5,7 @@ import numpy as np
 from scipy import special
 
 from arraycal.core import thresholds
+from arraycal.core.gains import CHI2_95
 
 MEMORY = 100
 
@@ -47,3 +48,9 @@ def falls_short(ratio: np.ndarray | float, dof: np.ndarray | float) -> np.ndarra
     return (special.chdtr(np.maximum(dof, 1), ratio * dof) < thresholds.LEARNING_FALSE_ALARM) & (
         np.asarray(dof) >= 1
     )
+
+
+def student_widening(dof: np.ndarray | float) -> np.ndarray:
+    """On a variance that was estimated from `dof` real values, so that 95% regions cover 95%."""
+    dof = np.maximum(dof, 1)
+    return dof * np.expm1(CHI2_95 / dof) / CHI2_95

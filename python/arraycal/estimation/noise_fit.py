@@ -10,7 +10,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from arraycal.core.gains import CHI2_95, parts
+from arraycal.core.gains import parts
+from arraycal.core.running import student_widening
 from arraycal.estimation.chain_graph import LEAST_VARIANCE
 from arraycal.estimation.models import Noise, Rows
 
@@ -62,8 +63,7 @@ def widening(rows: Rows, redundancy: np.ndarray, noise: Noise, scale_known: bool
     basis = np.where(from_pairs, np.where(paired > 0, paired, common), np.inf)
     basis = np.minimum(basis, np.where(noise.line.any(axis=0), common, np.inf))
     estimated = np.isfinite(basis)
-    basis = np.maximum(np.where(estimated, basis, 1), 1)
-    student = basis * np.expm1(CHI2_95 / basis) / CHI2_95
+    student = student_widening(np.where(estimated, basis, 1))
     return np.where(estimated, student, np.maximum(chi2 / np.maximum(dof, 1), 1))
 
 

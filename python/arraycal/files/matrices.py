@@ -18,6 +18,7 @@ from arraycal.support import checks
 from arraycal.text.touchstone import read_touchstone
 
 AXES = ("rx", "tx", "frequency", "sounding")
+_NOISE_NAME = "noisevar"
 
 
 def reader(load: Callable[[Any], Arrays]) -> Callable[[Path, ReadOptions], Measured]:
@@ -36,9 +37,8 @@ def read_network(path: Path, options: ReadOptions) -> Measured:
 
 def _measured(arrays: Arrays, path: Path, options: ReadOptions) -> Measured:
     name = _chosen(arrays, options.variable)
-    noise, axis = (
-        _beside(arrays, name, pattern) for pattern in ("noisevar", columns.FREQUENCY_NAME)
-    )
+    noise = _beside(arrays, name, _NOISE_NAME)
+    axis = _beside(arrays, name, columns.FREQUENCY_NAME)
     Y = _in_order(name, arrays[name], options.axes)
     noise_var = None if noise is None else arrays[noise]
     if noise is not None and arrays[noise].ndim == arrays[name].ndim:
@@ -51,44 +51,47 @@ def _measured(arrays: Arrays, path: Path, options: ReadOptions) -> Measured:
 
     unused = {key: value for key, value in arrays.items() if key not in (name, noise, axis)}
     for key, value in unused.items():
-        if not np.iscomplexobj(Y) and value.shape == arrays[name].shape:
-            raise ArraycalError(
-                f"{name} is real, and {key} may hold its phase or its imaginary part: save one "
-                "complex matrix"
-            )
-        is_axis = Y.ndim > 2 and value.shape == Y.shape[2:3] != (1,) and not np.iscomplexobj(value)
-        if axis is None and is_axis and (np.diff(value) > 0).all():
-            raise ArraycalError(
-                f"{key} may hold the frequencies of {name}. Name it freq_hz; or if that axis "
-                "counts soundings, say so with --axes rx,tx,sounding"
-            )
+        _refuse_phase(name, arrays[name], key, value)
+        if axis is None and Y.ndim > 2:
+            _refuse_frequencies(name, Y.shape[2], key, value)
     if unused:
-        logging.getLogger("arraycal").warning(
-            "%s: variables not used: %a", path, checks.listed(unused)
-        )
+        log = logging.getLogger("arraycal")
+        log.warning("%s: variables not used: %a", path, checks.listed(unused))
     return Measured.of_matrix(Y, noise_var, freq_hz)
+
+
+def _refuse_phase(name: str, Y: np.ndarray, other: str, value: np.ndarray) -> None:
+    if not np.iscomplexobj(Y) and value.shape == Y.shape:
+        raise ArraycalError(
+            f"{name} is real, and {other} may hold its phase or its imaginary part: save one "
+            "complex matrix"
+        )
+
+
+def _refuse_frequencies(name: str, bins: int, other: str, value: np.ndarray) -> None:
+    fits = bins > 1 and value.shape == (bins,) and not np.iscomplexobj(value)
+    if fits and (np.diff(value) > 0).all():
+        raise ArraycalError(
+            f"{other} may hold the frequencies of {name}. Name it freq_hz; or if that axis "
+            "counts soundings, say so with --axes rx,tx,sounding"
+        )
 
 
 def _chosen(arrays: Arrays, wanted: str | None) -> str:
     if wanted is not None:
         return checks.one_of("--variable", wanted.strip("/").replace("/", "."), list(arrays))
-    others = [
-        name
-        for name in arrays
-        if not re.fullmatch(f"noisevar|{columns.FREQUENCY_NAME}", _plain(name))
-    ]
-    for names in (
+    not_values = f"{_NOISE_NAME}|{columns.FREQUENCY_NAME}"
+    others = [name for name in arrays if not re.fullmatch(not_values, _plain(name))]
+    by_preference = (
         [name for name in others if name == "Y"],
         [name for name in others if name.rpartition(".")[2] == "Y"],
         [name for name in others if _plain(name) == "y" and np.iscomplexobj(arrays[name])],
         [name for name in others if np.iscomplexobj(arrays[name])],
         [name for name in others if _plain(name) == "y"],
         others,
-    ):
-        if len(names) == 1:
-            return names[0]
-        if names:
-            break
+    )
+    if len(likeliest := next(filter(None, by_preference), [])) == 1:
+        return likeliest[0]
     raise ArraycalError(
         "it must hold Y[rx, tx] or Y[rx, tx, frequency] under the name Y, or under one that you "
         f"give with --variable; it holds {checks.listed(arrays) or 'nothing'}"

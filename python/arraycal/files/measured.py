@@ -53,10 +53,8 @@ class Measured:
         rx, tx = np.nonzero(~np.isnan(whole).all(axis=(2, 3)))
         if noise_var is not None:
             noise_var = _with_all_axes(checks.array("noise_var", noise_var, float))
-            if (
-                any(n not in (1, own) for n, own in zip(noise_var.shape, whole.shape, strict=False))
-                or noise_var.ndim > 4
-            ):
+            sizes = zip(noise_var.shape, whole.shape, strict=False)
+            if noise_var.ndim > 4 or any(size not in (1, own) for size, own in sizes):
                 raise ArraycalError(f"noise_var must be one value or shaped like Y, {Y.shape}")
             noise_var = np.broadcast_to(noise_var, whole.shape)[rx, tx].transpose(2, 0, 1)
         has_axis = Y.ndim == 3 or whole.shape[2] > 1
@@ -73,11 +71,8 @@ class Measured:
                 "axes with --axes; or for an array that only receives or only transmits, use "
                 "--mode rx or --mode tx"
             )
-        if (
-            self.shape is None
-            and min(self.rx.min(), self.tx.min()) == 1
-            and antennas in (None, highest)
-        ):
+        starts_at_one = min(self.rx.min(), self.tx.min()) == 1
+        if self.shape is None and starts_at_one and antennas in (None, highest):
             raise ArraycalError(NUMBERED_FROM_ONE)
         count = self.shape[0] if self.shape else antennas or max(highest + 1, 2)
         bins = slice(None) if self.has_frequency_axis else 0
@@ -87,21 +82,19 @@ class Measured:
 
     def one_way(self, side: str) -> tuple[np.ndarray, np.ndarray | None]:
         """Y and its variance for `estimate_one_way`, with each sounding as further packets."""
-        own = self.rx
-        other = self.tx
-        count = self.shape and self.shape[0]
-        if side == "tx" and not (self.shape and self.shape[1] == 1):  # a vector serves either side
-            own = self.tx
-            other = self.rx
-            count = self.shape and self.shape[1]
+        is_vector = self.shape is not None and self.shape[1] == 1  # which serves either side
+        axis = 1 if side == "tx" and not is_vector else 0
+        own, other = (self.tx, self.rx) if axis else (self.rx, self.tx)
         if self.shape is None:
             if own.min() == 1 and 0 not in other:
                 raise ArraycalError(NUMBERED_FROM_ONE)
             other = np.unique(other, return_inverse=True)[1]
-        shape = (count or own.max() + 1, len(self.y), other.max() + 1, self.y.shape[2])
+        antennas = own.max() + 1 if self.shape is None else self.shape[axis]
+        shape = (antennas, len(self.y), other.max() + 1, self.y.shape[2])
         checks.whole("antennas times packets", int(np.prod(shape)), 1, limits.MEASURED_VALUES)
 
         def laid_out(values: np.ndarray) -> np.ndarray:
+            """From [sounding, row, frequency], through [antenna, sounding, other, frequency]."""
             whole = np.full(shape, np.nan, values.dtype)
             whole[own, :, other] = values.swapaxes(0, 1)
             whole = whole.swapaxes(1, 2).reshape(shape[0], -1, shape[3])

@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from arraycal.calibrating.described import calibrate
-from arraycal.common_source.scatter import student_widening
 from arraycal.core.calibration import Calibration
 from arraycal.core.findings import Finding
 from arraycal.core.gains import complex_log
 from arraycal.core.measurement import Measurement
+from arraycal.core.running import student_widening
 from arraycal.core.settings import RadioSettings
 from arraycal.description.array import ArrayDescription
 from arraycal.estimation.chain_graph import link_rows
@@ -34,19 +34,19 @@ class History:
     def add(self, time: int, calibration: Calibration | None, status: Status) -> None:
         faults = [finding for finding in status.findings if finding.is_fault]
         self.used += calibration is not None
-        self.dropped.update(fault.kind for fault in faults[:1] if calibration is None)
+        if calibration is None and faults:
+            self.dropped[faults[0].kind] += 1
         for fault in faults if len(self._faults) < _MOST_KEPT else ():
             dated = replace(fault, message=f"At {self._unit} {time}: {fault.message}")
             self._faults.setdefault((fault.kind, fault.antennas), dated)
 
     def added_to(self, calibration: Calibration, status: Status) -> Calibration:
-        latest = {
-            (each.kind, each.antennas): each for each in calibration.findings + status.findings
-        }
-        is_series = self.used + self.dropped.total() > 1
-        return replace(
-            calibration, findings=tuple((latest | (self._faults if is_series else {})).values())
-        )
+        """With the latest findings, and if there was a series, its faults with their times."""
+        latest = calibration.findings + status.findings
+        findings = {(each.kind, each.antennas): each for each in latest}
+        if self.used + self.dropped.total() > 1:
+            findings |= self._faults
+        return replace(calibration, findings=tuple(findings.values()))
 
 
 def track_series(
@@ -77,15 +77,15 @@ def _with_noise_from_repeats(
     y = np.array([each.y.reshape(len(each.y), -1) for each in soundings])
     with np.errstate(all="ignore"):
         ratio = y[:, rows[:, 0]] / y[:, rows[:, 1]]
-        steps = abs(complex_log(ratio[1:] / ratio[:-1])).swapaxes(0, 1).reshape(len(rows), -1) ** 2
-    usable = [own[np.isfinite(own)] for own in steps]
-    if (rows < 0).any() or not all(map(len, usable)):
+        steps = abs(complex_log(ratio[1:] / ratio[:-1])) ** 2
+    by_link = [own[np.isfinite(own)] for own in steps.swapaxes(0, 1)]
+    if (rows < 0).any() or not all(map(len, by_link)):
         return soundings
-    # A step holds the noise of four values. A median is worth about half as many as a mean.
     relative = np.zeros(y.shape[1])
-    relative[rows] = np.array(
-        [[np.median(own) / np.log(2) / 4 * student_widening(max(len(own), 2))] for own in usable]
-    )
+    for both_rows, own in zip(rows, by_link, strict=True):
+        # A step holds the noise of four values. A median is worth about half as many as a mean.
+        mean_square = np.median(own) / np.log(2)
+        relative[both_rows] = mean_square / 4 * student_widening(max(len(own), 2))
     noise_var = relative[:, None] * np.nan_to_num(abs(y) ** 2)
     return [
         each.refilled(each.y, own.reshape(each.y.shape))

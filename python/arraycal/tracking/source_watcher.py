@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from arraycal.common_source.samples import fewest_samples
+from arraycal.common_source.spectra import fewest_samples
 from arraycal.core.calibration import Calibration
 from arraycal.tracking.receivers import ReceiverTracker
 

@@ -13,7 +13,7 @@ from gnuradio.arraycal.support.publishing import PublishingBlock
 from gnuradio.arraycal.support.source_signs import Change, Schedule, SourceSigns
 
 from arraycal.calibrating.receivers import Receivers
-from arraycal.common_source.samples import fewest_samples
+from arraycal.common_source.spectra import fewest_samples
 from arraycal.core import catalogue, thresholds
 from arraycal.core.calibration import DEFAULT_TAPS, Calibration
 from arraycal.core.findings import found

@@ -1,0 +1,119 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Aligning the receivers' streams, and deciding what in them is the source."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from arraycal.common_source.finding_source import Candidate, SourceSearch
+from arraycal.common_source.lags import aligned, whole_lags
+from arraycal.common_source.source_fit import SourceFit
+from arraycal.common_source.spectra import Spectra, fewest_samples, segment_size
+
+_GLANCE, _LONGEST_SEARCH = 2048, 1 << 21
+"""Samples, in which lags are looked for."""
+_MOST_MISALIGNMENT = 1.5
+"""Samples. Beyond it the streams are cut anew, or the segments' ends would add noise."""
+_WIDE_SHARE, _LEAST_BAND_DB = 1 / 8, -20.0
+"""A source that fills so much of the band above the noise beats a line up to that much stronger."""
+
+
+@dataclass(frozen=True, eq=False)
+class Hearing:
+    """The streams cut at some `lags`: the fit of what is taken for the source, and other lines."""
+
+    lags: np.ndarray
+    fit: SourceFit | None = None
+    source: Candidate | None = None
+    other_lines: tuple[Candidate, ...] = ()
+
+    @property
+    def receivers(self) -> list[int]:
+        return [] if self.fit is None else self.fit.receivers.tolist()
+
+    @property
+    def is_band(self) -> bool:
+        return self.fit is not None and not self.fit.is_line
+
+    @property
+    def rank(self) -> tuple[bool, int]:
+        return self.is_band, len(self.receivers)
+
+
+class Listener:
+    """Listens to the `usable` streams, for a result in so many `bins`."""
+
+    def __init__(
+        self, streams: list[np.ndarray], usable: np.ndarray, bins: int, reference: int
+    ) -> None:
+        self._streams, self._usable, self._bins, self._reference = streams, usable, bins, reference
+
+    def search(self, known: np.ndarray | None) -> Hearing:
+        """The cheapest alignment first. A tone may be a spur that hides a source far away."""
+        usable = np.flatnonzero(self._usable).tolist()
+        anchors = sorted(usable, key=lambda m: m != self._reference)[:2]
+        if len(anchors) < 2:
+            return Hearing(np.zeros(len(self._usable), int))
+        best = self._hear(self._first_lags(anchors[0], usable) if known is None else known)
+        if len(best.receivers) == len(usable) and (best.is_band or known is not None):
+            return best
+
+        # The whole streams. The reference may be the deaf one, so another is tried after it.
+        for anchor in [best.source.anchor] if best.source and best.is_band else anchors:
+            for is_circular in (True, False):
+                lost = [m for m in usable if not best.is_band or m not in best.receivers]
+                lags = best.lags.copy()
+                for m, lag in self._lags(anchor, lost, _LONGEST_SEARCH, is_circular).items():
+                    lags[m] = lags[anchor] + lag
+                has_moved = (lags != best.lags).any()
+                if has_moved:
+                    best = max(best, self._hear(lags), key=lambda hearing: hearing.rank)
+                if len(best.receivers) == len(usable) and (best.is_band or not has_moved):
+                    return best
+            if anchor in best.receivers:
+                break
+        return best
+
+    def _first_lags(self, anchor: int, receivers: list[int]) -> np.ndarray:
+        """From a glance at the streams' starts, and a quick search for those that it misses."""
+        near = self._lags(anchor, receivers, _GLANCE, is_circular=False)
+        missed = [m for m in receivers if m not in near]
+        lags = near | self._lags(anchor, missed, _LONGEST_SEARCH, is_circular=True)
+        return np.array([lags.get(m, 0) for m in range(len(self._usable))])
+
+    def _lags(
+        self, anchor: int, receivers: list[int], count: int, is_circular: bool
+    ) -> dict[int, int]:
+        """Against the anchor, of those `receivers` that show one in the first `count` samples."""
+        if not (others := [m for m in receivers if m != anchor]):
+            return {}
+        starts = [x[:count] for x in self._streams]
+        lags = whole_lags(starts[anchor], [starts[m] for m in others], is_circular)
+        return {m: lag for m, lag in zip(others, lags, strict=True) if lag is not None}
+
+    def _hear(self, lags: np.ndarray, may_cut_anew: bool = True) -> Hearing:
+        streams = aligned(self._streams, lags)
+        if len(streams[0]) < fewest_samples(self._bins):
+            return Hearing(lags)
+        spectra = Spectra(streams, segment_size(len(streams[0]), self._bins))
+        search = SourceSearch(spectra, self._usable, self._reference)
+        lines = search.lines()
+        if (band := search.band(lines)) is not None:
+            fit = SourceFit(spectra, band)
+            if may_cut_anew and np.ptp(fit.delay) > _MOST_MISALIGNMENT:
+                lags = lags.copy()
+                lags[fit.receivers] += np.rint(fit.delay - fit.delay[0]).astype(int)
+                return self._hear(lags, may_cut_anew=False)
+            foreign = tuple(line for line in lines if not fit.bins[line.bins].any())
+            if not foreign or _outweighs(fit, band, foreign[0]):
+                return Hearing(lags, fit, band, foreign)
+        if not lines:
+            return Hearing(lags)
+        if lags.any():  # a tone's phases hold for the streams as they come
+            return self._hear(0 * lags, may_cut_anew=False)
+        return Hearing(lags, SourceFit(spectra, lines[0]), lines[0], tuple(lines[1:]))
+
+
+def _outweighs(fit: SourceFit, band: Candidate, line: Candidate) -> bool:
+    is_wide = fit.bins.mean() > _WIDE_SHARE and np.median(fit.factor.snr) > 1
+    return band.power > line.power * (10 ** (_LEAST_BAND_DB / 10) if is_wide else 1)
