@@ -169,3 +169,54 @@ def test_the_unit_of_the_samples_does_not_matter(scale):
 def test_what_cannot_work_is_refused(samples):
     with pytest.raises(ac.ArraycalError, match=r"must be"):
         ac.estimate_receivers(samples)
+
+
+TIME = np.arange(N + 200)
+LINE_SPECTRA = {
+    "fm by a tone": np.exp(2j * np.pi * np.cumsum(0.1 + 0.02 * np.sin(TIME / 140))),
+    "two tones": np.exp(0.6j * TIME) + np.exp(-1.4j * TIME),
+    "three tones": np.exp(0.6j * TIME) + 0.9 * np.exp(-1.4j * TIME) + 0.8 * np.exp(1.7j * TIME),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "late"),
+    [*((name, 0) for name in LINE_SPECTRA), ("fm by a tone", 150), ("three tones", 2)],
+)
+def test_several_lines_of_one_source_are_not_two_sources(name, late):
+    source, beta = LINE_SPECTRA[name], np.exp(1j * np.arange(4))
+    heard = np.array([source[200 - lag :][:N] for lag in (0, 0, late, 0)])
+    found = ac.estimate_receivers(
+        beta[:, None] * heard + 0.1 * gaussian(np.random.default_rng(5), 4, N)
+    )
+    assert found.valid.all() and not found.faults
+    if found.delays:
+        np.testing.assert_allclose(found.delay_s("beta"), [0, 0, late, 0], atol=0.02)
+    else:  # they hold at the strongest tone
+        beta[2] *= np.exp(-0.6j * late)
+    np.testing.assert_allclose(found.beta, beta, atol=0.01)
+
+
+@pytest.mark.parametrize("frequencies", [(0.6, -1.4), (0.6, -1.4, 1.7)])
+def test_tones_from_different_directions_are_two_sources(frequencies):
+    rng = np.random.default_rng(6)
+    beta = np.exp(2j * np.pi * rng.random((4, len(frequencies))))
+    x = beta @ np.exp(1j * np.outer(frequencies, TIME[:N])) + 0.1 * gaussian(rng, 4, N)
+    assert list(kinds(ac.estimate_receivers(x))) == ["two_sources"]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_narrow_signal_in_streams_far_apart_blames_no_receiver(seed):
+    x, beta, delay = received(seed, snr_db=20, spread=3000, band=0.004, centre=0.2)
+    found = ac.estimate_receivers(x)
+    assert found.valid.all() and not found.faults
+    at_source = beta * np.exp(-2j * np.pi * 0.2 * delay)
+    np.testing.assert_allclose(found.weights("rx", [0.2])[:, 0] * at_source, 1, atol=0.05)
+
+
+def test_a_source_under_the_noise_is_preferred_to_a_spur_of_its_power():
+    x, beta, _ = received(0, snr_db=-12, spread=30000)
+    x = x + 0.1 * np.exp(1j * (np.arange(5)[:, None] + 0.7 * np.arange(N)))
+    found = ac.estimate_receivers(x)
+    assert list(kinds(found)) == ["spur"]
+    assert (abs(found.beta - beta)[1:] < 3 * found.beta_std[1:]).all()

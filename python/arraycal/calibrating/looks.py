@@ -25,8 +25,10 @@ def solve_look(
     """With noise alone in its bars, and the other parts of their budget."""
     M = len(look.y)
     (name,) = ONE_WAY[side].quantities
-    if look.noise_var is not None and not look.muted and _is_noise(look.y, look.noise_var):
-        look = Look.failed(M, look.y.shape[1], found(catalogue.NO_SOURCE))
+    if look.noise_var is not None and _is_noise(look.y, look.noise_var):
+        # Without a source, no receiver can be blamed for not hearing it.
+        causes = [each for each in look.muted if each.kind != catalogue.WEAK_RX.name]
+        look = Look.failed(M, look.y.shape[1], *causes, found(catalogue.NO_SOURCE))
     if np.isnan(look.y).all():
         unknown = Gains(np.ones(look.y.shape, complex), *np.full((2, 2, *look.y.shape), np.inf))
         nothing = {name: unknown}, reference, np.zeros(M, bool), has_frequency_axis, freq_hz

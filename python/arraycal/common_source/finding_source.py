@@ -13,8 +13,10 @@ _HEARD = 30.0
 """A pair's correlation over its variance. Noise gets there once in 10^9, over all delays."""
 _LINE_BINS = 3
 """On each side of a line's peak."""
-_COMB_LINES, _COMB_SHARE = 8, 0.05
-"""So many lines, each with that share of the strongest's power, are a source with a bandwidth."""
+COMB_LINES = 8
+"""So many strong lines are a source with a bandwidth."""
+_STRONG_SHARE = 0.05
+"""Of the strongest line's power."""
 _SMOOTHING_BINS, _COHERENT_SIGMAS = 5, 5.0
 
 
@@ -35,6 +37,10 @@ class Candidate:
     anchor: int
     delay: np.ndarray | None
     power: float
+
+
+def strong_lines(lines: list[Candidate]) -> list[Candidate]:
+    return [line for line in lines if line.power > _STRONG_SHARE * lines[0].power]
 
 
 class SourceSearch:
@@ -60,16 +66,15 @@ class SourceSearch:
         highest_nearby = ndimage.maximum_filter1d(peaks, 2 * _LINE_BINS + 1, mode="wrap")
         is_top = (peaks > 0) & (peaks == highest_nearby)
         found = []
-        for top in sorted(np.flatnonzero(is_top), key=lambda k: -peaks[k])[:_COMB_LINES]:
+        for top in sorted(np.flatnonzero(is_top), key=lambda k: -peaks[k])[:COMB_LINES]:
             bins = np.roll(np.arange(len(peaks)) <= 2 * _LINE_BINS, top - _LINE_BINS)
             receivers, anchor = self._group(is_heard[top])
             found.append(Candidate(bins, receivers, anchor, None, float(common[bins].sum())))
         return found
 
-    def band(self, lines: list[Candidate]) -> Candidate | None:
-        """What they have in common beside the lines; or the lines themselves, if they are many."""
-        is_comb = len(lines) == _COMB_LINES and lines[-1].power > _COMB_SHARE * lines[0].power
-        bins = ~self._is_line | is_comb
+    def band(self, with_lines: bool) -> Candidate | None:
+        """What they have in common across the band: beside the lines, or with them."""
+        bins = ~self._is_line | with_lines
         snapshots = self._spectra.snapshots
         if not bins.any():
             return None

@@ -1,11 +1,11 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Aligning the receivers' streams, and deciding what in them is the source."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from arraycal.common_source.finding_source import Candidate, SourceSearch
+from arraycal.common_source.finding_source import COMB_LINES, Candidate, SourceSearch, strong_lines
 from arraycal.common_source.lags import aligned, whole_lags
 from arraycal.common_source.source_fit import SourceFit
 from arraycal.common_source.spectra import Spectra, fewest_samples, segment_size
@@ -14,8 +14,11 @@ _GLANCE, _LONGEST_SEARCH = 2048, 1 << 21
 """Samples, in which lags are looked for."""
 _MOST_MISALIGNMENT = 1.5
 """Samples. Beyond it the streams are cut anew, or the segments' ends would add noise."""
-_WIDE_SHARE, _LEAST_BAND_DB = 1 / 8, -20.0
-"""A source that fills so much of the band above the noise beats a line up to that much stronger."""
+_CLEARLY_MORE = 1.05
+_WIDE_SHARE, _LEAST_WIDE_DB, _LEAST_BAND_DB = 1 / 8, -20.0, -6.0
+"""Spurs are lines, so a band is the source even if it is so much weaker than a line: the first if
+it fills that share of the band above the noise, and otherwise the second.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +38,14 @@ class Hearing:
     def is_band(self) -> bool:
         return self.fit is not None and not self.fit.is_line
 
-    @property
-    def rank(self) -> tuple[bool, int]:
-        return self.is_band, len(self.receivers)
+    def or_better(self, other: "Hearing") -> "Hearing":
+        """A band beats a line, more receivers beat fewer, and clearly more in common beats less."""
+
+        def rank(hearing: Hearing, margin: float) -> tuple[bool, int, float]:
+            power = hearing.source.power if hearing.source else 0
+            return hearing.is_band, len(hearing.receivers), margin * power
+
+        return other if rank(other, 1) > rank(self, _CLEARLY_MORE) else self
 
 
 class Listener:
@@ -67,7 +75,7 @@ class Listener:
                     lags[m] = lags[anchor] + lag
                 has_moved = (lags != best.lags).any()
                 if has_moved:
-                    best = max(best, self._hear(lags), key=lambda hearing: hearing.rank)
+                    best = best.or_better(self._hear(lags))
                 if len(best.receivers) == len(usable) and (best.is_band or not has_moved):
                     return best
             if anchor in best.receivers:
@@ -98,22 +106,45 @@ class Listener:
         spectra = Spectra(streams, segment_size(len(streams[0]), self._bins))
         search = SourceSearch(spectra, self._usable, self._reference)
         lines = search.lines()
-        if (band := search.band(lines)) is not None:
+        strong = strong_lines(lines)
+        if (band := search.band(with_lines=len(strong) == COMB_LINES)) is not None:
             fit = SourceFit(spectra, band)
             if may_cut_anew and np.ptp(fit.delay) > _MOST_MISALIGNMENT:
                 lags = lags.copy()
                 lags[fit.receivers] += np.rint(fit.delay - fit.delay[0]).astype(int)
                 return self._hear(lags, may_cut_anew=False)
+            if len(strong) > 1 and all(map(fit.explains, strong)):  # such as the edges of FM
+                band = _joined(replace(band, delay=fit.delay), strong)
+                fit = SourceFit(spectra, band)
             foreign = tuple(line for line in lines if not fit.bins[line.bins].any())
             if not foreign or _outweighs(fit, band, foreign[0]):
                 return Hearing(lags, fit, band, foreign)
         if not lines:
             return Hearing(lags)
-        if lags.any():  # a tone's phases hold for the streams as they come
-            return self._hear(0 * lags, may_cut_anew=False)
-        return Hearing(lags, SourceFit(spectra, lines[0]), lines[0], tuple(lines[1:]))
+        fit = SourceFit(spectra, lines[0])
+        own = strong if _are_one_source(search, spectra, strong) else [lines[0]]
+        others = (line for line in lines if line not in own and not fit.explains(line))
+        hearing = Hearing(lags, fit, lines[0], tuple(others))
+        # A tone is the same at any lag, and its phases are wanted for the streams as they come.
+        # A narrow signal is a line too, but has more in common once it is aligned.
+        return (
+            self._hear(0 * lags, may_cut_anew=False).or_better(hearing) if lags.any() else hearing
+        )
+
+
+def _joined(band: Candidate, lines: list[Candidate]) -> Candidate:
+    bins = np.any([each.bins for each in (band, *lines)], axis=0)
+    return replace(band, bins=bins, power=sum(each.power for each in (band, *lines)))
+
+
+def _are_one_source(search: SourceSearch, spectra: Spectra, lines: list[Candidate]) -> bool:
+    """Whether one delay for each receiver explains them all. It would explain any two."""
+    if len(lines) < 3 or (comb := search.band(with_lines=True)) is None:
+        return False
+    return all(map(SourceFit(spectra, comb).explains, lines))
 
 
 def _outweighs(fit: SourceFit, band: Candidate, line: Candidate) -> bool:
     is_wide = fit.bins.mean() > _WIDE_SHARE and np.median(fit.factor.snr) > 1
-    return band.power > line.power * (10 ** (_LEAST_BAND_DB / 10) if is_wide else 1)
+    least_db = _LEAST_WIDE_DB if is_wide else _LEAST_BAND_DB
+    return band.power > line.power * 10 ** (least_db / 10)

@@ -9,10 +9,13 @@ from scipy import fft
 from arraycal.capture.stretch import around_zero
 from arraycal.core import thresholds
 
-_LOUDEST_SHARE = 0.99
-"""Spectra are limited at this quantile, so that no spur outweighs a source that is wider."""
+_LOUDEST_SHARE, _HEADROOM = 0.99, 3.0
+"""Spectra are limited at so many times this quantile. No spur then outweighs a source that is
+wider, and a source that is narrower than the quantile still stands out.
+"""
+_LONGEST_TAPER = 1024
 _QUANTILE_SAMPLES = 2048
-_SAME_PEAK = 0.7
+_SAME_PEAK = 0.85
 """A correlation that is this high at no lag has its peak there, as far as a tone can tell."""
 _CLEAR_PEAK = 40.0
 """Of a correlation's mean power. A false peak is found out once the streams are aligned."""
@@ -70,10 +73,16 @@ def _clear_peak(height: np.ndarray) -> int | None:
 
 
 def _limited_spectrum(x: np.ndarray, size: int) -> np.ndarray:
-    spectrum = fft.fft(x - x.mean(), size, overwrite_x=True)
+    x = x - x.mean()
+    # The abrupt ends of a strong, narrow signal would correlate better than the signal itself.
+    ends = min(len(x) // 16, _LONGEST_TAPER)
+    taper = np.sin(np.linspace(0, np.pi / 2, ends, dtype=np.float32)) ** 2
+    x[:ends] *= taper
+    x[len(x) - ends :] *= taper[::-1]
+    spectrum = fft.fft(x, size, overwrite_x=True)
     height = abs(spectrum)
     some = height[:: size // _QUANTILE_SAMPLES | 1]
     rank = int(_LOUDEST_SHARE * len(some))
-    limit = np.partition(some, rank)[rank] + np.float32(1e-30)
+    limit = _HEADROOM * np.partition(some, rank)[rank] + np.float32(1e-30)
     spectrum *= 1 / np.maximum(height, limit, out=height)
     return spectrum

@@ -127,7 +127,8 @@ class _Looking:
                 hertz = self._in_words(np.median(fit.spectra.cycles[line.bins], keepdims=True))
                 notes.append(found(catalogue.SPUR, hertz=hertz, db=db))
         if fit.is_line:
-            notes.append(found(catalogue.NO_DELAY, hertz=self._in_words(np.array([fit.centre]))))
+            kind = catalogue.ROUGH_DELAY if hearing.lags.any() else catalogue.NO_DELAY
+            notes.append(found(kind, hertz=self._in_words(np.array([fit.centre]))))
 
         # Back to all receivers, and to the streams as they came.
         look = look_from(fit, self._bins, wander, misfit).among(fit.receivers, len(self._usable))
@@ -139,5 +140,14 @@ class _Looking:
             noise_var=look.noise_var * scale**2,
             muted=tuple(self._muted),
             notes=tuple(notes),
-            delay=None if look.delay is None else look.delay + np.outer([1, 0], hearing.lags),
+            delay=_whole_delay(look, hearing.lags, fit),
         )
+
+
+def _whole_delay(look: Look, lags: np.ndarray, fit: SourceFit) -> np.ndarray | None:
+    """With its variance. A line's lags are known only to the time over which it is coherent."""
+    if look.delay is not None:
+        return look.delay + np.outer([1, 0], lags)
+    if not lags.any():
+        return None
+    return np.stack([lags, np.full(len(lags), (2 * np.pi * fit.width) ** -2)])

@@ -17,6 +17,8 @@ _LONGEST_TURN = 0.1
 """That one step may give the source's band, in turns rms. Further out the phases wrap."""
 _OCCUPIED_SHARE, _OCCUPIED_SIGMAS = 1 / 3, 5.0
 """Of the source's usual share in a bin, which must lie so many deviations above that part."""
+_SAME_SOURCE = 0.1
+"""Log gains that differ by less, 6 degrees or 0.9 dB, may differ by ripple alone."""
 _CLEAR_SNR = 100.0
 """Of the gain in a subband, for it to be fitted by itself."""
 
@@ -78,6 +80,12 @@ class SourceFit:
             return whole
         pieces = in_pieces(self.covariance[self.bins], count)
         return min(whole, float(fit_factor(pieces).misfit(self.snapshots / len(pieces)).mean()))
+
+    def explains(self, line: Candidate) -> bool:
+        """Whether these gains and delays are about those with which that line is heard."""
+        power = self._power[line.bins].sum()
+        deviation = self._deviation[line.bins].sum(axis=0)
+        return bool(abs(deviation).max() < _SAME_SOURCE * power)
 
     def by_bin(self, count: int) -> tuple[np.ndarray, Factor, np.ndarray]:
         """Which of `count` equal parts of the band hold the source, their fits and snapshots."""

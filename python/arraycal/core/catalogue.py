@@ -292,6 +292,11 @@ NO_DELAY = _kind(
     "Use noise or a modulated signal to find delays.",
     Severity.NOTE,
 )
+ROUGH_DELAY = NO_DELAY.worded(
+    "The source, {hertz} from the centre, is too narrow to give more than rough delays. With those "
+    "delays, the coefficients hold at its frequency.",
+    "Use a wider signal to find the delays.",
+)
 STEPPED_PACKETS = _kind(
     "stepped_packets",
     "In some packets a chain's gain stepped or flipped. Those values are left out.",
