@@ -79,6 +79,9 @@ def unknown_racks() -> Iterator[Result]:
     count = int(os.environ.get("ARRAYCAL_RACKS", 100))
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         results = list(pool.map(survey_and_run, range(count)))
+    for seed, (outcome, said) in enumerate(results):
+        if outcome != "locked":
+            print(f"Rack {seed}:\n{said}", file=sys.stderr)
     outcomes = Counter(outcome for outcome, _ in results)
     locked = outcomes.pop("locked", 0)
     yield Result(f"{count} unknown racks: locked after `survey`", str(locked), target="95")

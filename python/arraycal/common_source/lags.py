@@ -15,8 +15,8 @@ wider, and a source that is narrower than the quantile still stands out.
 """
 _LONGEST_TAPER = 1024
 _QUANTILE_SAMPLES = 2048
-_SAME_PEAK = 0.85
-"""A correlation that is this high at no lag has its peak there, as far as a tone can tell."""
+_SAME_PEAK, _BETTER = 0.25, 1.02
+"""A correlation that is this high at no lag is within its peak there."""
 _CLEAR_PEAK = 40.0
 """Of a correlation's mean power. A false peak is found out once the streams are aligned."""
 _PRODUCT_LAG = 1
@@ -35,7 +35,12 @@ def whole_lags(
     lags = []
     for other in others:
         correlation = fft.ifft(_limited_spectrum(other, size) * matcher, overwrite_x=True)
-        lags.append(_clear_peak(abs(correlation)))
+        height = abs(correlation)
+        lag = _clear_peak(height)
+        # A tone's peak is broad, and noise decides where its top is.
+        if lag and height[0] > _SAME_PEAK * height[lag] and not _agree_better(anchor, other, lag):
+            lag = 0
+        lags.append(lag)
     return lags
 
 
@@ -69,7 +74,14 @@ def _clear_peak(height: np.ndarray) -> int | None:
     rms = np.linalg.norm(height) / np.sqrt(size)
     if height[top] <= np.sqrt(_CLEAR_PEAK) * rms:
         return None
-    return 0 if height[0] > _SAME_PEAK * height[top] else int(around_zero(np.array(top), size))
+    return int(around_zero(np.array(top), size))
+
+
+def _agree_better(anchor: np.ndarray, other: np.ndarray, lag: int) -> bool:
+    """Whether the samples themselves have more in common at that lag than at none."""
+    early, late = aligned([anchor, other], np.array([0, lag]))
+    at_lag = abs(np.vdot(early, late)) / max(len(early), 1)
+    return bool(at_lag > _BETTER * abs(np.vdot(anchor, other)) / len(anchor))
 
 
 def _limited_spectrum(x: np.ndarray, size: int) -> np.ndarray:
