@@ -9,12 +9,12 @@ parameters:
     label: Array
     dtype: file_open
     default: example:star
-    hide: ${ 'all' if receivers else 'none' }
-  - id: receivers
+    hide: ${ 'all' if antennas else 'none' }
+  - id: antennas
     label: Receivers
     dtype: int
     default: '0'
-    hide: ${ 'none' if receivers else 'part' }
+    hide: ${ 'none' if antennas else 'part' }
   - id: gui_hint
     label: GUI Hint
     dtype: gui_hint
@@ -32,7 +32,7 @@ asserts:
 templates:
   imports: from gnuradio import arraycal
   make: |
-    arraycal.calibration_monitor(array=${receivers} or ${array})
+    arraycal.calibration_monitor(array=${antennas} or ${array})
     ${ gui_hint() % 'self.{}.widget'.format(id) }
 documentation: |
   Shows the wiring coloured by link health, each antenna's phase and gain with error bars,

@@ -55,6 +55,7 @@ class Listener:
         self, streams: list[np.ndarray], usable: np.ndarray, bins: int, reference: int
     ) -> None:
         self._streams, self._usable, self._bins, self._reference = streams, usable, bins, reference
+        self._found: dict[tuple[int, int, bool], dict[int, int | None]] = {}
 
     def search(self, known: np.ndarray | None) -> Hearing:
         """The cheapest alignment first. A tone may be a spur that hides a source far away."""
@@ -93,11 +94,12 @@ class Listener:
         self, anchor: int, receivers: list[int], count: int, is_circular: bool
     ) -> dict[int, int]:
         """Against the anchor, of those `receivers` that show one in the first `count` samples."""
-        if not (others := [m for m in receivers if m != anchor]):
-            return {}
-        starts = [x[:count] for x in self._streams]
-        lags = whole_lags(starts[anchor], [starts[m] for m in others], is_circular)
-        return {m: lag for m, lag in zip(others, lags, strict=True) if lag is not None}
+        known = self._found.setdefault((anchor, count, is_circular), {anchor: None})
+        if others := [m for m in receivers if m not in known]:
+            starts = [x[:count] for x in self._streams]
+            lags = whole_lags(starts[anchor], [starts[m] for m in others], is_circular)
+            known |= dict(zip(others, lags, strict=True))
+        return {m: lag for m in receivers if (lag := known[m]) is not None}
 
     def _hear(self, lags: np.ndarray, may_cut_anew: bool = True) -> Hearing:
         streams = aligned(self._streams, lags)
