@@ -39,7 +39,8 @@ def test_a_wheel_from_a_git_url_runs_the_demo_and_leaves_gnu_radio_working(sh, t
         pytest.skip("this is not a git checkout")
     pip, command, home = tmp_path / "env/bin/pip", tmp_path / "env/bin/arraycal", str(tmp_path)
     sh(SYSTEM_PYTHON, "-m", "venv", "--system-site-packages", "env")
-    sh(pip, "wheel", "--no-deps", f"git+{ROOT.as_uri()}")
+    quick_build = "--config-settings=cmake.define.CMAKE_CXX_FLAGS_RELEASE=-O1"
+    sh(pip, "wheel", "--no-deps", quick_build, f"git+{ROOT.as_uri()}")
     sh(pip, "install", *tmp_path.glob("*.whl"))
     assert (
         sh(

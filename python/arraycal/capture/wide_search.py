@@ -4,7 +4,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, signal
+from scipy import fft
 
 from arraycal.core import thresholds
 
@@ -35,7 +35,9 @@ def find_sequence(x: np.ndarray, sequence: np.ndarray) -> Arrival | None:
 
 
 def _best_match(x: np.ndarray, pattern: np.ndarray) -> int:
-    return int(abs(signal.oaconvolve(x, pattern[::-1].conj(), "valid")).argmax())
+    size = fft.next_fast_len(len(x))
+    correlation = fft.ifft(fft.fft(x, size) * fft.fft(pattern.astype(x.dtype), size).conj())
+    return int(abs(correlation[: len(x) - len(pattern) + 1]).argmax())
 
 
 def _arrival_at(position: int, x: np.ndarray, sequence: np.ndarray) -> Arrival | None:

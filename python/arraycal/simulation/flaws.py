@@ -4,7 +4,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import signal
+import scipy  # which loads `signal` when it is first used: that takes a third of a second
 
 from arraycal.core.gains import DB_PER_NEPER
 from arraycal.description.array import ArrayDescription
@@ -106,7 +106,7 @@ class FlawedChains:
         """For each sample: its `position` in the stream, and how long its burst has lasted."""
         flaws = self._flaws
         power = x.real**2 + x.imag**2
-        heat, self._heat = signal.lfilter(
+        heat, self._heat = scipy.signal.lfilter(
             [1 - self._cooling], [1, -self._cooling], power, zi=self._heat
         )
         loss = _column(flaws.compression) * power + _column(flaws.droop) * heat.astype(np.float32)

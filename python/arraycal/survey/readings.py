@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import signal
+import scipy  # which loads `signal` when it is first used: that takes a third of a second
 
 from arraycal.core import graph
 from arraycal.core.gains import DB_PER_NEPER
@@ -88,7 +88,7 @@ def _noise_and_interference_db(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Noise is what fills the spectrum evenly and all the time: its median, over both."""
     silence = np.hstack([silence_in(period, schedule) for period in periods])
-    _, _, power = signal.spectrogram(
+    _, _, power = scipy.signal.spectrogram(
         silence, window="hann", nperseg=_SPECTRUM_BINS, noverlap=0, return_onesided=False
     )
     noise = np.median(power, axis=(1, 2)) / np.log(2)  # the median of an exponential variable
