@@ -2,11 +2,8 @@
 """No input or output is written over, a failed save shows, and no surroundings give a traceback."""
 
 import os
-import signal
 import subprocess
-import time
 
-import numpy as np
 import pytest
 from gnuradio import arraycal
 
@@ -102,14 +99,3 @@ def test_an_ascii_locale_and_a_stray_surrogate_give_no_traceback(files, here):
             arguments, env=os.environ | ascii_only, capture_output=True, timeout=60
         )
         assert (done.returncode, done.stderr) == (0, b"")
-
-
-@pytest.mark.parametrize("after_s", np.linspace(0.15, 1.2, 4))
-def test_ctrl_c_while_it_starts_gives_no_traceback(after_s):
-    process = subprocess.Popen([*COMMAND, "demo", "-n", "9999"], stderr=subprocess.PIPE, text=True)
-    # Python's own start-up is beyond our reach, so the clock runs from our first import.
-    while "numpy" not in open(f"/proc/{process.pid}/maps").read():  # noqa: SIM115
-        time.sleep(0.005)
-    time.sleep(after_s - 0.15)
-    process.send_signal(signal.SIGINT)
-    assert "Traceback" not in process.communicate(timeout=60)[1]

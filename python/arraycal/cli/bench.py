@@ -2,6 +2,7 @@
 """The flowgraph on which a survey takes its readings. Importing this needs GNU Radio."""
 
 import contextlib
+import signal
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from gnuradio.arraycal.radio.setup import RateRefused
 from gnuradio.arraycal.support.ending import cause_of_end
 
 from arraycal.cli import terminal
+from arraycal.cli.interrupts import interrupted_by
 from arraycal.core.wiring import board_labels
 from arraycal.description.array import ArrayDescription, load_array
 from arraycal.description.devices import boards_of
@@ -95,10 +97,11 @@ class UsrpBench:
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
-        self._graph.start()
         try:
-            self.listen()  # by then the first bursts are on their way
-            yield
+            with interrupted_by(signal.SIGTERM):
+                self._graph.start()
+                self.listen()  # by then the first bursts are on their way
+                yield
         finally:
             self._graph.stop()
             self._graph.wait()

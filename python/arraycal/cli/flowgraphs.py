@@ -14,6 +14,7 @@ from gnuradio.arraycal.support.connections import connect_streams
 from gnuradio.arraycal.support.ending import cause_of_end
 
 from arraycal.cli import terminal
+from arraycal.cli.interrupts import interrupted_by
 from arraycal.core.findings import Finding
 from arraycal.description.array import ArrayDescription
 from arraycal.description.network import endpoint
@@ -114,10 +115,10 @@ class Run:
 
     @contextlib.contextmanager
     def _running(self) -> Iterator[None]:
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
-        self.graph.start()
         try:
-            yield
+            with interrupted_by(signal.SIGTERM):
+                self.graph.start()
+                yield
         finally:
             # Ending at the demultiplexer leaves a recording and the coefficients in agreement.
             if self.demux is not None and self.estimator is not None:

@@ -7,10 +7,11 @@ import importlib
 import io
 import logging
 import os
+import signal
 import sys
 from collections.abc import Sequence
 
-from arraycal.cli.interrupts import interruptible_imports
+from arraycal.cli.interrupts import interrupted_by
 from arraycal.errors import ArraycalError
 from arraycal.version import __version__
 
@@ -23,16 +24,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     try:
-        return _execute(arguments)
+        with interrupted_by(signal.SIGINT):
+            return _execute(arguments)
     except KeyboardInterrupt:
         return _INTERRUPTED
 
 
 def _execute(arguments: Sequence[str] | None) -> int:
-    with interruptible_imports():
-        from arraycal.cli.terminal import REFUSED, complain
+    from arraycal.cli.terminal import REFUSED, complain
 
-        parser = _parser()
+    parser = _parser()
     logging.basicConfig(format="%(message)s")
     logging.raiseExceptions = False
     try:

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import TypeVar
 
-from arraycal.cli.interrupts import interruptible_imports
 from arraycal.errors import ArraycalError
 from arraycal.estimation.modes import MODES
 from arraycal.support import checks
@@ -58,10 +57,9 @@ def add_simulation(parser: argparse.ArgumentParser) -> None:
 def needing_gnuradio(module: str) -> ModuleType:
     """Imports a module that needs the blocks, or says what is missing."""
     try:
-        with interruptible_imports():
-            importlib.import_module("gnuradio.gr")
-            importlib.import_module("gnuradio.arraycal._native")
-            return importlib.import_module(module)
+        importlib.import_module("gnuradio.gr")
+        importlib.import_module("gnuradio.arraycal._native")
+        return importlib.import_module(module)
     except ImportError as error:
         raise ArraycalError(
             f"this command needs GNU Radio 3.10 and the blocks ({error}): see `arraycal doctor`"

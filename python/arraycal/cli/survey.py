@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from arraycal.cli import options, terminal
+from arraycal.cli import interrupts, options, terminal
 from arraycal.core import catalogue
 from arraycal.core.findings import Finding, found
 from arraycal.description.array import ArrayDescription, files_of, read_array
@@ -106,11 +106,16 @@ def _measure(array: ArrayDescription, given: argparse.Namespace) -> Any:
     bench = options.needing_gnuradio("arraycal.cli.bench")
     simulation = {"virtual": given.virtual, "snr_db": given.snr_db, "seed": given.seed}
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        task = pool.submit(bench.measure, array.to_data(), given.max_tx_gain, **simulation)
         try:
+            with interrupts.held_back():
+                task = pool.submit(bench.measure, array.to_data(), given.max_tx_gain, **simulation)
             return task.result()
         except BrokenProcessPool:
             raise ArraycalError("the process that drove the radios has crashed") from None
+        except KeyboardInterrupt:
+            for child in multiprocessing.active_children():
+                child.terminate()  # it stops its transmitters first
+            raise
 
 
 def _try(
