@@ -119,3 +119,27 @@ for _ in range(3):
     first, *later = map(int, done.stdout.split())
     assert first > 0
     assert later == [first, first]
+
+
+def test_the_radios_last_notices_come_before_the_libraries_are_unloaded():
+    script = """
+import atexit, time
+
+@atexit.register  # the first to be registered is the last to run
+def count_later_notices():
+    before = whole.radios.monitor.nmsgs(pmt.intern("async_msgs"))
+    time.sleep(0.5)
+    print(whole.radios.monitor.nmsgs(pmt.intern("async_msgs")) - before)
+
+import pmt
+from gnuradio import arraycal, gr
+graph, whole = gr.top_block(), arraycal.array_calibrator("example:n310", radios="virtual")
+graph.connect(whole)
+graph.start()
+while not whole.estimator.soundings:
+    time.sleep(0.01)
+graph.stop()
+graph.wait()
+"""
+    done = execute(sys.executable, "-c", script, timeout_s=40)
+    assert (done.returncode, done.stdout) == (0, "0\n"), done.stderr

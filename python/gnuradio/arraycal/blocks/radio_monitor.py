@@ -7,14 +7,18 @@ from typing import Any
 
 import pmt
 from gnuradio import gr
+from gnuradio.arraycal.radio.device_clock import MOST_LEAD_S
 from gnuradio.arraycal.support import pdu, tags
 from gnuradio.arraycal.support.base import Block, Streams, available, guarded
+from gnuradio.arraycal.support.lifetime import delay_exit
 
 from arraycal.capture import events
 from arraycal.description.array import ArrayLike, load_array
 from arraycal.support import checks
 
 _CLOCK_EVERY_S = 0.02
+_NOTICE_DELAY_S = 0.2
+"""Twice the interval at which gr-uhd polls for notices."""
 _NOTICE_TIMEOUT_S = 1.5
 """A burst that ends in a fault is never acknowledged. After this long, no notice is expected."""
 _FAULTS = {
@@ -66,6 +70,8 @@ class radio_monitor(Block):
 
     def on_stop(self) -> None:
         self.stay_addressable_through_restart()
+        # The bursts that a radio already has will still go out, and be acknowledged.
+        delay_exit(MOST_LEAD_S + self._schedule.length / self._rate + _NOTICE_DELAY_S)
 
     @guarded()
     def _on_notice(self, message: Any) -> None:

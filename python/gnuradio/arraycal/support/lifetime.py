@@ -5,14 +5,19 @@ A flowgraph holds only the C++ half of a Python block, and crashes if the other 
 But a block that is kept for ever keeps its buffers, and a process can have only a few thousand.
 """
 
+import atexit
+import contextlib
 import ctypes
 import gc
+import time
 import weakref
 from typing import Any
 
 from gnuradio.arraycal import _native
 
 _kept: set["KeptWhileConnected"] = set()
+_quiet_from = 0.0
+"""On the monotonic clock: when the last message that `delay_exit` was told of has come."""
 
 
 class KeptWhileConnected:
@@ -45,6 +50,21 @@ class KeptWhileConnected:
         """Every way to connect a block asks for this."""
         _kept.add(self)
         return self._half
+
+
+def delay_exit(seconds: float) -> None:
+    """For messages that are still on their way from a thread that nothing can stop.
+
+    One that comes while the process unloads GNU Radio crashes it.
+    """
+    global _quiet_from
+    _quiet_from = max(_quiet_from, time.monotonic() + seconds)
+
+
+@atexit.register
+def _wait_until_quiet() -> None:
+    with contextlib.suppress(KeyboardInterrupt):
+        time.sleep(max(_quiet_from - time.monotonic(), 0))
 
 
 def _give_back_buffers(half: Any) -> None:
