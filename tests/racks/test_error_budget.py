@@ -100,6 +100,17 @@ def test_wandering_clocks_are_reported_as_drift_and_never_lock():
     assert steps[-1][0].status.state != "locked"
 
 
+def test_the_age_of_wandering_gains_is_near_their_true_steps():
+    rng, M, scatter = np.random.default_rng(61), 40, 0.09
+    truth, calibrator = Truth.draw(rng, M), ac.Calibrator({"antennas": M, "wiring": "star"})
+    for k in range(30):
+        beta = truth.beta * np.exp(1j * scatter * np.r_[0, rng.standard_normal(M - 1)])
+        y = noisy(rng, matrix(ac.Wiring.star(M).links, truth.alpha, beta), 1e-4)
+        found = calibrator.update(y, start=k * calibrator._array.schedule.period)
+    age = found.budget["c"][budget.AGE][1, 1:]
+    assert 1 < np.quantile(age, 0.75) / (2 * scatter**2) < 2.5  # the others are averaged
+
+
 def test_a_glitch_in_the_second_sounding_is_not_locked():
     rng, calibrator = np.random.default_rng(63), ac.Calibrator({"antennas": 4, "wiring": "star"})
     for beta in ([1, 1, 1, 1], [1, 1, 1j, 1]):

@@ -14,14 +14,15 @@ class Running:
     """For each element of an array.
 
     Attributes:
-        count: how many values have gone in, up to `MEMORY`.
+        count: how many values have gone in, up to `memory`.
     """
 
-    def __init__(self, shape: tuple[int, ...]) -> None:
+    def __init__(self, shape: tuple[int, ...], memory: int = MEMORY) -> None:
+        self._memory = memory
         self.count, self.mean, self._square = np.zeros((3, *shape))
 
     def add(self, values: np.ndarray, where: np.ndarray) -> None:
-        self.count = np.minimum(self.count + where, MEMORY)
+        self.count = np.minimum(self.count + where, self._memory)
         share = where / np.maximum(self.count, 1)
         change = np.where(where, values - self.mean, 0)
         self.mean = self.mean + share * change

@@ -70,9 +70,18 @@ class KalmanBank:
         np.copyto(self._state, other._state, where=where)
 
     def estimate(
-        self, steps: float, unit: np.ndarray, latest: np.ndarray, latest_var: np.ndarray
+        self,
+        steps: float,
+        unit: np.ndarray,
+        latest: np.ndarray,
+        latest_var: np.ndarray,
+        most_step_var: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each value, its variance, and the mean square by which it will move in so many steps."""
+        """Each value, its variance, and the mean square by which it will move in so many steps.
+
+        The models are far apart, so the likeliest may wander much more than the value ever has.
+        `most_step_var` limits its random steps to what has been seen.
+        """
         chance, level, rate, level_var, _, rate_var = self._state
         is_likely_alone = chance > _LIKELY
         evidence = (chance / _PRIOR).reshape(len(_PRIOR), 2, -1)
@@ -85,12 +94,13 @@ class KalmanBank:
         chance = chance.reshape(level.shape)
         # A rate that could be noise is not carried far, and none is expected before one is seen.
         reach = np.where(rate**2 > _SURE_RATE * rate_var, steps, min(steps, _NEAR_STEPS))
-        moves = reach**2 * (rate**2 + np.minimum(rate_var, rate**2)) + steps * _WALK * unit
+        ramp = reach**2 * (rate**2 + np.minimum(rate_var, rate**2))
         # Wander far beyond both a sounding's own and any phase noise is slow: the value moves.
         is_slow = (_WHITE > _FAST_WANDER) & (_WHITE * unit > thresholds.MOST_PHASE_NOISE**2)
         level = np.where(is_slow, latest, level)
         level_var = np.where(is_slow, latest_var, level_var)
-        moves += is_slow * 2 * _WHITE * unit
+        wander = steps * _WALK * unit + is_slow * 2 * _WHITE * unit
+        moves = ramp + np.minimum(wander, steps * most_step_var)
         age = (chance * (chance > _LIKELY) * moves).sum(axis=0)
         mean, variance = _mixture(chance, level, level_var)
         # A drift that is only beginning to show has little weight, and yet may be the truth.

@@ -9,9 +9,11 @@ from arraycal.core import catalogue, thresholds
 from arraycal.core.calibration import Calibration, main_gains
 from arraycal.core.findings import found
 from arraycal.core.gains import Gains, complex_log, parts, wrap
+from arraycal.core.running import Running, student_widening
 from arraycal.tracking.kalman_bank import KalmanBank
 
 _AGE_MEMORY, _FIRST_RATES = 0.5, 2
+_STEP_MEMORY = 8
 _MEDIAN_SQUARE = 0.455
 """Of a standard normal variable."""
 
@@ -77,6 +79,7 @@ class _Track:
         self._bank = KalmanBank(*(a.ravel() for a in self._last))
         self._unit = np.full(self._shape, np.inf)
         self._age = np.zeros((2, shape[0]))
+        self._step_var = Running(self._shape, _STEP_MEMORY)
         self.count = np.zeros(shape[0], int)
         self.doubted = np.zeros(shape[0], bool)
 
@@ -113,10 +116,14 @@ class _Track:
         bank.update(self._each(valid & ~self.doubted), value.ravel(), noise.ravel(), unit)
         bank.reset(self._each(self.count == 0), value.ravel(), noise.ravel())
         self.count = np.where(confirmed, 2, self.count + ~self.doubted) * valid
+        step = _nearest(gains.value, self._last[0]) - self._last[0]
+        self._step_var.add(step**2 / steps, is_known[:, None] & heard)
         self._last = value, noise
 
         believed = np.where(self.doubted[:, None], likeliest, value)
-        estimate = bank.estimate(used_for, unit, believed.ravel(), noise.ravel())
+        estimate = bank.estimate(
+            used_for, unit, believed.ravel(), noise.ravel(), self._most_step_var().ravel()
+        )
         mean, variance, age = (a.reshape(self._shape) for a in estimate)
         variance = np.where(((self.count == 1) & ~self.doubted)[:, None], noise, variance)
         variance = variance + floor + self.doubted[:, None] * (value - mean) ** 2
@@ -128,6 +135,11 @@ class _Track:
         age = (age * ~is_given).mean(axis=2) * (self.count > 1)
         age = self._age = np.maximum(age, _AGE_MEMORY * self._age * (self.count > _FIRST_RATES))
         return Gains(tracked, variance, np.where(heard, floor, np.inf)).only(valid), age
+
+    def _most_step_var(self) -> np.ndarray:
+        """Per period. The steps that were seen hold two soundings' noise too, so they err high."""
+        seen = self._step_var
+        return np.where(seen.count > 0, seen.mean * student_widening(seen.count), np.inf)
 
     def _each(self, antennas: np.ndarray) -> np.ndarray:
         return np.broadcast_to(antennas[:, None], self._shape).ravel()
