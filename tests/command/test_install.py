@@ -34,6 +34,7 @@ def sh(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_a_wheel_from_a_git_url_runs_the_demo_and_leaves_gnu_radio_working(sh, tmp_path):
     if not (ROOT / ".git").exists():
         pytest.skip("this is not a git checkout")

@@ -82,6 +82,7 @@ def test_a_free_reference_goes_to_the_middle_of_a_lossy_row():
     )
 
 
+@pytest.mark.slow
 def test_256_antennas_with_512_lines():
     shares = []
     wiring = ac.plan(256, 512, 6, progress=shares.append)

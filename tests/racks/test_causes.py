@@ -27,7 +27,9 @@ def replayed(array, spoil, count=5, seed=0):
     return calibrator
 
 
-@pytest.mark.parametrize("wiring", ["star", [[0, 2], [0, 3], [1, 2]]])
+@pytest.mark.parametrize(
+    "wiring", ["star", pytest.param([[0, 2], [0, 3], [1, 2]], marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("hertz", [10, 100, -1000, 10_000])
 def test_a_board_on_another_clock_is_named_with_the_hertz(wiring, hertz):
     array = rack(wiring, board_offsets=[0, hertz])

@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """`arraycal survey` on virtual racks whose truth only the `simulation` section holds."""
 
+import functools
 import json
 
 import numpy as np
@@ -12,6 +13,7 @@ import arraycal as ac
 from flowgraphs import COMMAND, execute
 
 RING = [[0, 2], [0, 3], [1, 2], [1, 3]]
+slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 
 
 def surveyed(folder, *options, radio=None, wiring=None, **simulation):
@@ -72,10 +74,10 @@ def test_the_gain_rises_from_the_lowest_and_stops_short_of_full_scale(tmp_path):
     [
         ({"usrp": {"pps": False}}, "radio_error", "no PPS"),
         ({"board_offsets": [0, 2000]}, "frequency_offset", "antennas 2, 3 are +2000 Hz"),
-        ({"usrp": {"radio_offsets": [0, 5000]}}, "misaligned", "5000 samples"),
-        ({"weak_rx_db": {3: 100}}, "weak_rx", "antenna 3"),
+        slow({"usrp": {"radio_offsets": [0, 5000]}}, "misaligned", "5000 samples"),
+        slow({"weak_rx_db": {3: 100}}, "weak_rx", "antenna 3"),
         ({"line_loss_db": 10, "tx_gain_db": 0}, "clipping", "attenuators"),
-        ({"tx_gain_db": 100}, "no_signal", "at a transmit gain of 12 dB"),
+        slow({"tx_gain_db": 100}, "no_signal", "at a transmit gain of 12 dB"),
     ],
 )
 def test_an_obstacle_is_named_and_no_description_is_written(simulation, kind, words, tmp_path):
