@@ -53,11 +53,12 @@ def draw_wiring(
         LineCollection(start + t * (stop - start) + bow, colors=link_colours, lw=width)
     )
     size = 260 if M <= 32 else max(2500 / M, 4)
-    axes.scatter(
-        *places[ends[ends[:, 0] == ends[:, 1], 0]].T, 2.6 * size, "none", edgecolors="#777"
-    )
-    axes.scatter(*places.T, size, antenna_colours, zorder=2)
-    axes.scatter(*places[reference], 1.5 * size + 40, "none", "s", edgecolors="black", zorder=3)
+    looped_back = ends[ends[:, 0] == ends[:, 1], 0]
+    x, y = places.T
+    axes.scatter(x[looped_back], y[looped_back], s=2.6 * size, c="none", edgecolors="#777")
+    axes.scatter(x, y, s=size, c=antenna_colours, zorder=2)
+    frame = {"c": "none", "marker": "s", "edgecolors": "black", "zorder": 3}
+    axes.scatter(x[reference], y[reference], s=1.5 * size + 40, **frame)
     for m in np.flatnonzero(is_labelled(M) | (np.arange(M) == reference)):
         style = {"color": "white", "va": "center"} if M <= 32 else {"xytext": (0, 5)}
         offset = {"textcoords": "offset points"} if M > 32 else {}
