@@ -83,9 +83,10 @@ chain_config read_chain(const ptree& tree, int antennas)
 
 antenna_config read_antenna(const ptree& tree, int antennas)
 {
+    const ptree ideal_chain; // newer Boost takes no temporary as a default
     antenna_config antenna;
-    antenna.chain[tx] = read_chain(tree.get_child("tx", {}), antennas);
-    antenna.chain[rx] = read_chain(tree.get_child("rx", {}), antennas);
+    antenna.chain[tx] = read_chain(tree.get_child("tx", ideal_chain), antennas);
+    antenna.chain[rx] = read_chain(tree.get_child("rx", ideal_chain), antennas);
     antenna.paths = read_paths(tree, "paths", antennas);
     antenna.inside = read_paths(tree, "inside", antennas);
     antenna.random_burst_phase = tree.get("random_burst_phase", false);

@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Making the blocks known to a GNU Radio Companion that was installed apart from them."""
 
+import inspect
 import shutil
 import sys
 from pathlib import Path
@@ -39,7 +40,10 @@ def _block_paths() -> tuple[Path, list[Path]]:
     from gnuradio import gr
     from gnuradio.grc.core.Config import Config
 
-    config = Config(gr.version(), prefs=gr.prefs())
+    arguments = {"version": gr.version(), "prefs": gr.prefs()}
+    if "install_prefix" in inspect.signature(Config).parameters:  # as in conda's GNU Radio
+        arguments["install_prefix"] = gr.prefix()
+    config = Config(**arguments)
     return Path(config.hier_block_lib_dir), [Path(folder) for folder in config.block_paths]
 
 
