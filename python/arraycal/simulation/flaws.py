@@ -98,6 +98,8 @@ class FlawedChains:
     """Applies `Flaws` to one chunk after another."""
 
     def __init__(self, flaws: Flaws, rate: float) -> None:
+        import scipy.signal  # noqa: F401 (now, as nothing may be loaded in a block's thread)
+
         self._flaws, self._rate = flaws, rate
         self._cooling = np.exp(-1 / (DROOP_TIME_S * rate))
         self._heat = np.zeros((len(flaws.image), 1))

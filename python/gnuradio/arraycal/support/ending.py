@@ -19,11 +19,17 @@ _causes: "weakref.WeakKeyDictionary[Any, str]" = weakref.WeakKeyDictionary()
 def stop_flowgraph_of(block: Any, cause: str) -> None:
     """Returns at once, as stopping may have to wait for the caller's thread."""
     name = re.compile(rf"(^|>){re.escape(block.alias())}:", re.MULTILINE)
-    for graph in gc.get_objects():
+    # Each object refers to its class. A list of all objects would also hold the tuples that other
+    # threads are still building, and those threads would fail with a SystemError.
+    for graph in gc.get_referrers(*_with_subclasses(gr.top_block)):
         is_flowgraph = issubclass(type(graph), gr.top_block) and "_impl" in vars(graph)
         if is_flowgraph and name.search(graph.edge_list() + graph.msg_edge_list()):
             _causes.setdefault(graph, cause)
             threading.Thread(target=graph.stop, daemon=True).start()
+
+
+def _with_subclasses(base: type) -> list[type]:
+    return [base, *(each for child in base.__subclasses__() for each in _with_subclasses(child))]
 
 
 def cause_of_end(graph: Any) -> str | None:
