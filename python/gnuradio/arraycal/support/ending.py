@@ -29,7 +29,8 @@ def stop_flowgraph_of(block: Any, cause: str) -> None:
 
 
 def _with_subclasses(base: type) -> list[type]:
-    return [base, *(each for child in base.__subclasses__() for each in _with_subclasses(child))]
+    children: list[type] = base.__subclasses__()
+    return [base, *(each for child in children for each in _with_subclasses(child))]
 
 
 def cause_of_end(graph: Any) -> str | None:
