@@ -2,6 +2,7 @@
 """What a release offered must still be there. Adding to it is allowed."""
 
 import json
+import sys
 from pathlib import Path
 
 import pytest
@@ -11,13 +12,18 @@ from flowgraphs import COMMAND, ROOT, execute
 from released import surface
 
 RELEASES = sorted(Path(__file__).parent.glob("surface-*.json"))
+PROGRAMS = sorted(Path(__file__).parent.glob("program_*.py"))
 TABLE = ROOT / "tests/files/samples/measurement.csv"
-NOTES = "noise_unknown reference_moved imprecise low_snr over_the_air skew ripple"
+NOTES = """
+    noise_unknown reference_moved imprecise low_snr over_the_air skew ripple crosstalk
+    lines_unchecked wrong_mode spur no_delay stepped_packets stream_offsets out_of_tolerance
+    settling"""
 FAULTS = """
     weak_tx weak_rx broken_link nonreciprocal_link unexpected_link missing_link clipping
-    model_misfit uncalibrated too_few_bins too_few_taps unusable jump missing_host no_measurement
-    bad_message overflow underflow late_burst disturbed misaligned missing_sounding no_signal
-    wrong_port not_finite recording_failed"""
+    model_misfit uncalibrated too_few_bins too_few_taps unusable jump missing_host
+    no_measurement bad_message overflow underflow late_burst disturbed misaligned
+    missing_sounding no_signal wrong_port not_finite recording_failed swapped_cables frequency_offset no_source two_sources lost_samples retuned drift
+    internal_error burst_phase wrong_frequency radio_error"""
 
 
 def breaks(old, new, place=()):
@@ -45,10 +51,10 @@ def argument_breaks(old, new):
 
 
 @pytest.mark.parametrize("part", surface.PARTS)
-@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
-def test_the_released_surface_is_still_there(release, part):
+def test_the_released_surface_is_still_there(part):
     now = json.loads(json.dumps(surface.PARTS[part]()))
-    assert list(breaks(json.loads(release.read_text())[part], now)) == []
+    for release in RELEASES:
+        assert list(breaks(json.loads(release.read_text())[part], now)) == [], release.name
 
 
 def test_the_comparison_notices_breaks_and_allows_additions():
@@ -76,3 +82,9 @@ def test_released_kinds_keep_their_severity_and_their_place_in_the_manual():
 )
 def test_exit_codes_of_python_m(arguments, code):
     assert execute(*COMMAND, *arguments).returncode == code
+
+
+@pytest.mark.parametrize("program", PROGRAMS, ids=lambda p: p.stem)
+def test_a_program_written_against_a_release_runs(program, here):
+    done = execute(sys.executable, program)
+    assert (done.returncode, done.stdout.split()[-1:]) == (0, ["done"]), done.stderr
