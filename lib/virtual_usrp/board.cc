@@ -32,7 +32,8 @@ double uniform(std::initializer_list<uint64_t> keys)
 board::board(std::shared_ptr<rack> shared_rack, size_t device, size_t index,
              const uhd::device_addr_t& args)
     : shared(std::move(shared_rack)), pipe(std::max(args.cast("num_send_frames", 16), 1)),
-      d_device(device), d_index(index), d_skew(shared->setup.devices[device][index].skew),
+      d_device(device), d_index(index), d_args(args),
+      d_skew(shared->setup.devices[device][index].skew),
       d_external_lo(args.get("rx_lo_source", "") == "external"),
       d_automatic_clock(shared->setup.is_b2xx() && !args.has_key("master_clock_rate")),
       d_tick_rate(d_automatic_clock ? automatic_clock(shared->setup.rate, 1)
@@ -167,6 +168,17 @@ void board::prepare_streamer(direction side, const std::vector<size_t>& channels
                                std::to_string(most) + " channels");
     if (most == 2 && !std::exchange(d_two_channels, true))
         latch_time_again();
+}
+
+tick_t board::receive_buffer(size_t channels) const
+{
+    constexpr tick_t bytes_per_sample = 4, header_bytes = 16, in_b2xx_fpga = 8192;
+    // On a network each channel has a socket of its own. On USB they share the frames.
+    if (!shared->setup.is_b2xx())
+        return d_args.cast("recv_buff_size", shared->setup.socket_bytes) / bytes_per_sample;
+    const tick_t frames = d_args.cast("num_recv_frames", 16.0);
+    const tick_t frame_bytes = d_args.cast("recv_frame_size", 8176.0);
+    return frames * (frame_bytes - header_bytes) / bytes_per_sample / channels + in_b2xx_fpga;
 }
 
 void board::set_clock_source(const std::string& source)

@@ -58,6 +58,8 @@ public:
     //! Gives channels to a streamer for as long as it holds `claim`. That may move the clock.
     void prepare_streamer(direction side, const std::vector<size_t>& channels,
                           std::shared_ptr<void> claim);
+    //! The samples of each channel that can wait for the host, in a streamer of so many channels.
+    tick_t receive_buffer(size_t channels) const;
     std::string clock_source() const { return d_clock_source; }
     void set_clock_source(const std::string& source);
     //! The sensor reads the internal synthesiser, whichever LO is in use.
@@ -70,6 +72,8 @@ public:
     void tune(direction side, size_t channel);
     void write_gpio(uint32_t pins);
 
+    //! The chain's gain setting, beyond that at which its taps hold.
+    double extra_gain_db(direction side, size_t channel) const;
     //! The chain's phase, from its LO and its gain setting, beyond what its taps hold.
     double phase(direction side, size_t channel) const;
     //! The same as a factor, with the gain setting's effect on the level.
@@ -94,9 +98,9 @@ private:
     void latch_time_again();
     //! Queues a command, waiting while the queue is full. Returns the true time at which it runs.
     tick_t queue_command();
-    double extra_gain_db(direction side, size_t channel) const;
 
     const size_t d_device, d_index;
+    const uhd::device_addr_t d_args;
     const tick_t d_skew;
     const bool d_external_lo, d_automatic_clock;
     std::atomic<double> d_tick_rate;

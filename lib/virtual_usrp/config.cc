@@ -115,6 +115,7 @@ config read_tree(const ptree& tree)
     c.offset_hz = tree.get("offset_hz", 0.0);
     c.notice_delay_s = tree.get("notice_delay_s", 0.0);
     c.restart_s = tree.get("restart_s", 0.05);
+    c.socket_bytes = tree.get("socket_bytes", 2.5e6);
     c.clock_knots_s = values<double>(tree, "clock_knots_s");
     c.droop_time_s = tree.get("droop_time_s", 1.0);
     c.interference_cycles = tree.get("interference_cycles", 0.0);

@@ -84,7 +84,7 @@ struct config
     bool is_x3x0() const { return model == "x300" || model == "x310"; }
 
     std::string model, tx_port, rx_port, gpio_bank;
-    double rate, tick_rate, noise_var, offset_hz, notice_delay_s, restart_s;
+    double rate, tick_rate, noise_var, offset_hz, notice_delay_s, restart_s, socket_bytes;
     double frequency_hz, lo_step_hz, rx_lo_shift_hz, droop_time_s;
     double interference_cycles, interference_cycle_s, interference_duty;
     std::vector<double> phase_noise_knots_s, clock_knots_s;

@@ -75,6 +75,9 @@ void describe_frontend(tree_ptr tree, std::shared_ptr<board> radio, direction si
     tree->create<sensor_value_t>("sensors/true_phase").set_publisher([=] {
         return sensor_value_t("true_phase", radio->phase(side, k), "rad", "%.9f");
     });
+    tree->create<sensor_value_t>("sensors/true_level").set_publisher([=] {
+        return sensor_value_t("true_level", radio->extra_gain_db(side, k), "dB", "%.9f");
+    });
 }
 
 void describe_dsp(tree_ptr tree, std::shared_ptr<board> radio, direction side, size_t k)

@@ -10,8 +10,8 @@ namespace {
 
 using status = uhd::rx_metadata_t;
 
-//! How far the host may fall behind before samples are lost.
-constexpr double receive_buffer_s = 0.5;
+//! No buffer counts for more than this, since the air remembers no longer.
+constexpr double longest_backlog_s = 0.5;
 constexpr size_t noise_samples = 1 << 19, most_packets = 16;
 const sample dc_offset{0.002f, -0.001f};
 
@@ -34,6 +34,8 @@ class receiver : public uhd::rx_streamer
 public:
     explicit receiver(std::vector<stream_channel> channels)
         : d_channels(std::move(channels)), d_board(*d_channels[0].owner), d_rack(*d_board.shared),
+          d_capacity(std::min(d_board.receive_buffer(d_channels.size()),
+                              d_rack.medium.ticks(longest_backlog_s))),
           d_random(d_rack.setup.seed + 1000 * d_rack.medium.next_serial()),
           d_noise(noise_samples + samples_per_packet * most_packets)
     {
@@ -52,8 +54,7 @@ public:
         d_waiting.reset();
         if (command.stream_mode == uhd::stream_cmd_t::STREAM_MODE_STOP_CONTINUOUS) {
             // What the radio has already sent is still to be read.
-            const tick_t most = d_rack.medium.ticks(receive_buffer_s);
-            d_left = std::min<size_t>(d_left, std::clamp<tick_t>(now() - d_next, 0, most));
+            d_left = std::min<size_t>(d_left, std::clamp<tick_t>(now() - d_next, 0, d_capacity));
             d_stopping = true;
         } else if (d_stopping && d_left > 0) {
             d_waiting = command;
@@ -80,6 +81,7 @@ public:
             std::min({room, samples_per_packet * (one_packet ? 1 : most_packets), d_left});
         const tick_t first = d_next, ready = d_board.to_true(first + count);
         const bool in_time = count > 0 && ready <= deadline;
+        const tick_t backlog = now() - first;
         lock.unlock();
         medium.sleep_until(in_time ? ready : deadline);
         lock.lock();
@@ -89,7 +91,8 @@ public:
         }
 
         const tick_t injected = d_stopping ? -1 : d_rack.overflow_at.load();
-        const bool behind = !d_stopping && now() - d_next > medium.ticks(receive_buffer_s);
+        // While a call waits, it takes its samples out of the buffer as they come.
+        const bool behind = !d_stopping && std::max(backlog, medium.now() - ready) > d_capacity;
         const tick_t before_injected = injected - d_board.to_true(d_next);
         if (behind || (injected >= 0 && before_injected <= 0)) {
             restart_after_overflow(behind ? now() : d_next);
@@ -177,6 +180,7 @@ private:
     const std::vector<stream_channel> d_channels;
     board& d_board;
     rack& d_rack;
+    const tick_t d_capacity; //!< how far the host may fall behind before samples are lost
     std::mt19937 d_random;
     std::vector<sample> d_noise;
     std::mutex d_mutex;

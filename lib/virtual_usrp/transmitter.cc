@@ -32,18 +32,64 @@ public:
     size_t get_max_num_samps() const override { return samples_per_packet; }
     void post_output_action(const action&, const size_t) {}
 
-    size_t send(const buffs_type& buffers, const size_t count, const uhd::tx_metadata_t& metadata,
+    //! The host's part. A packet cannot be empty, so UHD keeps an empty start of burst for later.
+    size_t send(const buffs_type& buffers, const size_t count, const uhd::tx_metadata_t& given,
                 const double timeout) override
+    {
+        if (count == 0 && given.start_of_burst) {
+            d_cached = given;
+            return 0;
+        }
+        const auto metadata = under_cached(given, count);
+        if (count > 0)
+            return send_packets(buffers, count, metadata, timeout);
+        const sample zero{};
+        send_packets(std::vector<const void*>(d_channels.size(), &zero), 1, metadata, timeout);
+        return 0;
+    }
+
+    bool recv_async_msg(notice& metadata, double timeout) override
+    {
+        return d_notices.take(metadata, d_rack.medium, timeout);
+    }
+
+private:
+    tick_t now() { return d_board.to_device(d_rack.medium.now()); }
+
+    /*!
+     * The flags of an empty start of burst replace those of the next send, which keeps only a time
+     * of its own. Before RFNoC they replace those of its first packet, and pass over an empty send.
+     */
+    uhd::tx_metadata_t under_cached(uhd::tx_metadata_t metadata, size_t count)
+    {
+        const bool is_rfnoc = d_rack.setup.is_rfnoc;
+        if (!d_cached || (count == 0 && !is_rfnoc))
+            return metadata;
+        const auto cached = *std::exchange(d_cached, std::nullopt);
+        if (!metadata.has_time_spec) {
+            metadata.has_time_spec = cached.has_time_spec;
+            metadata.time_spec = cached.time_spec;
+        }
+        metadata.start_of_burst = cached.start_of_burst;
+        if (is_rfnoc || count <= samples_per_packet)
+            metadata.end_of_burst = cached.end_of_burst;
+        return metadata;
+    }
+
+    size_t send_packets(const buffs_type& buffers, size_t count, const uhd::tx_metadata_t& metadata,
+                        double timeout)
     {
         auto& medium = d_rack.medium;
         const tick_t deadline = medium.now() + medium.ticks(timeout);
-        if (metadata.start_of_burst && count > 0) {
+        if (metadata.start_of_burst) {
             d_burst++;
             d_in_burst = 0;
         }
         for (size_t done = 0; done < count;) {
             const size_t size = packet_size(count - done);
-            tick_t time = d_running ? d_next : now() + medium.ticks(1e-3);
+            // A burst without a time follows those that the radio still holds.
+            const tick_t idle = std::max(now(), d_board.to_device(d_ended));
+            tick_t time = d_running ? d_next : idle + medium.ticks(1e-3);
             if (metadata.has_time_spec && !d_running)
                 time = metadata.time_spec.to_ticks(d_rack.setup.rate) + done;
             const tick_t room_at = d_buffer.room_at(size, d_rack.setup.transmit_buffer);
@@ -76,14 +122,6 @@ public:
         }
         return count;
     }
-
-    bool recv_async_msg(notice& metadata, double timeout) override
-    {
-        return d_notices.take(metadata, d_rack.medium, timeout);
-    }
-
-private:
-    tick_t now() { return d_board.to_device(d_rack.medium.now()); }
 
     //! When a packet for each channel reaches the radio, which has room for it at `room_at`.
     tick_t deliver(tick_t room_at)
@@ -179,6 +217,7 @@ private:
     transmit_buffer d_buffer; //!< of each channel
     notice_queue d_own_notices;
     notice_queue& d_notices;
+    std::optional<uhd::tx_metadata_t> d_cached;
     std::mt19937 d_random;
     double d_chance_phase = 0;
     bool d_running = false;

@@ -18,6 +18,13 @@ _MOST_DOUBLINGS = 9
 _N310_START_UP_HZ = 2.5e9
 _USB_FRAMES = 128
 """Of 2,044 samples. A USB radio holds only two a channel, and UHD by default sixteen."""
+_USB_FRAMES_OF_HOST = 1536
+"""12 MiB. Linux by default lets all USB transfers together take 16."""
+_SAMPLES_PER_FRAME, _BYTES_PER_SAMPLE = 2040, 4
+_LEAST_RECEIVE_FRAMES, _LEAST_SOCKET_BYTES = 16, 2_500_000
+"""UHD's defaults, on USB and on gigabit Ethernet."""
+_RECEIVE_BUFFER_S = 0.5
+"""The pause of the host that is to cost no samples."""
 
 
 @dataclass(frozen=True)
@@ -78,8 +85,7 @@ def uhd_options(array: ArrayDescription, device: Device) -> dict[str, str]:
         clock_hz = rate * 2 ** min(max(doublings, 0), _MOST_DOUBLINGS)
     if clock_hz is not None:
         options["master_clock_rate"] = f"{clock_hz:.15g}"
-    if radio.facts.is_usb and "num_send_frames" not in given:
-        options["num_send_frames"] = str(_USB_FRAMES)
+    options |= {key: str(size) for key, size in _buffers(array, device).items() if key not in given}
     if radio.lo_sharing == "external":
         options |= {"rx_lo_source": "external", "tx_lo_source": "external"}
         # Its calibrations of images and leakage would expect the LO at the start-up frequency.
@@ -87,6 +93,19 @@ def uhd_options(array: ArrayDescription, device: Device) -> dict[str, str]:
         if lo_hz != _N310_START_UP_HZ and "init_cals" not in given:
             options |= {"init_cals": "BASIC", "tracking_cals": "OFF"}
     return options
+
+
+def _buffers(array: ArrayDescription, device: Device) -> dict[str, int]:
+    radio = radio_of(array)
+    samples = math.ceil(_RECEIVE_BUFFER_S * array.sounding.sample_rate)
+    if not radio.facts.is_usb:  # each channel has a socket of its own
+        size = samples * _BYTES_PER_SAMPLE
+        return {"recv_buff_size": size} if size > _LEAST_SOCKET_BYTES else {}
+    wanted = math.ceil(samples * len(device.rx_channels) / _SAMPLES_PER_FRAME)
+    radios_on_host = math.ceil(len(radio.devices) / max(len(array.hosts or ()), 1))
+    allowed = _USB_FRAMES_OF_HOST // radios_on_host - _USB_FRAMES
+    frames = max(min(wanted, allowed), _LEAST_RECEIVE_FRAMES)
+    return {"num_send_frames": _USB_FRAMES, "num_recv_frames": frames}
 
 
 def boards_of(array: ArrayDescription) -> np.ndarray:

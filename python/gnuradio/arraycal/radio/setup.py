@@ -22,6 +22,7 @@ from arraycal.errors import ArraycalError
 
 _LOCK_TIMEOUT_S = 5.0
 _RECEIVE_CHUNK_S = 0.008
+_SOURCE_BUFFER_S, _MOST_SOURCE_BUFFER = 0.25, 1 << 21
 _log = logging.getLogger("arraycal.usrp_array")
 
 
@@ -75,6 +76,10 @@ def _open(array: ArrayDescription, device: Device, address: str) -> Radio:
     # Several packets a call: every call wakes the Python blocks behind it.
     source.set_recv_timeout(0.1, False)
     source.set_max_noutput_items(max(int(array.sounding.sample_rate * _RECEIVE_CHUNK_S), 256))
+    # With room to write, it goes on emptying UHD's buffer while the Python blocks are held up.
+    source.set_min_output_buffer(
+        min(int(array.sounding.sample_rate * _SOURCE_BUFFER_S), _MOST_SOURCE_BUFFER)
+    )
     # A sink keys all its channels together, and a channel that is keyed cannot listen on TX/RX.
     is_half = radio_of(array).duplex == "half"
     groups = [(k,) for k in device.tx_channels] if is_half else [device.tx_channels]

@@ -6,6 +6,7 @@ tick_multiple   the grid of clock ticks on which a burst can start
 restart_s       the gap after an overflow
 queue_depth     the timed writes that do not block
 transmit_buffer the samples that a channel holds
+socket_bytes    UHD's default `recv_buff_size`; if not given, that of gigabit Ethernet
 lo_step_hz      the grid of the synthesisers
 """
 
@@ -20,7 +21,7 @@ _B2XX = {
     "is_rfnoc": False,
 }
 _UBX = {"lo_step_hz": 50e6 / 4095}
-_N2X0 = _UBX | {"tick_rate": 100e6, "queue_depth": 16, "is_rfnoc": False}
+_N2X0 = _UBX | {"tick_rate": 100e6, "queue_depth": 16, "socket_bytes": 50e6, "is_rfnoc": False}
 _X3X0 = _UBX | {"tick_rate": 200e6}
 _N3X0 = {"tick_rate": 125e6, "channels_per_lo": 2, "transmit_buffer": 65536}
 _X4X0 = {"tick_multiple": 4, "transmit_buffer": 65536, "tx_port": "TX/RX0", "gpio_bank": "GPIOA"}

@@ -13,6 +13,7 @@ from typing import Any
 
 import gnuradio.arraycal
 import numpy as np
+from gnuradio.arraycal.radio.device import Radio
 from gnuradio.arraycal.radio.virtual_models import HARDWARE, TWO_STAGE_BELOW_HZ
 
 from arraycal.description.array import ArrayDescription, ArrayLike, load_array
@@ -62,7 +63,7 @@ class VirtualRack:
             radios opened there again take new phases. By default it is a temporary one.
 
     Attributes:
-        channel: the truth, but for the LO phases, which the sensor `true_phase` gives.
+        channel: the truth, but for the LO phases and changes of gain, which `true_gains` adds.
 
     Raises:
         ArraycalError: if the description or an argument cannot work.
@@ -201,6 +202,17 @@ class VirtualRack:
         switch = next((switch for switch in radio.switches if switch.antenna == m), None)
         switched = self._array.sounding.access == "switched"
         return antenna | ({"switch": switch.dict()} if switch and switched else {})
+
+
+def true_gains(radios: Iterable[Radio], rack: VirtualRack) -> tuple[np.ndarray, np.ndarray]:
+    """alpha and beta, each of shape (M,), as the radios are now tuned and set, without drift."""
+    alpha, beta = rack.channel.tx.at(), rack.channel.rx.at()
+    for radio in radios:
+        for block, channel, antenna, sends in radio.transmitters + radio.receivers:
+            level_db = block.get_sensor("true_level", channel).to_real()
+            phase = block.get_sensor("true_phase", channel).to_real()
+            (alpha if sends else beta)[antenna] *= 10 ** (level_db / 20) * np.exp(1j * phase)
+    return alpha, beta
 
 
 def _pair(value: complex) -> list[float]:
