@@ -88,7 +88,7 @@ documentation: |
     Mode: Relative finds c = beta/alpha. Full finds alpha and beta, and needs the lines' h
     Radios: a simulated array, the virtual USRP, or the USRPs of the description
     Soundings: how many to send; 0 for no end
-    Save To: a calibration file to keep up to date; optional
+    Save To: a calibration file to keep up to date; optional. Any other file there is refused
     Record To: a new SigMF recording of the received samples; optional
     SNR (dB): of one simulated sample on a typical link
     Seed: of the simulated gains, lines and noise

@@ -82,7 +82,7 @@ def test_a_fault_shows_in_the_output_and_the_exit_code(tmp_path, capsys):
 
     np.save("y.npy", np.random.default_rng(0).standard_normal((8, 8, 2)) @ [1, 1j])
     (tmp_path / "cal.json").write_text("good")
-    assert main(["solve", "y.npy", "-o", "cal.json"]) == 3
+    assert main(["solve", "y.npy", "-o", "cal.json", "--force"]) == 3
     assert (tmp_path / "cal.json").read_text() == "good"
 
 

@@ -22,7 +22,8 @@ FAULTS = """
     weak_tx weak_rx broken_link nonreciprocal_link unexpected_link missing_link clipping
     model_misfit uncalibrated too_few_bins too_few_taps unusable jump missing_host
     no_measurement bad_message overflow underflow late_burst disturbed misaligned
-    missing_sounding no_signal wrong_port not_finite recording_failed swapped_cables frequency_offset no_source two_sources lost_samples retuned drift
+    missing_sounding no_signal wrong_port not_finite recording_failed
+    swapped_cables frequency_offset no_source two_sources lost_samples retuned drift
     internal_error burst_phase wrong_frequency radio_error"""
 
 

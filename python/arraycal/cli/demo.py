@@ -32,6 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_simulation(parser)
     add("-n", "--soundings", type=options.count(1), default=10, help="(default: 10)")
     add("-o", "--output", default="", metavar="OUT.json", help="save the calibration")
+    options.add_force(parser)
 
 
 def execute(given: argparse.Namespace) -> int:

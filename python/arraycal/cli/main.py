@@ -32,6 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _execute(arguments: Sequence[str] | None) -> int:
     from arraycal.cli.terminal import REFUSED, complain
+    from arraycal.files.outputs import forcing
 
     parser = _parser()
     logging.basicConfig(format="%(message)s")
@@ -39,7 +40,8 @@ def _execute(arguments: Sequence[str] | None) -> int:
     try:
         try:
             options = parser.parse_args(arguments)
-            return options.execute(options)
+            with forcing(getattr(options, "force", False)):
+                return options.execute(options)
         finally:
             sys.stdout.flush()
     except ArraycalError as error:

@@ -47,6 +47,12 @@ def add_mode(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_force(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--force", action="store_true", help="let an output replace a file of another kind"
+    )
+
+
 def add_simulation(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--snr-db", type=quantity("dB"), default=30.0, help="of one simulated sample (default: 30)"

@@ -14,6 +14,7 @@ from arraycal.description.array import ArrayDescription, load_array
 from arraycal.errors import ArraycalError
 from arraycal.estimation.bounds import crlb
 from arraycal.estimation.modes import mode_named, two_way_names
+from arraycal.files import outputs
 from arraycal.files.positions import read_positions
 from arraycal.planning.planner import distances_m, line_gains, plan
 from arraycal.sounding.settings import ACCESS_KINDS
@@ -56,6 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="whose bound to minimise (default: full)",
     )
     add("-o", "--output", type=Path, default=Path("plan.yml"), help="(default: plan.yml)")
+    options.add_force(parser)
 
 
 def execute(given: argparse.Namespace) -> int:
@@ -84,7 +86,10 @@ def execute(given: argparse.Namespace) -> int:
         described.parent / (described.stem + end) for end in ("-cables.csv", "-drawing.svg")
     )
 
-    file_io.require_writable_all([described, cables, drawing], filter(None, [given.positions]))
+    outputs.require_safe(
+        [(described, outputs.DESCRIPTION), (cables, outputs.CABLES), (drawing, outputs.DRAWING)],
+        filter(None, [given.positions]),
+    )
     with terminal.progress_bar("Planning") as progress:
         wiring = plan(
             M,

@@ -4,8 +4,8 @@
 import argparse
 from pathlib import Path
 
-from arraycal.cli import terminal
-from arraycal.errors import ArraycalError
+from arraycal.cli import options, terminal
+from arraycal.files import outputs
 from arraycal.files.calibration_file import load_calibration
 from arraycal.text import file_io
 
@@ -14,6 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("first", type=Path, metavar="CAL.json")
     parser.add_argument("second", type=Path, metavar="LATER.json", nargs="?")
     parser.add_argument("-o", "--output", type=Path, help="(default: CAL.html)")
+    options.add_force(parser)
 
 
 def execute(given: argparse.Namespace) -> int:
@@ -23,9 +24,8 @@ def execute(given: argparse.Namespace) -> int:
     calibrations = [
         (path.name.encode(errors="replace").decode(), load_calibration(path)) for path in paths
     ]
-    output = file_io.require_writable(given.output or given.first.with_suffix(".html"), paths)
-    if output.suffix.lower() == ".json":
-        raise ArraycalError(f"{output}: a report is HTML, and would replace a calibration")
+    output = given.output or given.first.with_suffix(".html")
+    outputs.require_safe([(output, outputs.REPORT)], paths)
     file_io.write_text(output, report_page(calibrations))
     terminal.say(f"Wrote {output}.")
     return terminal.SUCCESS

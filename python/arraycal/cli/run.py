@@ -16,6 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_mode(parser)
     add("-n", "--soundings", type=options.count(), help="stop after these; 0 never (default: 10)")
     add("--record", default="", metavar="NAME", help="write the received samples as SigMF")
+    options.add_force(parser)
     add("--gui", action="store_true", help="show the live monitor, until its window is closed")
     add("--virtual", action="store_true", help="use the virtual USRP in place of the radios")
     add("--rack", default="", metavar="FOLDER", help="where virtual hosts share their air")

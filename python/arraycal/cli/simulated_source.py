@@ -9,8 +9,8 @@ from gnuradio import filter as filters
 
 from arraycal.cli.flowgraphs import Run
 from arraycal.description.array import ArrayDescription, files_of
+from arraycal.files import outputs
 from arraycal.simulation.channel import Channel
-from arraycal.text import file_io
 
 _SOURCE_RMS = 0.1
 _MOST_LATE, _LOOK_EVERY = 5000, 100_000
@@ -29,7 +29,7 @@ class CommonSource(Run):
     ) -> None:
         super().__init__(array)
         M, rate, size = array.antennas, array.sounding.sample_rate, gr.sizeof_gr_complex
-        file_io.require_writable_all([save_path], files_of(array))
+        outputs.require_safe([(save_path, outputs.CALIBRATION)], files_of(array))
         self.channel = Channel.draw(array, snr_db, seed)
         self.late = np.random.default_rng([seed, 5]).integers(_MOST_LATE, size=M)
         self.estimator = self._publisher = arraycal.receiver_calibrator(

@@ -17,6 +17,7 @@ from arraycal.description.array import ArrayDescription, files_of, load_array
 from arraycal.errors import ArraycalError
 from arraycal.estimation.lines import measure_lines
 from arraycal.estimation.modes import mode_named
+from arraycal.files import outputs
 from arraycal.files.calibration_file import calibration_text, load_calibration
 from arraycal.files.formats import read_input
 from arraycal.files.matrices import AXES
@@ -43,6 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="several only for a recording's channels",
     )
     add("-o", "--output", type=Path, metavar="OUT.json", help="save the calibration")
+    options.add_force(parser)
     add("--json", action="store_true", help="print the calibration file instead of a table")
     add("-a", "--array", metavar="ARRAY.yml", help="by default the wiring is the measured pairs")
     options.add_mode(parser)
@@ -80,15 +82,15 @@ def execute(given: argparse.Namespace) -> int:
     if given.lines_from and not given.save_array:
         raise ArraycalError("--lines-from needs --save-array, the file to store h in")
     array = load_array(given.array) if given.array else None
-    outputs = [given.output, given.save_array]
+    written = [(given.output, outputs.CALIBRATION), (given.save_array, outputs.DESCRIPTION)]
     named = [given.lines_from, given.splitter, given.positions, given.exchanged]
-    file_io.require_writable_all(outputs, [*given.files, *files_of(array), *filter(None, named)])
+    outputs.require_safe(written, [*given.files, *files_of(array), *filter(None, named)])
     known = load_calibration(given.lines_from) if given.lines_from else None
 
     content = _read(given, array)
     if isinstance(content, Recording):
         sample_files = [file.path for file in content.files]
-        file_io.require_writable_all(outputs, [*content.sources, *sample_files])
+        outputs.require_safe(written, [*content.sources, *sample_files])
         array = array or _described_inside(content, given.files[0])
     with file_io.about(given.files[0]):
         result = _solve(given, array, content)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from arraycal.cli import options, terminal
 from arraycal.description.array import files_of, load_array
+from arraycal.files import outputs
 from arraycal.study import experiments
 from arraycal.text import file_io
 from arraycal.text.delimited import write_table
@@ -17,6 +18,7 @@ _TRIALS_TIMES_LINKS = 260_000
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-o", "--output", type=Path, default=Path("study"), help="a folder (default: study)")
+    options.add_force(parser)
     add(
         "-a", "--array", metavar="ARRAY.yml", help="add this wiring, and take its size for the rest"
     )
@@ -40,7 +42,8 @@ def execute(given: argparse.Namespace) -> int:
     table, paper, equal_time = (
         given.output / name for name in ("results.csv", "paper.png", "equal-time.png")
     )
-    file_io.require_writable_all([table, paper, equal_time], files_of(array))
+    figures = [(path, outputs.STUDY_FIGURE) for path in (paper, equal_time)]
+    outputs.require_safe([(table, outputs.STUDY_TABLE), *figures], files_of(array))
 
     with terminal.progress_bar("Simulating") as progress:
         points = experiments.run_study(wirings, trials, given.seed, progress)

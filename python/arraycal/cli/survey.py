@@ -17,6 +17,7 @@ from arraycal.core.findings import Finding, found
 from arraycal.description.array import ArrayDescription, files_of, read_array
 from arraycal.description.devices import devices_of
 from arraycal.errors import ArraycalError
+from arraycal.files import outputs
 from arraycal.survey import report
 from arraycal.survey.preparing import with_rack_fixed, with_references
 from arraycal.survey.probe import probe_for
@@ -42,6 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="OUT.yml",
         help="the new description. All readings go beside it, in OUT.survey.json",
     )
+    options.add_force(parser)
     add("--virtual", action="store_true", help="use the virtual USRP in place of the radios")
     add(
         "--max-tx-gain",
@@ -56,7 +58,9 @@ def execute(given: argparse.Namespace) -> int:
     array = with_references(read_array(given.array, wiring=_UNSTATED))
     devices_of(probe_for(array))
     report_path = given.output.with_suffix(".survey.json")
-    file_io.require_writable_all([given.output, report_path], files_of(array))
+    outputs.require_safe(
+        [(given.output, outputs.DESCRIPTION), (report_path, outputs.SURVEY)], files_of(array)
+    )
     racks = options.needing_gnuradio("gnuradio.arraycal.radio.virtual_rack")
     given.virtual = racks.wanted_folder(array, given.virtual) is not None
 

@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Calibrations in other programs' formats."""
 
+import io
 from typing import Any
 
 import numpy as np
@@ -23,15 +24,18 @@ def _arrays(calibration: Calibration) -> dict[str, Any]:
 
 
 def write_npz(calibration: Calibration, path: file_io.PathLike) -> None:
-    with file_io.replacing(path) as file:
-        np.savez(file, **_arrays(calibration))
+    # In memory first: after a failed write, NumPy leaves its archive open on a closed file.
+    content = io.BytesIO()
+    np.savez(content, **_arrays(calibration))
+    file_io.write_bytes(path, content.getvalue())
 
 
 def write_mat(calibration: Calibration, path: file_io.PathLike) -> None:
     from scipy.io import savemat
 
-    with file_io.replacing(path) as file:
-        savemat(file, _arrays(calibration), oned_as="column")
+    content = io.BytesIO()  # SciPy seeks, which a pipe cannot
+    savemat(content, _arrays(calibration), oned_as="column")
+    file_io.write_bytes(path, content.getvalue())
 
 
 def write_csv(calibration: Calibration, path: file_io.PathLike) -> None:

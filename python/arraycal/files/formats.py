@@ -5,14 +5,14 @@ To add one, write its reader or writer in a module of this package, and give it 
 """
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from arraycal.core.calibration import Calibration
 from arraycal.core.measurement import Measurement
 from arraycal.errors import ArraycalError
-from arraycal.files import containers, export, matrices, recording, sigmf, table
+from arraycal.files import containers, export, matrices, outputs, recording, sigmf, table
 from arraycal.files.measured import Measured
 from arraycal.files.reading import ReadOptions
 from arraycal.files.recording import Recording
@@ -29,6 +29,7 @@ class Format:
         read: gives the measurements in one file.
         open: gives the samples in one file, or in one for each channel.
         write: exports a calibration.
+        written: tells what `write` wrote from other files, which it must not replace.
     """
 
     name: str
@@ -36,23 +37,38 @@ class Format:
     read: Callable[[Path, ReadOptions], Measured] | None = None
     open: Callable[[Sequence[Path], ReadOptions], Recording] | None = None
     write: Callable[[Calibration, Path], None] | None = None
+    written: outputs.Kind = outputs.UNRECOGNISED
 
     def matches(self, path: Path) -> bool:
         return bool(re.fullmatch(self.suffixes, path.suffix[1:].lower()))
 
 
-TABLE = Format("a table", "csv", read=table.read_table, write=export.write_csv)
+TABLE = Format(
+    "a table", "csv", read=table.read_table, write=export.write_csv, written=outputs.EXPORTED_TABLE
+)
 RAW = Format("raw samples", "|".join(recording.RAW_SUFFIXES), open=recording.open_raw)
 SIGMF = Format("SigMF", "sigmf.*|tar|tgz|gz|xz|bz2|zip", open=sigmf.open_sigmf)
 FORMATS = [
     TABLE,
     Format("a workbook", WORKBOOKS, read=table.read_table),
     Format("NumPy", "npy", read=matrices.reader(containers.numpy_arrays)),
-    Format("NumPy", "npz", read=matrices.reader(containers.numpy_arrays), write=export.write_npz),
-    Format("MATLAB", "mat", read=matrices.reader(containers.matlab_arrays), write=export.write_mat),
+    Format(
+        "NumPy",
+        "npz",
+        read=matrices.reader(containers.numpy_arrays),
+        write=export.write_npz,
+        written=outputs.EXPORTED_NPZ,
+    ),
+    Format(
+        "MATLAB",
+        "mat",
+        read=matrices.reader(containers.matlab_arrays),
+        write=export.write_mat,
+        written=outputs.EXPORTED_MAT,
+    ),
     Format("HDF5", "h5|hdf5?|he5", read=matrices.reader(containers.hdf5_arrays)),
     Format("Touchstone", touchstone.SUFFIXES, read=matrices.read_network),
-    Format("gr-doa", "cfg", write=export.write_gr_doa),
+    Format("gr-doa", "cfg", write=export.write_gr_doa, written=outputs.GR_DOA),
     SIGMF,
     RAW,
 ]
@@ -88,11 +104,14 @@ def read_measurement(path: Path, antennas: int | None = None) -> Measurement:
         return next(content.soundings(antennas))
 
 
-def export_calibration(calibration: Calibration, path: file_io.PathLike) -> None:
+def export_calibration(
+    calibration: Calibration, path: file_io.PathLike, inputs: Iterable[Path] = ()
+) -> None:
     """Writes the format that the file name's ending stands for."""
     path = file_io.as_path(path)
     for each in FORMATS:
         if each.write is not None and each.matches(path):
+            outputs.require_safe([(path, each.written)], inputs)
             return each.write(calibration, path)
     raise ArraycalError(f"{path}: the name must end in {export_choices()}")
 

@@ -13,6 +13,7 @@ from arraycal.capture import events
 from arraycal.capture.events import Mark
 from arraycal.description.array import ArrayDescription
 from arraycal.errors import ArraycalError
+from arraycal.files import outputs
 from arraycal.support.optional import require
 from arraycal.text import file_io
 from arraycal.version import __version__
@@ -28,16 +29,19 @@ def recording_paths(path: file_io.PathLike) -> tuple[Path, Path]:
     return given.parent / f"{stem}.sigmf-meta", given.parent / f"{stem}.sigmf-data"
 
 
+def recording_outputs(path: file_io.PathLike) -> list[tuple[Path, outputs.Kind]]:
+    """For `require_safe`. Without a path there are none."""
+    return [(each, outputs.RECORDING) for each in recording_paths(path)] if path else []
+
+
 class Recorder:
     """Interleaved cf32. The metadata are kept whole on disk, so a recording cut short opens."""
 
     def __init__(self, path: file_io.PathLike, array: ArrayDescription, host: str = "") -> None:
         self._sigmf = require("sigmf", "sigmf")
         self.meta_path, self._data_path = recording_paths(path)
-        file_io.require_writable(self.meta_path)
-        for existing in (self.meta_path, self._data_path):
-            if existing.exists():
-                raise ArraycalError(f"{existing} exists, and a recording is never overwritten")
+        outputs.require_safe(recording_outputs(path))
+        self._is_replacing = self._data_path.exists()
         self._frequency = array.sounding.frequency
         self._global: dict[str, Any] = {
             "core:datatype": "cf32_le",
@@ -65,6 +69,8 @@ class Recorder:
         try:
             with file_io.about(self._data_path):
                 if self._file is None:
+                    if self._is_replacing:
+                        self._data_path.unlink(missing_ok=True)
                     self._file = self._data_path.open("xb", buffering=0)
                     now = datetime.now(timezone.utc).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
                     self._captures[0]["core:datetime"] = now

@@ -125,9 +125,13 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
             scratch.unlink(missing_ok=True)
 
 
-def write_text(path: PathLike, text: str) -> None:
+def write_bytes(path: PathLike, content: bytes) -> None:
     with replacing(path) as file:
-        file.write(text.encode(errors="backslashreplace"))
+        file.write(content)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    write_bytes(path, text.encode(errors="backslashreplace"))
 
 
 def require_writable(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
@@ -148,19 +152,6 @@ def require_writable(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
                 raise ArraycalError("its folder does not exist or cannot be written") from None
             scratch.unlink()
     return target
-
-
-def require_writable_all(
-    outputs: Iterable[PathLike | None], inputs: Iterable[PathLike] = ()
-) -> None:
-    """The same for all that a task will write, of which none may replace another."""
-    inputs = list(inputs)
-    earlier = list[Path]()
-    for path in filter(None, outputs):
-        target = require_writable(path, inputs)
-        if any(is_same_file(target, other) for other in earlier):
-            raise ArraycalError(f"{target}: two outputs have this name, and one would be lost")
-        earlier.append(target)
 
 
 def is_same_file(one: PathLike, other: PathLike) -> bool:

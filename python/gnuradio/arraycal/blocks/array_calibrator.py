@@ -15,9 +15,9 @@ from gnuradio.arraycal.support.lifetime import KeptWhileConnected
 
 from arraycal.core.calibration import DEFAULT_TAPS
 from arraycal.description.array import ArrayLike, load_array
-from arraycal.files.recorder import recording_paths
+from arraycal.files import outputs
+from arraycal.files.recorder import recording_outputs
 from arraycal.support import checks
-from arraycal.text import file_io
 
 RADIOS = ("simulated", "virtual", "usrp")
 _OUTPUTS = ("coefficients", "status")
@@ -29,8 +29,8 @@ class array_calibrator(KeptWhileConnected, gr.hier_block2):
     Args:
         array: an array description, or anything that `load_array` takes.
         mode: as for `calibration_estimator`.
-        save_path: a calibration file to keep up to date.
-        record_path: a SigMF recording to write of the received samples.
+        save_path: a calibration file to keep up to date. Any other file there is refused.
+        record_path: a SigMF recording to write of the received samples. It must not exist yet.
         radios: "simulated", "usrp", or "virtual" for the virtual USRP.
         frames: how many soundings to send; 0 for no end, and then a simulation runs in real time.
         snr_db: for one sample on a typical link of a simulated array or a virtual USRP.
@@ -59,9 +59,7 @@ class array_calibrator(KeptWhileConnected, gr.hier_block2):
         array = load_array(array)
         checks.one_of("radios", radios, RADIOS)
         # These refuse what cannot work, so they come before any radio is opened.
-        file_io.require_writable_all(
-            [save_path, *(recording_paths(record_path) if record_path else ())]
-        )
+        outputs.require_safe([(save_path, outputs.CALIBRATION), *recording_outputs(record_path)])
         estimator = calibration_estimator(array, mode, save_path, taps)
         demux = capture_demux(array, record_path=record_path)
         scheduler = sounding_scheduler(array, frames)

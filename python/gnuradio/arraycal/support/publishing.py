@@ -13,6 +13,7 @@ from arraycal.core import catalogue
 from arraycal.core.calibration import Calibration
 from arraycal.core.findings import Finding, found
 from arraycal.errors import ArraycalError
+from arraycal.files import outputs
 from arraycal.support import checks
 from arraycal.text import file_io
 from arraycal.tracking.keeper import Keeper
@@ -38,7 +39,8 @@ class PublishingBlock(Block):
     ) -> None:
         """`read` are the files that the block was made from."""
         taps = checks.whole("taps", taps, 0, 4096)
-        path = file_io.require_writable(save_path, read) if save_path else None
+        outputs.require_safe([(save_path, outputs.CALIBRATION)], read)
+        path = file_io.as_path(save_path) if save_path else None
         super().__init__(inputs, 0)
         self._keeper, self._taps, self._save_path = keeper, taps, path
         self._saved: Calibration | None = None
