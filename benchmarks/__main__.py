@@ -2,7 +2,7 @@
 import subprocess
 import sys
 
-from benchmarks import faults, files, footprint, racks, receivers, solvers, streams, surveys
+from benchmarks import faults, files, footprint, racks, receivers, solvers, starts, streams, surveys
 
 BENCHMARKS = {
     "apply": streams.apply_weights,
@@ -19,6 +19,7 @@ BENCHMARKS = {
     "refusals": files.refusals,
     "memory": footprint.long_run,
     "network": footprint.network_bytes,
+    "starts": starts.fresh_starts,
     "faults": faults.single_faults,
     "racks": racks.random_racks,
     "surveys": surveys.unknown_racks,

@@ -5,8 +5,10 @@ import importlib
 import pkgutil
 from typing import Any
 
-# The library loads this on first use, to start sooner. Nothing may be loaded in a block's thread.
+# The library loads these on first use, and nothing may be loaded in a block's thread.
 import scipy.interpolate  # noqa: F401
+
+import arraycal.files.calibration_file  # noqa: F401
 
 # In a checkout, the compiled parts are in the environment's copy of this folder.
 __path__ = pkgutil.extend_path(__path__, __name__)
