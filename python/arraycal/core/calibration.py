@@ -2,6 +2,7 @@
 """The result of calibrating."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timezone
@@ -9,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from arraycal.core import response
+from arraycal.core import response, thresholds
 from arraycal.core.budget import LINES, NOISE, Parts
 from arraycal.core.findings import Finding
 from arraycal.core.gains import CHI2_95, DB_PER_NEPER, Gains
@@ -24,6 +25,8 @@ _FIR_BAND = 0.45
 """Cycles a sample either way, over which a filter follows a bare delay."""
 _FIR_MISS = 0.02
 """The relative rms error that a filter may have beyond the noise: about a degree."""
+_USUAL_REACH = 0.005
+"""Of the carrier, where no sample rate is known: a Wi-Fi channel lies within it."""
 
 
 @dataclass(frozen=True)
@@ -210,7 +213,8 @@ class Calibration:
     def at(self, freq_hz: Any = None, name: str = "c") -> Gains:
         """Gains on any grid in the measured band, such as OFDM subcarriers.
 
-        A calibration made at one frequency has the same value at all.
+        A calibration made at one frequency has the same value at all. If it knows its carrier,
+        it warns of a frequency that is more than its sample rate away, or without one, 0.5%.
 
         Args:
             freq_hz: one frequency, or F. By default `centre_hz`.
@@ -226,6 +230,7 @@ class Calibration:
         if self.freq_hz is None and gains.value.shape[1] > 1:
             raise ArraycalError("the measurement had several columns but no freq_hz to place them")
         wanted = checks.array("freq_hz", self.centre_hz if freq_hz is None else freq_hz, float)
+        self._warn_if_far(wanted)
         return response.interpolate(gains, self.freq_hz, wanted.ravel())
 
     def weights(self, correction: str = "reciprocity", freq_hz: Any = None) -> np.ndarray:
@@ -271,6 +276,9 @@ class Calibration:
         """
         checks.whole("taps", taps, 1, 4096)
         if not (has_band(self) or self.delays):
+            if sample_rate:
+                edge_hz = _FIR_BAND * checks.real("sample_rate", sample_rate, 1e-9)
+                self._warn_if_far(self.centre_hz + np.array([edge_hz, -edge_hz]))
             return self.weights(correction)[:, None] * (np.arange(taps) == taps // 2)
         if (sample_rate := sample_rate or self.settings.sample_rate) is None:
             raise ArraycalError("filters need a sample rate, and this calibration states none")
@@ -312,6 +320,23 @@ class Calibration:
         from arraycal.files.calibration_file import save_calibration
 
         save_calibration(self, path)
+
+    def _warn_if_far(self, wanted_hz: np.ndarray) -> None:
+        """A measured band needs no warning: frequencies outside it are refused."""
+        measured_hz = 0.0 if self.freq_hz is None else self.freq_hz[0]
+        carrier_hz = measured_hz if measured_hz > 0 else self.centre_hz
+        if has_band(self) or carrier_hz <= 0:
+            return
+        reach_hz = self.settings.sample_rate or _USUAL_REACH * carrier_hz
+        reach_hz = max(reach_hz, thresholds.TUNING_TOLERANCE * carrier_hz)
+        far_hz = wanted_hz[abs(wanted_hz - carrier_hz) > reach_hz]
+        if len(far_hz):
+            warnings.warn(
+                f"This calibration was made at {carrier_hz / 1e6:.9g} MHz, and says nothing of "
+                f"{far_hz[0] / 1e6:.9g} MHz: calibrate there. Frequencies are in hertz, and "
+                "include the carrier.",
+                stacklevel=3,
+            )
 
     def _gains(self, name: str) -> Gains:
         if checks.one_of("name", name, ("c", "alpha", "beta")) not in self.gains:

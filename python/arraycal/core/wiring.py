@@ -2,6 +2,8 @@
 """Which antennas are joined, and by what."""
 
 import itertools
+import logging
+import weakref
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,6 +15,9 @@ from arraycal.errors import ArraycalError
 from arraycal.support import checks, limits
 
 Link = tuple[int, int]
+_LEAST_LEVEL = 3.0
+"""A real h of this size would be an amplifier of 10 dB, and is more likely a level in dB."""
+_warned: "weakref.WeakKeyDictionary[Wiring, str]" = weakref.WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -77,6 +82,7 @@ class Wiring:
             external=helpers,
             ends=ends,
         )
+        _warn_of_levels(self)
 
     @classmethod
     def star(cls, antennas: int, reference: int = 0, h: Any = None, **options: Any) -> "Wiring":
@@ -236,6 +242,27 @@ def _line_gains(h: Any, ends: np.ndarray) -> np.ndarray | None:
     if len(bad):
         raise ArraycalError(f"h of link {ends[bad[0, 0]].tolist()} is zero or infinite")
     return None if np.isnan(gains).all() else gains
+
+
+def _warn_of_levels(wiring: Wiring) -> None:
+    """Once for a wiring and all its copies."""
+    if wiring.h is None or wiring.h.ndim > 1:
+        return
+    like_levels = np.flatnonzero((wiring.h.imag == 0) & (abs(wiring.h) >= _LEAST_LEVEL))
+    if len(like_levels) == 0:
+        return
+    first = like_levels[0]
+    h = wiring.h[first].real
+    warning = (
+        f"h of link {list(wiring.links[first])} is {h:g}, which is taken as a linear gain: "
+        f"{20 * np.log10(abs(h)):+.0f} dB. If you mean {-abs(h):g} dB, write "
+        f"{{db: {-abs(h):g}, deg: 0}} in a description, or {10 ** (-abs(h) / 20):.3g}."
+    )
+    if len(like_levels) > 1:
+        warning += f" This goes for {len(like_levels)} links."
+    if warning not in _warned.values():
+        logging.getLogger("arraycal").warning(warning)
+    _warned[wiring] = warning
 
 
 def board_labels(boards: Iterable[Iterable[int]], antennas: int) -> np.ndarray:
