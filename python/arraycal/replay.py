@@ -26,7 +26,7 @@ from arraycal.support import checks
 from arraycal.tracking.calibrator import Calibrator
 from arraycal.tracking.receivers import ReceiverTracker
 from arraycal.tracking.series import History
-from arraycal.tracking.source_watcher import SourceWatcher
+from arraycal.tracking.source_watcher import SourceWatcher, StreamClock
 from arraycal.tracking.status import Status
 
 _LOOK, _MOST_APART = 1 << 18, 1 << 19
@@ -109,6 +109,7 @@ def replay_source(
     watcher = SourceWatcher(tracker, length, length, min(total - length, _MOST_APART))
     watcher.on_look = lambda calibration, start: history.add(start, calibration, tracker.status)
     watcher.switch_on()
+    clock = StreamClock()
     for chunk, marks in _chunks(recording, progress):
         first = watcher.position
         for mark in marks:
@@ -118,7 +119,8 @@ def replay_source(
                 tracker.retune(mark.tick)
             if tracker.status is not before:
                 history.add(mark.offset, None, tracker.status)
-            if tracker.status is not before or (mark.kind == events.TIME and mark.offset):
+            is_gap = mark.kind == events.TIME and clock.lost_before(mark.offset, mark.tick) != 0
+            if tracker.status is not before or is_gap:
                 watcher.start_anew()
         watcher.feed(chunk[:, watcher.position - first :])
     watcher.flush()

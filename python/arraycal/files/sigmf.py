@@ -20,6 +20,7 @@ from arraycal.files.samples import SampleFile
 from arraycal.support import checks, limits
 from arraycal.text import file_io, schema
 from arraycal.text.json_text import parse_json
+from arraycal.tracking.source_watcher import StreamClock
 
 _FOR_EVER = 1 << 62
 _META, _COLLECTION = ".sigmf-meta", ".sigmf-collection"
@@ -44,8 +45,12 @@ def open_sigmf(paths: Sequence[Path], options: ReadOptions = DEFAULTS) -> Record
 
 
 def _conditions(recording: Recording) -> tuple[Any, ...]:
-    marks = [mark for mark in recording.marks if mark.kind in (events.TIME, events.TUNED)]
-    return recording.sample_rate, marks
+    """A time that only confirms the count of samples is not among them."""
+    clock = StreamClock()
+    times = [mark for mark in recording.marks if mark.kind == events.TIME]
+    gaps = [mark for mark in times if clock.lost_before(mark.offset, mark.tick)]
+    tunings = [mark for mark in recording.marks if mark.kind == events.TUNED]
+    return recording.sample_rate, times[:1], gaps, tunings
 
 
 def _open_one(path: Path, options: ReadOptions) -> list[Recording]:

@@ -2,12 +2,28 @@
 """Taking looks out of the receivers' streams, at the times when the source is on."""
 
 from collections.abc import Callable, Sequence
+from fractions import Fraction
 
 import numpy as np
 
 from arraycal.common_source.spectra import fewest_samples
 from arraycal.core.calibration import Calibration
 from arraycal.tracking.receivers import ReceiverTracker
+
+
+class StreamClock:
+    """Holds the timestamps of one stream against its count of samples."""
+
+    def __init__(self) -> None:
+        self._ahead: int | Fraction | None = None
+
+    def lost_before(self, offset: int, tick: int | Fraction) -> int:
+        """How many samples went missing since the last timestamp; negative if time went back.
+
+        The sample `offset` has the time `tick`, in samples.
+        """
+        before, self._ahead = self._ahead, tick - offset
+        return 0 if before is None else round(self._ahead - before)
 
 
 class SourceWatcher:

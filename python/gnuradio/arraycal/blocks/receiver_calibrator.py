@@ -24,6 +24,8 @@ from arraycal.tracking.receivers import ReceiverTracker
 from arraycal.tracking.source_watcher import SourceWatcher
 
 SOURCES = ("always", "switched", "scheduled")
+_GAPS_TO_WARN_AT = 10
+"""With no look between them."""
 
 
 class receiver_calibrator(PublishingBlock):
@@ -106,11 +108,14 @@ class receiver_calibrator(PublishingBlock):
         self._tracker = tracker
         self._is_switched = source == "switched"
         self._settling, self._latency = unsettled, lag
-        self._signs = SourceSigns(tag if self._is_switched else None, schedule)
+        self._signs = SourceSigns(
+            tag if self._is_switched else None, schedule, receivers.sample_rate
+        )
         self._watcher = SourceWatcher(tracker, length, every, max_delay)
         self._watcher.on_look = self._on_look
         self._told: list[bool] = []
         self._has_asked, self._fed_ahead = False, 0
+        self._gaps_since_look = 0
         if source == "always":
             self._watcher.switch_on()
         self.listen("source", self._on_source)
@@ -122,6 +127,7 @@ class receiver_calibrator(PublishingBlock):
 
     def on_start(self) -> None:
         self._fed_ahead = 0
+        self._signs.forget_times()
         self._watcher.start_anew()
 
     def on_stop(self) -> None:
@@ -176,15 +182,30 @@ class receiver_calibrator(PublishingBlock):
             self._switch(value, after=self._settling)
         elif change is Change.TUNED:
             self._tracker.retune(value)
-        elif len(value) < self._tracker.receivers.antennas and self.calibration is not None:
-            self._tracker.reject(found(catalogue.LOST_SAMPLES, value, how="by its timestamps"))
+        else:
+            self._note_gap(value)
         is_upset = self.status is not status_before
         if change is Change.GAP or is_upset:
             self._watcher.start_anew(self._settling)
         if is_upset:
             self._announce()
 
+    def _note_gap(self, out_of_step: list[int]) -> None:
+        if out_of_step and self.calibration is not None:
+            self._tracker.reject(
+                found(catalogue.LOST_SAMPLES, out_of_step, how="by its timestamps")
+            )
+        self._gaps_since_look += self._watcher.is_collecting
+        if self._watcher.is_collecting and self._gaps_since_look == _GAPS_TO_WARN_AT:
+            self.log.warning(
+                "`rx_time` has disagreed with the count of samples in %d looks in a row, so none "
+                "was finished. Check that the streams have %g S/s, as `sample_rate` says. If they "
+                "overflow, lower the rate or `length`.",
+                *(_GAPS_TO_WARN_AT, self._tracker.receivers.sample_rate),
+            )
+
     def _on_look(self, calibration: Calibration | None, start: int) -> None:
+        self._gaps_since_look = 0
         if calibration is not None:
             self._publish_coefficients(calibration, start=start)
         self._announce()

@@ -2,20 +2,27 @@
 """What tags and a schedule say of a common source, and of the receivers that hear it."""
 
 import enum
+from collections import defaultdict
 from collections.abc import Iterator
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 from gnuradio.arraycal.support import pdu
+from gnuradio.arraycal.support.tags import read_time_tag
 
 from arraycal.capture import events
 from arraycal.errors import ArraycalError
+from arraycal.tracking.source_watcher import StreamClock
+
+_STEPS_A_SAMPLE = 16
+"""Times are read this finely, as those halfway between two samples would round either way."""
 
 
 class Change(enum.IntEnum):
     TUNED = 0
     """With the new frequency."""
     GAP = 1
-    """With the ports that have it."""
+    """With the ports that have lost more samples there than others."""
     SWITCHED = 2
     """With whether the source is now on."""
 
@@ -47,10 +54,16 @@ class SourceSigns:
     Args:
         tag: the key of the tags that switch the source, if any do.
         schedule: of the source, if it has one.
+        rate: of the streams, in S/s.
     """
 
-    def __init__(self, tag: str | None, schedule: Schedule | None) -> None:
-        self._tag, self._schedule = tag, schedule
+    def __init__(self, tag: str | None, schedule: Schedule | None, rate: float) -> None:
+        self._tag, self._schedule, self._rate = tag, schedule, rate
+        self._clocks: dict[int, StreamClock] = defaultdict(StreamClock)
+
+    def forget_times(self) -> None:
+        """A restarted flowgraph counts its samples from 0 again."""
+        self._clocks.clear()
 
     def changes(
         self, tags: list[list[Any]], first: int, position: int, count: int
@@ -61,21 +74,32 @@ class SourceSigns:
         on the schedule.
         """
         found: list[tuple[int, Change, Any]] = []
-        gaps: dict[int, list[int]] = {}
+        gaps: dict[int, dict[int, int]] = defaultdict(dict)
         for port, own in enumerate(tags):
             for tag in own:
                 key = str(tag.key)
                 index = tag.offset - first
                 value = pdu.from_pmt(tag.value)
                 is_number = isinstance(value, int | float) and 0 <= value < 1e15
-                if key == events.TIME and tag.offset > 0:
-                    gaps.setdefault(index, []).append(port)
+                if key == events.TIME and (lost := self._lost_before(tag, port)):
+                    gaps[index][port] = lost
                 elif key == events.TUNED and is_number and port == 0:
                     found.append((index, Change.TUNED, float(value)))
                 elif key == self._tag and port == 0:
                     found.append((index, Change.SWITCHED, is_number and value > 0))
-        found += [(index, Change.GAP, ports) for index, ports in gaps.items()]
+        found += [(index, Change.GAP, self._out_of_step(lost)) for index, lost in gaps.items()]
         if self._schedule is not None:
             edges = self._schedule.edges(position, count)
             found += [(index, Change.SWITCHED, is_on) for index, is_on in edges]
         return sorted(found, key=lambda change: change[:2])
+
+    def _lost_before(self, tag: Any, port: int) -> int:
+        steps = read_time_tag(tag.value, self._rate * _STEPS_A_SAMPLE)
+        if steps is None:
+            return 0
+        return self._clocks[port].lost_before(tag.offset, Fraction(steps, _STEPS_A_SAMPLE))
+
+    def _out_of_step(self, lost: dict[int, int]) -> list[int]:
+        """Nothing is known of a port that has no timestamps."""
+        least = min((lost.get(port, 0) for port in self._clocks), key=abs)
+        return [port for port, count in lost.items() if count != least]
