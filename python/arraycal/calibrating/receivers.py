@@ -15,6 +15,9 @@ from arraycal.core.settings import RadioSettings
 from arraycal.errors import ArraycalError
 from arraycal.support import checks, limits
 
+_LARGEST_COPY = 1 << 28
+"""Bytes. Samples are read fastest with each receiver's together, but more are left in place."""
+
 
 @dataclass(frozen=True, eq=False)
 class Receivers:
@@ -120,5 +123,5 @@ def estimate_receivers(
     receivers = Receivers.of(len(given), sample_rate, bins, h, reference, frequency_hz)
     checks.whole("the number of samples of a receiver", given.shape[1], fewest_samples(bins))
     with np.errstate(over="ignore"):  # what is too large becomes infinite, and is named as such
-        single = np.ascontiguousarray(given, np.complex64)
+        single = np.asarray(given, np.complex64, "C" if given.nbytes < _LARGEST_COPY else "K")
     return with_budget(*receivers.solve(single))

@@ -1,12 +1,13 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Which bins hold the source, and which receivers hear it, whatever kind of signal it is."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft, ndimage
 
-from arraycal.common_source.spectra import Spectra
+from arraycal.common_source.spectra import Spectra, in_blocks
 from arraycal.sounding.correlator import peak_delay
 
 _HEARD = 30.0
@@ -50,8 +51,8 @@ class SourceSearch:
         self._spectra, self._reference = spectra, reference
         self._pairs = np.outer(usable, usable) & ~np.eye(len(usable), dtype=bool)
         scale = np.sqrt(spectra.power)
-        self._coherence = spectra.covariance / (scale[:, :, None] * scale[:, None]) * self._pairs
-        self._square = self._coherence.real**2 + self._coherence.imag**2
+        self._inverse_scale = (1 / scale).astype(np.float32)
+        self._blocks = in_blocks(len(scale), self._pairs.size)
         self._relative = scale / np.sqrt(spectra.power.sum(axis=0))
         self._is_line = spectra.lines(spectra.power[:, usable])
 
@@ -60,15 +61,15 @@ class SourceSearch:
         if not self._is_line.any():
             return []
         snapshots = self._spectra.snapshots
-        is_heard = self._square * snapshots > min(_HEARD, snapshots / 2)
-        common = self._common_power(np.sqrt(self._square) * is_heard)
+        least = min(_HEARD / snapshots, 1 / 2)
+        common = self._common_power(lambda square: np.sqrt(square) * (square > least))
         peaks = self._spectra.peaks(common[:, None] + 1e-30)[:, 0] * self._is_line
         highest_nearby = ndimage.maximum_filter1d(peaks, 2 * _LINE_BINS + 1, mode="wrap")
         is_top = (peaks > 0) & (peaks == highest_nearby)
         found = []
         for top in sorted(np.flatnonzero(is_top), key=lambda k: -peaks[k])[:COMB_LINES]:
             bins = np.roll(np.arange(len(peaks)) <= 2 * _LINE_BINS, top - _LINE_BINS)
-            receivers, anchor = self._group(is_heard[top])
+            receivers, anchor = self._group(self._square(slice(top, top + 1))[0] > least)
             found.append(Candidate(bins, receivers, anchor, None, float(common[bins].sum())))
         return found
 
@@ -81,30 +82,50 @@ class SourceSearch:
         # Each pair's correlation over the delay, at half samples. Noise has the variance
         # sum(weight^2) / snapshots in it.
         weight = self._bin_weights(bins)
-        weighted = (self._coherence * weight[:, None, None]).astype(np.complex64)
-        profile = abs(fft.ifft(weighted.transpose(1, 2, 0), 2 * len(bins), norm="forward"))
-        is_heard = profile.max(axis=2) ** 2 * snapshots > _HEARD * (weight**2).sum()
+        columns = in_blocks(len(self._pairs), len(bins) * len(self._pairs))
+        highest = np.hstack([self._profile(weight, some).max(axis=2) for some in columns])
+        is_heard = highest**2 * snapshots > _HEARD * (weight**2).sum()
         if not is_heard.any():
             return None
         receivers, anchor = self._group(is_heard)
         # Of the equal peaks that a periodic source gives, the nearest is taken.
-        nearness = 1 - 0.2 * abs(fft.fftfreq(profile.shape[2]))
-        delay = peak_delay(profile[receivers, anchor] * nearness) * (receivers != anchor)
-        beyond_chance = np.sqrt(np.maximum(self._square - 1 / snapshots, 0))
-        power = float(self._common_power(beyond_chance)[bins].sum())
+        profile = self._profile(weight, slice(anchor, anchor + 1))[receivers, 0]
+        nearness = 1 - 0.2 * abs(fft.fftfreq(profile.shape[1]))
+        delay = peak_delay(profile * nearness) * (receivers != anchor)
+        beyond_chance = self._common_power(lambda square: np.sqrt((square - 1 / snapshots).clip(0)))
+        power = float(beyond_chance[bins].sum())
         return Candidate(bins, receivers, anchor, delay, power)
+
+    def _coherence(self, bins: slice, columns: slice) -> np.ndarray:
+        """R[p, q] / sqrt(R[p, p] R[q, q]) of the usable pairs, in those bins and for those q."""
+        inverse = self._inverse_scale[bins]
+        scale = inverse[:, :, None] * inverse[:, None, columns] * self._pairs[:, columns]
+        return self._spectra.covariance[bins, :, columns] * scale
+
+    def _square(self, bins: slice) -> np.ndarray:
+        coherence = self._coherence(bins, slice(None))
+        return coherence.real**2 + coherence.imag**2
+
+    def _profile(self, weight: np.ndarray, columns: slice) -> np.ndarray:
+        """The size of each pair's correlation, shape (M, columns, 2 F)."""
+        weighted = self._coherence(slice(None), columns) * weight.astype(np.float32)[:, None, None]
+        return abs(fft.ifft(weighted.transpose(1, 2, 0), 2 * len(weight), norm="forward"))
 
     def _bin_weights(self, bins: np.ndarray) -> np.ndarray:
         """Bins that are plainly coherent weigh more, so that a narrow signal is not drowned."""
         pairs = max(self._pairs.sum(), 1)
-        square = ndimage.uniform_filter1d(self._square.sum(axis=(1, 2)) * bins, _SMOOTHING_BINS)
+        total = np.concatenate([self._square(some).sum((1, 2), float) for some in self._blocks])
+        square = ndimage.uniform_filter1d(total * bins, _SMOOTHING_BINS)
         over_noise = square * self._spectra.snapshots / pairs
         chance = 1 + _COHERENT_SIGMAS / np.sqrt(_SMOOTHING_BINS * pairs / 2)
         return bins * (1 + np.maximum(over_noise - chance, 0))
 
-    def _common_power(self, coherence: np.ndarray) -> np.ndarray:
-        """In each bin, as a mean over the pairs."""
-        total = np.einsum("fp,fpq,fq->f", self._relative, coherence, self._relative)
+    def _common_power(self, counted: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """In each bin, as a mean over the pairs. `counted` gives a coherence from its square."""
+        total = np.empty(len(self._relative))
+        for bins in self._blocks:
+            relative = self._relative[bins]
+            total[bins] = np.einsum("fp,fpq,fq->f", relative, counted(self._square(bins)), relative)
         return total / max(self._pairs.sum(), 1)
 
     def _group(self, is_heard: np.ndarray) -> tuple[np.ndarray, int]:

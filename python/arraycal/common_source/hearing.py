@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from arraycal.common_source.finding_source import COMB_LINES, Candidate, SourceSearch, strong_lines
-from arraycal.common_source.lags import aligned, whole_lags
+from arraycal.common_source.lags import whole_lags
 from arraycal.common_source.source_fit import SourceFit
 from arraycal.common_source.spectra import Spectra, fewest_samples, segment_size
+from arraycal.common_source.streams import Streams
 
 _GLANCE, _LONGEST_SEARCH = 2048, 1 << 21
 """Samples, in which lags are looked for."""
@@ -51,9 +52,7 @@ class Hearing:
 class Listener:
     """Listens to the `usable` streams, for a result in so many `bins`."""
 
-    def __init__(
-        self, streams: list[np.ndarray], usable: np.ndarray, bins: int, reference: int
-    ) -> None:
+    def __init__(self, streams: Streams, usable: np.ndarray, bins: int, reference: int) -> None:
         self._streams, self._usable, self._bins, self._reference = streams, usable, bins, reference
         self._found: dict[tuple[int, int, bool], dict[int, int | None]] = {}
 
@@ -96,16 +95,16 @@ class Listener:
         """Against the anchor, of those `receivers` that show one in the first `count` samples."""
         known = self._found.setdefault((anchor, count, is_circular), {anchor: None})
         if others := [m for m in receivers if m not in known]:
-            starts = [x[:count] for x in self._streams]
-            lags = whole_lags(starts[anchor], [starts[m] for m in others], is_circular)
+            starts = (self._streams.start(m, count) for m in others)
+            lags = whole_lags(self._streams.start(anchor, count), starts, is_circular)
             known |= dict(zip(others, lags, strict=True))
         return {m: lag for m in receivers if (lag := known[m]) is not None}
 
     def _hear(self, lags: np.ndarray, may_cut_anew: bool = True) -> Hearing:
-        streams = aligned(self._streams, lags)
-        if len(streams[0]) < fewest_samples(self._bins):
+        streams = self._streams.aligned(lags)
+        if streams.length < fewest_samples(self._bins):
             return Hearing(lags)
-        spectra = Spectra(streams, segment_size(len(streams[0]), self._bins))
+        spectra = Spectra(streams, segment_size(streams.length, self._bins, len(lags)))
         search = SourceSearch(spectra, self._usable, self._reference)
         lines = search.lines()
         strong = strong_lines(lines)
@@ -114,6 +113,7 @@ class Listener:
             if may_cut_anew and np.ptp(fit.delay) > _MOST_MISALIGNMENT:
                 lags = lags.copy()
                 lags[fit.receivers] += np.rint(fit.delay - fit.delay[0]).astype(int)
+                del spectra, search, fit  # they are large
                 return self._hear(lags, may_cut_anew=False)
             if len(strong) > 1 and all(map(fit.explains, strong)):  # such as the edges of FM
                 band = _joined(replace(band, delay=fit.delay), strong)

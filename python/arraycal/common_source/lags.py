@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """How many whole samples, and how many hertz, one receiver's stream is from another's."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from scipy import fft
@@ -24,7 +24,7 @@ _LEAST_COHERENCE = 0.05
 
 
 def whole_lags(
-    anchor: np.ndarray, others: Sequence[np.ndarray], is_circular: bool = False
+    anchor: np.ndarray, others: Iterable[np.ndarray], is_circular: bool = False
 ) -> list[int | None]:
     """For each of the others, by how much it is later; None if no lag stands out.
 

@@ -14,6 +14,7 @@ from arraycal.common_source.lags import frequency_apart
 from arraycal.common_source.look import Look
 from arraycal.common_source.source_fit import SourceFit
 from arraycal.common_source.steadiness import judge_steadiness
+from arraycal.common_source.streams import Streams
 from arraycal.core import catalogue, thresholds
 from arraycal.core.findings import Finding, found, hertz_in_words
 from arraycal.diagnosis.levels import to_db
@@ -38,20 +39,19 @@ class _Looking:
         self._muted: list[Finding] = []
         self._usable = np.ones(len(samples), bool)
 
-        parts = [x.view(np.float32) for x in samples]
-        peak = np.array([max(own.max(), -own.min()) for own in parts])
+        peak = np.zeros(len(samples), np.float32)
+        is_clipped = np.zeros(len(samples), bool)
+        for m, x in enumerate(samples):
+            parts = np.ascontiguousarray(x).view(np.float32)
+            peak[m] = max(parts.max(), -parts.min())
+            is_clipped[m] = peak[m] < thresholds.LARGEST_SAMPLE and is_flat_topped(parts)
         self._mute(catalogue.NOT_FINITE, ~(peak < thresholds.LARGEST_SAMPLE))
-        is_clipped = [
-            bool(usable) and is_flat_topped(own)
-            for usable, own in zip(self._usable, parts, strict=True)
-        ]
-        self._mute(catalogue.CLIPPING, np.array(is_clipped))
+        self._mute(catalogue.CLIPPING, is_clipped)
         # Far from 1, squares of squares would leave single precision.
-        self._scale = np.where(self._usable & (peak > 0) & ((peak < 1e-3) | (peak > 1e3)), peak, 1)
-        self._streams = [
-            np.zeros_like(x) if not usable else x if scale == 1 else x / scale
-            for x, usable, scale in zip(samples, self._usable, self._scale, strict=True)
-        ]
+        scale = np.where(self._usable & (peak > 0) & ((peak < 1e-3) | (peak > 1e3)), peak, 1)
+        silence = np.zeros(samples.shape[1], np.complex64)
+        heard = [x if usable else silence for x, usable in zip(samples, self._usable, strict=True)]
+        self._streams = Streams(heard, scale.astype(np.float32))
 
     def look(self, lags: np.ndarray | None) -> Look:
         hearing = Listener(self._streams, self._usable, self._bins, self._reference).search(lags)
@@ -71,7 +71,9 @@ class _Looking:
             self._mute(catalogue.UNSTEADY, np.isin(np.arange(len(self._usable)), worst))
         else:
             return self._result(hearing, fit, source, steadiness.wander)
-        return self.look(hearing.lags) if self._usable.sum() > 1 else self._failure()
+        lags = hearing.lags
+        del hearing, fit  # they are large
+        return self.look(lags) if self._usable.sum() > 1 else self._failure()
 
     def _name_the_deaf(self, hearing: Hearing) -> None:
         """Those that hear the source at another frequency have another clock."""
@@ -81,9 +83,10 @@ class _Looking:
         first = self._reference if self._usable[self._reference] else int(self._usable.argmax())
         anchor = first if hearing.source is None else hearing.source.anchor
         others = np.array([m for m in np.flatnonzero(is_deaf) if m != anchor], int)
-        starts = [x[:_LONGEST_CLOCK_SEARCH] for x in self._streams]
-        cycles = np.array([frequency_apart(starts[anchor], starts[m]) or 0 for m in others])
-        self._mute_other_clocks(others, cycles * (abs(cycles) * len(starts[0]) > 0.5))
+        heard = self._streams.start(anchor, _LONGEST_CLOCK_SEARCH)
+        starts = (self._streams.start(m, _LONGEST_CLOCK_SEARCH) for m in others)
+        cycles = np.array([frequency_apart(heard, start) or 0 for start in starts])
+        self._mute_other_clocks(others, cycles * (abs(cycles) * len(heard) > 0.5))
         if hearing.receivers:
             for m in np.flatnonzero(is_deaf & self._usable):
                 self._mute(catalogue.DEAF_RECEIVER, np.arange(len(is_deaf)) == m)
@@ -133,7 +136,7 @@ class _Looking:
         # Back to all receivers, and to the streams as they came.
         look = look_from(fit, self._bins, wander, misfit).among(fit.receivers, len(self._usable))
         assert look.noise_var is not None
-        scale = self._scale[:, None].astype(float)
+        scale = self._streams.scale[:, None].astype(float)
         return replace(
             look,
             y=look.y * scale,

@@ -30,7 +30,7 @@ def excess_variance(power: np.ndarray, deviation: np.ndarray, variance: np.ndarr
     return (square - dof * noise) * is_real
 
 
-def in_pieces(values: np.ndarray, count: int) -> np.ndarray:
+def in_pieces(values: np.ndarray, count: int, dtype: type | None = None) -> np.ndarray:
     """Sums over at most `count` runs of about equal length, along the first axis."""
     starts = np.unique(np.arange(count) * len(values) // count)
-    return np.add.reduceat(values, starts, axis=0)
+    return np.add.reduceat(values, starts, axis=0, dtype=dtype)

@@ -1,13 +1,15 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The gains and delays with which receivers hear one source, from their spectra."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import ndimage
 
 from arraycal.common_source.factor import Factor, against_the_others, fit_factor
 from arraycal.common_source.finding_source import Candidate
 from arraycal.common_source.scatter import excess_variance, in_pieces
-from arraycal.common_source.spectra import Spectra
+from arraycal.common_source.spectra import Spectra, in_blocks
 from arraycal.core.measurement import SUBBANDS
 
 _MOST_ROUNDS = 5
@@ -29,16 +31,18 @@ class SourceFit:
     Attributes:
         bins: those that hold it, shape (F,).
         delay: in samples, shape (m,); 0 for a line.
-        covariance: with the delays taken out, in each bin, shape (F, m, m).
-        factor: fitted to its mean over `bins`.
+        turn: what takes each delay out, shape (F, m).
+        factor: fitted to the mean covariance over `bins`, with the delays taken out.
         centre, width: of the source's power, in cycles a sample: its mean and its rms spread.
     """
 
     def __init__(self, spectra: Spectra, candidate: Candidate) -> None:
         self.spectra, self.receivers, self.bins = spectra, candidate.receivers, candidate.bins
         self.is_line = candidate.delay is None
-        self.delay = np.zeros(len(self.receivers)) if candidate.delay is None else candidate.delay
-        self._as_heard = spectra.covariance[:, self.receivers][:, :, self.receivers]
+        self._blocks = in_blocks(len(self.bins), len(self.receivers) ** 2)
+        self._set_delay(
+            np.zeros(len(self.receivers)) if candidate.delay is None else candidate.delay
+        )
         self._fit()
         if self.is_line:
             return
@@ -58,11 +62,6 @@ class SourceFit:
         """That noise gives each log gain, at the source's `centre`."""
         return self.factor.variance / self.snapshots
 
-    @property
-    def turn(self) -> np.ndarray:
-        """What takes each delay out, shape (F, m)."""
-        return np.exp(2j * np.pi * np.outer(self.spectra.cycles, self.delay))
-
     def ripple(self) -> np.ndarray:
         """The variance of the gains across the source's band, beyond noise, shape (2, m)."""
         if self.is_line:
@@ -78,7 +77,7 @@ class SourceFit:
         count = int(min(SUBBANDS, 1 / (_CLEAR_SNR * self.variance.max())))
         if not whole or self.is_line or count < 2:
             return whole
-        pieces = in_pieces(self.covariance[self.bins], count)
+        pieces = self._sums(np.flatnonzero(self.bins), count)
         return min(whole, float(fit_factor(pieces).misfit(self.snapshots / len(pieces)).mean()))
 
     def explains(self, line: Candidate) -> bool:
@@ -91,18 +90,56 @@ class SourceFit:
         """Which of `count` equal parts of the band hold the source, their fits and snapshots."""
         held = in_pieces(self.bins * 1, count)
         is_held = (held > 0) & (2 * held >= min(len(self.bins) // count, held.max()))
-        sums = in_pieces(self.covariance * self.bins[:, None, None], count)[is_held]
+        sums = self._sums(np.arange(len(self.bins)), count)[is_held]
         factor = fit_factor(sums / held[is_held, None, None])
         return is_held, factor, self.spectra.snapshots * held[is_held]
 
-    def _fit(self) -> None:
+    def _set_delay(self, delay: np.ndarray) -> None:
+        self.delay = delay
+        self.turn = np.exp(2j * np.pi * np.outer(self.spectra.cycles, delay))
+        self._kept: list[np.ndarray] = []
+
+    def _covariances(self) -> Iterator[np.ndarray]:
+        """With the delays taken out, for one block of bins after another. A single one is kept."""
+        if len(self._blocks) > 1:
+            return map(self._without_delays, self._blocks)
+        self._kept = self._kept or [self._without_delays(self._blocks[0])]
+        return iter(self._kept)
+
+    def _without_delays(self, bins: slice) -> np.ndarray:
         # R[p, q] exp(2j pi f (t[p] - t[q])), and what the segments' ends had lost to that delay
-        turn = self.turn
         apart = self.delay[:, None] - self.delay
         restored = 1 + self.spectra.bending * apart**2 * (abs(apart) < 4)
-        self.covariance = self._as_heard * turn[:, :, None] * (turn.conj()[:, None] * restored)
-        self.factor = fit_factor(self.covariance[self.bins].mean(axis=0))
-        self._power, self._deviation = against_the_others(self.covariance, self.factor)
+        heard, turn = self.spectra.covariance[bins], self.turn[bins]
+        if len(self.receivers) < heard.shape[1]:
+            heard = heard.take(self.receivers, 1).take(self.receivers, 2)
+        covariance = turn.conj()[:, None] * restored
+        covariance *= turn[:, :, None]
+        covariance *= heard
+        return covariance
+
+    def _sums(self, among: np.ndarray, count: int) -> np.ndarray:
+        """Of the covariance where the source is, over `count` equal runs of the bins `among`."""
+        starts = among[np.unique(np.arange(count) * len(among) // count)]
+        run_of_bin = np.searchsorted(starts, np.arange(len(self.bins)), "right").clip(1) - 1
+        sums = np.zeros((len(starts), len(self.receivers), len(self.receivers)), complex)
+        for bins, covariance in zip(self._blocks, self._covariances(), strict=True):
+            held = self.bins[bins]
+            runs, firsts = np.unique(run_of_bin[bins][held], return_index=True)
+            if len(runs) == 1:  # reduceat is many times slower
+                sums[runs] += covariance[held].sum(axis=0)
+            elif len(runs):
+                sums[runs] += np.add.reduceat(covariance[held], firsts, axis=0)
+        return sums
+
+    def _compare(self) -> None:
+        """Finds the source's power in each bin, and how the gains deviate there."""
+        found = [against_the_others(each, self.factor) for each in self._covariances()]
+        self._power, self._deviation = map(np.concatenate, zip(*found, strict=True))
+
+    def _fit(self) -> None:
+        self.factor = fit_factor(self._sums(np.flatnonzero(self.bins), 1)[0] / self.bins.sum())
+        self._compare()
 
         # The mean and the spread of the source's power over frequency
         share = self._power * self.bins / self._power[self.bins].sum()
@@ -117,13 +154,11 @@ class SourceFit:
         total = self._power[self.bins].sum()
         step = -(offset @ self._deviation.imag) / (2 * np.pi * total * self.width**2)
         step = step.clip(-_LONGEST_TURN / self.width, _LONGEST_TURN / self.width)
-        self.delay = self.delay + step
+        self._set_delay(self.delay + step)
         # The gains are those at the centre frequency, and so turn with the delays.
         gain = self.factor.gain * np.exp(2j * np.pi * self.centre * step)
         self.factor = Factor(gain, self.factor.snr, self.factor.residual)
-        slope = np.exp(2j * np.pi * np.outer(self.spectra.cycles, step))
-        self.covariance = self.covariance * slope[:, :, None] * slope.conj()[:, None]
-        self._power, self._deviation = against_the_others(self.covariance, self.factor)
+        self._compare()
         return float(abs(step).max())
 
     def _occupied_bins(self) -> np.ndarray:
@@ -149,7 +184,7 @@ class SourceFit:
         whitening = np.sqrt(snr) / gain
         beam = (whitening * np.sqrt(snr / snr.sum())).conj()
         total = self.spectra.power[:, self.receivers] @ abs(whitening) ** 2
-        in_beam = ((self.covariance @ beam) @ beam.conj()).real
+        in_beam = np.concatenate([(each @ beam) @ beam.conj() for each in self._covariances()]).real
         left = total - in_beam
         lines = self.spectra.lines(np.maximum(left, 1e-6 * total)[:, None])
         return lines if 2 * (lines & self.bins).sum() < self.bins.sum() else np.zeros_like(lines)

@@ -2,10 +2,12 @@
 """The spectra of short segments of all receivers, and the narrow lines in them."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import fft, ndimage
+
+from arraycal.common_source.streams import Streams
 
 _TAPER = 0.2
 """The share of a segment that is tapered. It costs 8% of the samples, and keeps a spur narrow."""
@@ -14,37 +16,53 @@ _MEDIAN_BINS = 15
 _PEAK_SIGMAS = 6.0
 _LEAKAGE_SHARE = 0.02
 """A bin belongs to a line if that much of its power may have leaked from one."""
+_MOST_COVARIANCES = 1 << 24
+"""F M^2. Roughly: it leaves 128 receivers 1,024 bins."""
+_SAMPLES_AT_ONCE, _VALUES_AT_ONCE = 1 << 23, 1 << 17
+"""That are transformed together; and that are worked on together, which fit in a cache."""
 
 
 class Spectra:
     """Of M receivers, in K segments of F bins that rise from -0.5 cycles a sample.
 
     Attributes:
-        covariance: the mean of x x^H in each bin, shape (F, M, M).
+        covariance: the mean of x x^H in each bin, shape (F, M, M). It is in single precision,
+            and all that is derived from it is made `in_blocks`.
         power: its diagonal, shape (F, M).
         snapshots: how many independent values each bin has.
         bending: a misalignment of t samples takes bending * t^2 off a covariance.
     """
 
-    def __init__(self, streams: Sequence[np.ndarray], size: int) -> None:
+    def __init__(self, streams: Streams, size: int) -> None:
         window = _window(size)
-        count = len(streams[0]) // size
-        x = np.empty((len(streams), count, size), np.complex64)
-        for own, stream in zip(x, streams, strict=True):
-            segments = stream[: count * size].reshape(count, size)
-            np.subtract(segments, segments.mean(), out=own)  # without the DC offset
+        M, count = len(streams.samples), streams.length // size
         self.cycles = bin_centres(size)
-        x *= (window * np.exp(-2j * np.pi * self.cycles[0] * np.arange(size))).astype(np.complex64)
-        self._x = fft.fft(x, overwrite_x=True)
-        self.covariance = _gram(np.ascontiguousarray(self._x.transpose(2, 0, 1))) / count
-        self.power = np.diagonal(self.covariance, axis1=1, axis2=2).real + 1e-30
+        self._streams = streams
+        self._dc_offsets = [x[: count * size].mean() for x in streams.samples]
+        self._taper = window * np.exp(-2j * np.pi * self.cycles[0] * np.arange(size))
+        self._runs = in_blocks(count, M * size, _SAMPLES_AT_ONCE)
+        self._kept = self._transformed(self._runs[0]) if len(self._runs) == 1 else None
+        self.covariance = np.zeros((size, M, M), np.complex64)
+        for x in self._spectra():
+            for bins in in_blocks(size, M * max(M, x.shape[1])):
+                self.covariance[bins] += _gram(
+                    np.ascontiguousarray(x[..., bins].transpose(2, 0, 1))
+                )
+        self.covariance /= count
+        self.power = np.diagonal(self.covariance, axis1=1, axis2=2).real.astype(float) + 1e-30
         self.snapshots = count * np.mean(window**2) ** 2 / np.mean(window**4)
         self.bending = np.sum(np.diff(window) ** 2) / np.sum(window**2) / 2
 
     def over_time(self, receivers: np.ndarray, turn: np.ndarray) -> np.ndarray:
         """The covariance of x * `turn`, summed over the bins, in each segment: (K, m, m)."""
-        x = self._x if len(receivers) == len(self._x) else self._x[receivers]
-        return _gram((x * turn.T[:, None].astype(np.complex64)).swapaxes(0, 1))
+        m, size = len(receivers), len(self.cycles)
+        turn = turn.T[:, None].astype(np.complex64)
+        grams = [
+            _gram((x[receivers, segments] * turn).swapaxes(0, 1))
+            for x in self._spectra()
+            for segments in in_blocks(x.shape[1], m * size)
+        ]
+        return np.concatenate(grams)
 
     def peaks(self, power: np.ndarray) -> np.ndarray:
         """What stands out of spectra of shape (F, n); 0 elsewhere."""
@@ -60,10 +78,34 @@ class Spectra:
         leaked = fft.irfft(fft.rfft(peaks, axis=0) * _leakage(len(power))[:, None], axis=0)
         return (leaked > _LEAKAGE_SHARE * power).any(axis=1)
 
+    def _spectra(self) -> Iterator[np.ndarray]:
+        """Of one run of segments after another. Many are made again rather than kept."""
+        return map(self._transformed, self._runs) if self._kept is None else iter([self._kept])
 
-def segment_size(samples: int, bins: int) -> int:
+    def _transformed(self, run: slice) -> np.ndarray:
+        """The spectra of those segments, shape (M, k, F)."""
+        size = len(self.cycles)
+        x = np.empty((len(self._streams.samples), run.stop - run.start, size), np.complex64)
+        for own, stream, offset in zip(x, self._streams.samples, self._dc_offsets, strict=True):
+            np.subtract(
+                stream[run.start * size : run.stop * size].reshape(-1, size), offset, out=own
+            )
+        if (self._streams.scale != 1).any():
+            x /= self._streams.scale[:, None, None]
+        x *= self._taper.astype(np.complex64)
+        return fft.fft(x, overwrite_x=True)
+
+
+def in_blocks(count: int, values_each: int, at_once: int = _VALUES_AT_ONCE) -> list[slice]:
+    """Divides `count` items into runs of about `at_once` values."""
+    step = max(at_once // values_each, 1)
+    return [slice(first, min(first + step, count)) for first in range(0, count, step)]
+
+
+def segment_size(samples: int, bins: int, receivers: int = 1) -> int:
     """About four times as many bins as segments, and several in each bin of the result."""
-    in_a_bin = max(np.clip(2 * np.sqrt(samples), 32, 4096) / bins, 4)
+    most = min(_MOST_COVARIANCES / receivers**2, 4096)
+    in_a_bin = max(np.clip(2 * np.sqrt(samples), 32, most) / bins, 4)
     return bins << round(np.log2(in_a_bin))
 
 
@@ -78,7 +120,7 @@ def bin_centres(bins: int) -> np.ndarray:
 
 
 def _gram(x: np.ndarray) -> np.ndarray:
-    return (x @ x.conj().swapaxes(1, 2)).astype(complex)
+    return x @ x.conj().swapaxes(1, 2)
 
 
 @functools.lru_cache(8)

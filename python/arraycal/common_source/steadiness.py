@@ -32,11 +32,11 @@ class Steadiness(NamedTuple):
 
 def judge_steadiness(fit: SourceFit, anchor: int) -> Steadiness:
     by_segment = fit.spectra.over_time(fit.receivers, fit.turn * fit.bins[:, None])
-    power, deviation = against_the_others(in_pieces(by_segment, _PIECES), fit.factor)
+    power, deviation = against_the_others(in_pieces(by_segment, _PIECES, complex), fit.factor)
     wander = excess_variance(power, deviation, fit.variance)
     if 12 * wander.sum(axis=0).max() < (_LEAST_TURN / 2) ** 2:  # that of a ramp is turn^2 / 12
         return Steadiness(wander, np.zeros(len(fit.receivers)))
-    with_anchor = by_segment[:, :, fit.receivers.tolist().index(anchor)].T
+    with_anchor = by_segment[:, :, fit.receivers.tolist().index(anchor)].T.astype(complex)
     turning = _steady_turning(with_anchor)
     most = np.sort(turning)[[(len(turning) - 1) // 2, len(turning) // 2]]
     turning -= most[abs(most).argmin()]
