@@ -15,7 +15,19 @@ from arraycal.cli.interrupts import interrupted_by
 from arraycal.errors import ArraycalError
 from arraycal.version import __version__
 
-_COMMANDS = ("demo", "solve", "survey", "run", "report", "export", "plan", "study", "grc", "doctor")
+_COMMANDS = (
+    "demo",
+    "solve",
+    "apply",
+    "survey",
+    "run",
+    "report",
+    "export",
+    "plan",
+    "study",
+    "grc",
+    "doctor",
+)
 _INTERRUPTED = 130
 
 

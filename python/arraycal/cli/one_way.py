@@ -143,9 +143,11 @@ def _from_samples(
         )
     if recording.channels < 2:
         raise ArraycalError("give one file for each receiver, or the --channels of this one")
-    rate = _agreed("sample rate", recording.sample_rate, given.sample_rate)
+    rate = options.agreed("sample rate", recording.sample_rate, given.sample_rate)
     rate = rate or (array.sounding.sample_rate if array else None)
-    frequency_hz = _agreed("frequency", next(iter(recording.frequencies_hz), None), frequency_hz)
+    frequency_hz = options.agreed(
+        "frequency", next(iter(recording.frequencies_hz), None), frequency_hz
+    )
     if rate is None and given.bins and (given.splitter or given.positions):
         raise ArraycalError("paths across the band need --sample-rate")
     receivers = Receivers.of(
@@ -161,12 +163,6 @@ def _from_samples(
     tally = terminal.tally(result.measured, result.dropped, "look")
     terminal.complain(f"{tally} Status: {result.status.state}.")
     return result.calibration
-
-
-def _agreed(name: str, recorded: float | None, stated: float | None) -> float | None:
-    if recorded and stated and not np.isclose(recorded, stated, rtol=1e-5):
-        raise ArraycalError(f"its {name} is {recorded:.10g}, and not {stated:.10g}")
-    return recorded or stated
 
 
 def _paths(given: argparse.Namespace, antennas: int, packets: int, freq_hz: Any) -> np.ndarray:

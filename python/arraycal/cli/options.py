@@ -3,12 +3,14 @@
 
 import argparse
 import importlib
+import math
 from collections.abc import Callable
 from types import ModuleType
 from typing import TypeVar
 
 from arraycal.errors import ArraycalError
 from arraycal.estimation.modes import MODES
+from arraycal.files.recording import RAW_SUFFIXES
 from arraycal.support import checks
 from arraycal.text import numbers
 
@@ -51,6 +53,20 @@ def add_force(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--force", action="store_true", help="let an output replace a file of another kind"
     )
+
+
+def add_sample_formats(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
+    group = parser.add_argument_group("what the files hold")
+    add = group.add_argument
+    add("--raw", choices=sorted(set(RAW_SUFFIXES.values())), help="raw samples of this format")
+    add("--channels", type=count(2), help="interleaved in one raw file")
+    return group
+
+
+def agreed(name: str, recorded: float | None, stated: float | None) -> float | None:
+    if recorded and stated and not math.isclose(recorded, stated, rel_tol=1e-5):
+        raise ArraycalError(f"its {name} is {recorded:.10g}, and not {stated:.10g}")
+    return recorded or stated
 
 
 def add_simulation(parser: argparse.ArgumentParser) -> None:

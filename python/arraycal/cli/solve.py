@@ -23,7 +23,7 @@ from arraycal.files.formats import read_input
 from arraycal.files.matrices import AXES
 from arraycal.files.measured import Measured
 from arraycal.files.reading import ReadOptions
-from arraycal.files.recording import RAW_SUFFIXES, Recording
+from arraycal.files.recording import Recording
 from arraycal.replay import replay
 from arraycal.support import checks
 from arraycal.text import file_io, numbers
@@ -62,9 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--lines-from", type=Path, metavar="FULL.json", help="measure h, given this calibration")
     add("--save-array", type=Path, metavar="OUT.yml", help="save the description, with any new h")
 
-    add = parser.add_argument_group("what the files hold").add_argument
-    add("--raw", choices=sorted(set(RAW_SUFFIXES.values())), help="raw samples of this format")
-    add("--channels", type=options.count(2), help="interleaved in one raw file")
+    add = options.add_sample_formats(parser).add_argument
     add("--variable", metavar="NAME", help="the array, sheet or recording to take, such as meas.H")
     add("--axes", type=options.parsed_by(_axes), help=f"of that array (default: {','.join(AXES)})")
     one_way.add_arguments(parser)

@@ -124,7 +124,9 @@ def _is_gr_doa(path: Path) -> bool:
 
 
 def _is_corrected(path: Path) -> bool:
-    """Of the metadata, or of the samples beside them."""
+    """Of a Collection, of metadata, or of the samples beside them."""
+    if path.suffix == ".sigmf-collection":
+        return "arraycal:applied" in _json(path)["collection"]
     return "arraycal:applied" in _json(path.with_suffix(".sigmf-meta"))["global"]
 
 
@@ -164,4 +166,4 @@ STUDY_FIGURE = Kind(
 )
 RECORDING = Kind("a recording cannot be made again, and is never overwritten", lambda path: False)
 CORRECTED_SIGMF = Kind("it is not a recording that `arraycal apply` wrote", _is_corrected)
-UNRECOGNISED = Kind("a file of this format does not show who wrote it", lambda path: False)
+UNRECOGNISED = Kind("its content does not show that it is an earlier output", lambda path: False)

@@ -47,8 +47,12 @@ def about(subject: object) -> Iterator[None]:
 
 def read_bytes(path: Path, limit: int) -> bytes:
     with about(path), path.open("rb") as file:
-        if os.fstat(file.fileno()).st_size <= limit and len(data := file.read(limit + 1)) <= limit:
-            return data
+        if (size := os.fstat(file.fileno()).st_size) <= limit:
+            data = file.read(size + 1)
+            if len(data) > size:  # a pipe or a device, whose size is not known
+                data += file.read(limit - size)
+            if len(data) <= limit:
+                return data
         raise ArraycalError(f"the file is larger than the limit of {limit >> 20} MiB")
 
 

@@ -1,0 +1,165 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Write a recording anew with a calibration applied: gains, delays and responses."""
+
+import argparse
+import math
+import signal
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from arraycal.calibrating.correcting import Correction, correction_for, needs_rate
+from arraycal.capture import events
+from arraycal.cli import options, terminal
+from arraycal.cli.interrupts import interrupted_by
+from arraycal.core import response, thresholds
+from arraycal.core.calibration import CORRECTIONS, Calibration, has_band
+from arraycal.errors import ArraycalError
+from arraycal.files.calibration_file import load_calibration
+from arraycal.files.corrected import CorrectedCopy
+from arraycal.files.formats import read_input
+from arraycal.files.reading import ReadOptions
+from arraycal.files.recording import Recording
+from arraycal.support import checks
+from arraycal.text import file_io
+
+_IN_WORDS = {"rx": "divided by beta", "reciprocity": "multiplied by c", "tx": "divided by alpha"}
+"""In order of preference: a recording is most often of what was received."""
+_RATE_NOT_KNOWN = 1.0
+"""That of a calibration whose delays are in samples."""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("calibration", type=Path, metavar="CAL", help="a calibration file, or a table of gains")
+    add("files", nargs="+", type=Path, metavar="INPUT", help="a recording, or each of its channels")
+    add("-o", "--output", type=Path, required=True, metavar="DIR", help="a folder for the copies")
+    options.add_force(parser)
+    add(
+        "--correction",
+        choices=CORRECTIONS,
+        help="; ".join(f"{name}: {words}" for name, words in _IN_WORDS.items())
+        + " (default: the first of these that CAL gives)",
+    )
+    add("--pad", action="store_true", help="keep every sample, and fill the ends with zeros")
+    add = options.add_sample_formats(parser).add_argument
+    add("--variable", metavar="NAME", help="the recording to take from an archive")
+    add("--sample-rate", type=options.quantity("Hz", 1), help="(default: the calibration's)")
+    add("--frequency", type=options.quantity("Hz", 1), help="that the radios were tuned to")
+
+
+def execute(given: argparse.Namespace) -> int:
+    calibration = load_calibration(given.calibration, CORRECTIONS[given.correction or "rx"][0])
+    offered = (name for name in _IN_WORDS if CORRECTIONS[name][0] in calibration.gains)
+    chosen = given.correction or next(offered)
+    recording = _open(given, calibration)
+    with file_io.about(given.files[0]):
+        rate = options.agreed("sample rate", recording.sample_rate, given.sample_rate)
+        first_hz = options.agreed(
+            "frequency", next(iter(recording.frequencies_hz), 0), given.frequency
+        )
+    with file_io.about(given.calibration):
+        correction = _correction(calibration, chosen, rate, first_hz)
+    lengths = [file.samples for file in recording.files for _ in range(file.channels)]
+    span = correction.span(lengths, given.pad)
+
+    copy = CorrectedCopy(recording, given.files, file_io.as_path(given.output))
+    warnings = list(_misfits(calibration, rate, [first_hz, *recording.frequencies_hz[1:]]))
+    if correction.late.any() and _has_gaps(recording):
+        warnings.append(
+            f"The recording has gaps. Within {np.ptp(correction.late):,} samples of each, the "
+            "channels are not aligned."
+        )
+    if copy.was_corrected:
+        warnings.append("This recording has been corrected before.")
+    for warning in warnings:
+        terminal.complain(f"warning: {warning}")
+
+    note = {
+        "calibration": given.calibration.name,
+        "correction": chosen,
+        "first_samples": (span.start + correction.late).tolist(),
+    }
+    documents = copy.documents(correction, span, calibration.reference, rate, note)
+    with interrupted_by(signal.SIGTERM), terminal.progress_bar("Correcting") as progress:
+        copy.write(correction, span, documents, [given.calibration], progress)
+    terminal.say(
+        f"Wrote {checks.listed(path.name for path in copy.targets)} in {given.output}: "
+        f"{len(lengths)} channels of {len(span):,} cf32 samples, {_IN_WORDS[chosen]}."
+    )
+    _print_ends(correction, span, lengths, given.pad)
+    return terminal.SUCCESS
+
+
+def _open(given: argparse.Namespace, calibration: Calibration) -> Recording:
+    recording = read_input(given.files, ReadOptions(given.channels, given.raw, given.variable))
+    if not isinstance(recording, Recording):
+        raise ArraycalError(f"{given.files[0]} holds measurements, and not samples")
+    if recording.channels != calibration.antennas:
+        raise ArraycalError(
+            f"the calibration is of {calibration.antennas} antennas, and the number of channels is "
+            f"{recording.channels}: give one file for each, or the --channels of an interleaved one"
+        )
+    return recording
+
+
+def _correction(
+    calibration: Calibration, chosen: str, rate: float | None, tuned_hz: float | None
+) -> Correction:
+    if not calibration.valid.any():
+        raise ArraycalError("no antenna in it is calibrated")
+    own_rate = calibration.settings.sample_rate
+    rate = own_rate if own_rate == _RATE_NOT_KNOWN else rate or own_rate
+    if rate is None and needs_rate(calibration, chosen):
+        raise ArraycalError("its delays and responses need the recording's --sample-rate")
+    centre_hz = tuned_hz if tuned_hz and _is_swept(calibration, tuned_hz) else calibration.centre_hz
+    return correction_for(calibration, chosen, rate or _RATE_NOT_KNOWN, centre_hz)
+
+
+def _is_swept(calibration: Calibration, hertz: float) -> bool:
+    """Whether it has no carrier of its own, and was measured across that one."""
+    if calibration.settings.frequency_hz or calibration.freq_hz is None:
+        return False
+    low, high = response.band_hz(calibration.freq_hz) if has_band(calibration) else (0, 0)
+    return low <= hertz <= high
+
+
+def _misfits(
+    calibration: Calibration, rate: float | None, tuned_hz: list[float | None]
+) -> Iterator[str]:
+    """Why the calibration may be wrong for this recording."""
+    is_baseband = calibration.freq_hz is not None and calibration.freq_hz.min() <= 0
+    own_hz = calibration.settings.frequency_hz or (0 if is_baseband else calibration.centre_hz)
+    if tuned_hz[0] and _is_swept(calibration, tuned_hz[0]):
+        own_hz = tuned_hz[0]
+    for hertz in dict.fromkeys(filter(None, tuned_hz)):
+        if own_hz and not math.isclose(hertz, own_hz, rel_tol=thresholds.TUNING_TOLERANCE):
+            yield (
+                f"The calibration is for {own_hz / 1e6:.9g} MHz, and the recording was tuned to "
+                f"{hertz / 1e6:.9g} MHz."
+            )
+    own_rate = calibration.settings.sample_rate or _RATE_NOT_KNOWN
+    if rate and own_rate != _RATE_NOT_KNOWN and not math.isclose(rate, own_rate, rel_tol=1e-5):
+        yield f"The calibration is for {own_rate:.9g} S/s, and the recording has {rate:.9g} S/s."
+    for finding in calibration.faults:
+        yield f"The calibration was made with a fault, {finding.kind}: {finding.message}"
+    if len(muted := np.flatnonzero(~calibration.valid)):
+        yield f"Zeros are written for what is not calibrated: {checks.named('antenna', muted)}."
+
+
+def _has_gaps(recording: Recording) -> bool:
+    return len({m.tick - m.offset for m in recording.marks if m.kind == events.TIME}) > 1
+
+
+def _print_ends(correction: Correction, span: range, lengths: list[int], is_padded: bool) -> None:
+    ends = abs(np.array([span.start + correction.late, lengths - correction.late - span.stop]))
+    if not ends.any():
+        return
+    terminal.say(
+        "To align the channels, so many zeros were added:"
+        if is_padded
+        else "To align the channels, so many samples were left out (--pad keeps them):"
+    )
+    rows = ([str(m), f"{start:,}", f"{end:,}"] for m, (start, end) in enumerate(ends.T))
+    terminal.print_table([["channel", "at the start", "at the end"], *rows])
