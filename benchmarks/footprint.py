@@ -1,9 +1,15 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Memory over a long run, and bytes on the network."""
+"""Memory over a long run and at the limits, and bytes on the network."""
 
+import contextlib
+import io
+import multiprocessing
+import re
 import resource
+import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -13,10 +19,13 @@ from gnuradio.arraycal.support import messages
 
 import arraycal as ac
 from arraycal.capture.events import Sounding
+from arraycal.cli.main import main
 from arraycal.core.measurement import SUBBANDS
+from arraycal.support import limits
 from benchmarks.measuring import Result
 
 SOUNDINGS = 100_000
+SAMPLES = 1 << 20
 
 
 def _resident_mb() -> float:
@@ -45,6 +54,55 @@ def long_run() -> Iterator[Result]:
     work = f"resident memory after {SOUNDINGS:,} soundings"
     baseline = f"after {SOUNDINGS // 10:,}, {resident[0]:.1f} MB"
     yield Result(work, f"{resident[1]:.1f} MB", baseline, resident[1] / resident[0], "flat")
+
+
+def most_receivers() -> Iterator[Result]:
+    """Each in a fresh process, whose peak resident memory is taken."""
+    M = limits.RECEIVERS
+    size_mb = 8 * M * SAMPLES / 1e6
+    rng = np.random.default_rng(0)
+    source = rng.standard_normal(2 * SAMPLES, np.float32).view(np.complex64)
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        for m in range(M):
+            noise = rng.standard_normal(2 * SAMPLES, np.float32).view(np.complex64)
+            heard = np.exp(1j * m) * np.roll(source, 7 * m) + 0.3 * noise
+            (0.1 * heard).astype(np.complex64).tofile(folder / f"{m:03}.cf32")
+        tasks = {"`estimate_receivers`": _estimate, "`solve --mode rx`": _solve, "`apply`": _apply}
+        for work, task in tasks.items():
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                peak_mb, took_s = pool.submit(_peak_and_time, task, folder).result()
+            yield Result(
+                f"peak memory of {work}, {M} x {SAMPLES:,} samples",
+                f"{peak_mb:,.0f} MB, in {took_s:.0f} s",
+                f"the samples, {size_mb:,.0f} MB",
+                peak_mb / size_mb,
+                "under 2 GB",
+            )
+
+
+def _peak_and_time(task: Callable[[Path, list[str]], None], folder: Path) -> tuple[float, float]:
+    began = time.process_time()
+    with contextlib.redirect_stdout(io.StringIO()):
+        task(folder, sorted(map(str, folder.glob("*.cf32"))))
+    peak_kib = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
+    return int(peak_kib) * 1024 / 1e6, time.process_time() - began
+
+
+def _estimate(folder: Path, files: list[str]) -> None:
+    samples = np.empty((len(files), SAMPLES), np.complex64)
+    for row, file in zip(samples, files, strict=True):
+        row[:] = np.fromfile(file, np.complex64)
+    beta = ac.estimate_receivers(samples).beta
+    np.testing.assert_allclose(beta, np.exp(1j * np.arange(len(files))), 0.003)
+
+
+def _solve(folder: Path, files: list[str]) -> None:
+    assert main(["solve", *files, "--mode", "rx", "-o", str(folder / "rx.json")]) == 0
+
+
+def _apply(folder: Path, files: list[str]) -> None:
+    assert main(["apply", str(folder / "rx.json"), *files, "-o", str(folder / "out")]) == 0
 
 
 def network_bytes() -> Iterator[Result]:

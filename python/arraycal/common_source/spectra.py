@@ -96,9 +96,9 @@ class Spectra:
         return fft.fft(x, overwrite_x=True)
 
 
-def in_blocks(count: int, values_each: int, at_once: int = _VALUES_AT_ONCE) -> list[slice]:
+def in_blocks(count: int, values_each: int, at_once: int | None = None) -> list[slice]:
     """Divides `count` items into runs of about `at_once` values."""
-    step = max(at_once // values_each, 1)
+    step = max((at_once or _VALUES_AT_ONCE) // values_each, 1)
     return [slice(first, min(first + step, count)) for first in range(0, count, step)]
 
 
