@@ -18,6 +18,7 @@ BENCHMARKS = {
     "files": files.large_files,
     "refusals": files.refusals,
     "memory": footprint.long_run,
+    "limit": footprint.most_receivers,
     "network": footprint.network_bytes,
     "starts": starts.fresh_starts,
     "faults": faults.single_faults,
