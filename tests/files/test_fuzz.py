@@ -17,6 +17,7 @@ from arraycal.files import sigmf as sigmf_files
 from arraycal.files.formats import read_input, read_measurement
 from arraycal.files.positions import read_positions
 from arraycal.files.reading import DEFAULTS
+from arraycal.files.samples import read_chunks
 from arraycal.replay import replay
 from flowgraphs import ROOT
 
@@ -76,6 +77,10 @@ def replay_file(path):
     )
 
 
+def read_samples(path):
+    assert all(np.isfinite(x).all() for x in read_chunks(read_input([path] * 2, DEFAULTS).files))
+
+
 def use_calibration(path):
     found = ac.load_calibration(path)
     assert all(np.isfinite(found.at(None, name).value).all() for name in found.gains)
@@ -88,6 +93,7 @@ READERS = {
     SAMPLES / "network.ts": lambda path: solve(read_measurement(path)),
     SAMPLES / "matrix.csv": lambda path: solve(read_measurement(path)),
     SAMPLES / "repeats.csv": lambda path: list(read_input([path], DEFAULTS).soundings()),
+    SAMPLES / "scope.csv": read_samples,
     SAMPLES / "gains.csv": use_calibration,
     SAMPLES / "array-1.yml": describe,
     ROOT / "examples/x310_switched.yml": describe,

@@ -10,6 +10,7 @@ import arraycal as ac
 from arraycal.files.formats import read_measurement
 from arraycal.files.positions import read_positions
 from arraycal.text.delimited import write_table
+from commands import solved
 from flowgraphs import ROOT
 
 PLAIN = (ROOT / "tests/files/samples/measurement.csv").read_text()
@@ -50,6 +51,13 @@ SAME = {
     "polar with commas": rewritten(
         "rx;tx;db;deg", lambda p, q, y: ";".join([f"{p};{q}", *polar(y)]).replace(".", ",")
     ),
+    "I and Q": rewritten("rx,tx,Q,I", lambda p, q, y: f"{p},{q},{y.imag},{y.real}"),
+    "a count named i": rewritten("i,rx,tx,re,im", lambda p, q, y: f"7,{p},{q},{y.real},{y.imag}"),
+    "files joined": "".join(
+        f"\ufeffRack 2\n{PLAIN.splitlines()[0]}\n{row}\n" for row in PLAIN.splitlines()[1:]
+    ),
+    "a row that is not valid": rewritten("rx,tx,y,valid", lambda p, q, y: f"{p},{q},{y},Yes")
+    + "\n0,0,5j,no",
     "with j": rewritten("rx,tx,y", lambda p, q, y: f"{p},{q},({y.real}{y.imag:+}j)"),
     "with i": rewritten("rx,tx,y", lambda p, q, y: f"{p},{q},{y.real} + {y.imag}i"),
 }
@@ -101,6 +109,49 @@ def test_what_is_ambiguous_or_wrong_is_refused_with_file_line_and_cause(text, ca
     (path := tmp_path / "y.csv").write_text(text)
     with pytest.raises(ac.ArraycalError, match=rf"y\.csv.*{cause}"):
         read_measurement(path)
+
+
+@pytest.mark.parametrize("mode", ["rx", "tx"])
+@pytest.mark.parametrize("header", ["antenna,I,Q", "Channel,re,im"])
+def test_a_one_way_table_may_name_its_antennas_without_a_side(header, mode, here):
+    (here / "y.csv").write_text(f"{header}\n0,2,0\n2,-1,0\n1,0,2\n")
+    found = solved("y.csv", "--mode", mode)
+    np.testing.assert_allclose(
+        found.beta if mode == "rx" else found.alpha, [1, 1j, -0.5], atol=1e-9
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "weights"),
+    [
+        ("antenna,I,Q,valid\n0,1,0,yes\n1,,,No\n2,0,2,TRUE", [1, 0, 2j]),
+        ("antenna,db,deg,valid\n0,0,0,\n1,3,0,n\nantenna,db,deg,valid\n2,0,90,", [1, 0, 1j]),
+        ("antenna,gain\n0,1\n1,-1\n2,0", [1, -1, 0]),
+        ("antenna,gain,valid\n0,0,false\n1,1.2,true\n2,0.5,true", [0, 1.2, 0.5]),
+    ],
+)
+def test_tables_of_gains(text, weights, here):
+    (here / "g.csv").write_text(text)
+    np.testing.assert_allclose(ac.load_calibration("g.csv").weights(), weights, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("antenna,gain\n0,0\n1,-1.2\n2,0.5", "line 2: .*in dB"),
+        ("antenna,gain\n0,0.3\n1,-1.2", "line 3: .*in dB"),
+        ("antenna,gain,deg\n0,0,0\n1,1.2,45", "line 2: .*in dB"),
+        ("antenna,db,deg\n0,0,\n1,-1.2,45", "line 2: .*empty"),
+        ("antenna,db,deg\n0,0,0\n1,,0", "line 3: .*empty"),
+        ("antenna,re,im\n0,1,0\n1,,", "line 3: .*empty"),
+        ("antenna,re,im,valid\n0,1,0,yes\n1,1,1,", "line 3: valid is empty"),
+        ("antenna,re,im,valid\n0,1,0,yes\n1,1,1,maybe", "line 3: .*neither yes nor no"),
+    ],
+)
+def test_gains_that_would_mute_or_invert_by_mistake_are_refused(text, cause, here):
+    (here / "g.csv").write_text(text)
+    with pytest.raises(ac.ArraycalError, match=cause):
+        ac.load_calibration("g.csv")
 
 
 def test_positions(tmp_path):

@@ -149,9 +149,11 @@ def _axes(text: str) -> tuple[str, ...]:
 
 def _read(given: argparse.Namespace, array: ArrayDescription | None) -> Measured | Recording:
     antennas = given.channels or (array.antennas if array else None)
+    side = mode_named(given.mode).side
     with terminal.progress_bar("Reading") as progress:
         content = read_input(
-            given.files, ReadOptions(antennas, given.raw, given.variable, given.axes, progress)
+            given.files,
+            ReadOptions(antennas, given.raw, given.variable, given.axes, progress, side),
         )
     if isinstance(content, Measured) and given.noise_var is not None:
         return replace(content, noise_var=np.broadcast_to(given.noise_var, content.y.shape))

@@ -21,6 +21,8 @@ _LOWEST_BARE_HZ = 1e5
 _PARTS = {
     "re": "re|real",
     "im": "im|imag|imaginary",
+    "i": "(i|inphase)(m?v)?",
+    "q": "(q|quadrature)(m?v)?",
     "y": "y|value|complex|gain",
     "mag": "mag|magnitude|abs|amplitude",
     "db": "(mag|magnitude|gain|level|amplitude)?db",
@@ -31,7 +33,10 @@ _FORMS = (
     ("re", "im"),
     *((size, angle) for size in ("db", "mag", "y") for angle in ("deg", "rad")),
     ("y",),
+    ("i", "q"),  # last, as a column i may also just count the rows
 )
+VALUE_STARTS = ("re", "y", "db", "mag", "q")
+"""A header that has a value has one of these parts."""
 _UNITS = {"db": "dB", "deg": "deg", "rad": "rad"}
 
 
@@ -46,14 +51,16 @@ class ValueColumns:
 
     Attributes:
         roles: theirs; none if the table has no whole set.
+        is_bare: whether the magnitude is in a column that does not say that it is linear.
     """
 
     def __init__(self, table: Table, prefix: str = "") -> None:
         there = {part for part in _PARTS if prefix + part in table.headings}
         self._form = next((form for form in _FORMS if set(form) <= there), ())
-        if self._form == ("y",) and there & {"re", "im"}:
+        if self._form == ("y",) and there & {"re", "im", "q"}:
             self._form = ()
         self.roles = [prefix + part for part in self._form]
+        self.is_bare = self._form[:1] in (("y",), ("mag",))
 
     @property
     def parsers(self) -> Parsers:
@@ -71,7 +78,7 @@ class ValueColumns:
         first, second = (columns[role] for role in self.roles)
         is_half = np.isnan(first + second) & (np.nan_to_num(first) + np.nan_to_num(second) != 0)
         refuse_rows(is_half, lines, f"one of {' and '.join(self.roles)} is missing")
-        if self._form[0] == "re":
+        if self._form[0] in ("re", "i"):
             return first + 1j * second
         if self._form[0] == "db":
             refuse_rows(abs(first) > 600, lines, "this is not a possible level in dB")
@@ -80,6 +87,14 @@ class ValueColumns:
             cause = f"beside a phase, {self.roles[0]} must be a linear magnitude: name a level db"
             refuse_rows((first.real < 0) | (np.nan_to_num(first.imag) != 0), lines, cause)
         return first * np.exp(1j * (second if self._form[1] == "rad" else np.radians(second)))
+
+
+def valid_rows(cells: dict[str, np.ndarray], lines: np.ndarray) -> np.ndarray:
+    """By the column `valid`, which may be empty for yes if it says nothing but no."""
+    flags = cells.get("valid", np.ones(len(lines)))
+    if np.nan_to_num(flags).any():
+        refuse_rows(np.isnan(flags), lines, "valid is empty here: write yes or no")
+    return flags != 0
 
 
 def refuse_rows(is_bad: np.ndarray, lines: np.ndarray, cause: str) -> None:

@@ -12,7 +12,16 @@ from pathlib import Path
 from arraycal.core.calibration import Calibration
 from arraycal.core.measurement import Measurement
 from arraycal.errors import ArraycalError
-from arraycal.files import containers, export, matrices, outputs, recording, sigmf, table
+from arraycal.files import (
+    containers,
+    export,
+    matrices,
+    outputs,
+    recording,
+    sigmf,
+    table,
+    text_samples,
+)
 from arraycal.files.measured import Measured
 from arraycal.files.reading import ReadOptions
 from arraycal.files.recording import Recording
@@ -26,7 +35,7 @@ class Format:
 
     Attributes:
         suffixes: a pattern of the file name's ending, without the dot and in lower case.
-        read: gives the measurements in one file.
+        read: gives the measurements in one file, or the samples in a table.
         open: gives the samples in one file, or in one for each channel.
         write: exports a calibration.
         written: tells what `write` wrote from other files, which it must not replace.
@@ -34,7 +43,7 @@ class Format:
 
     name: str
     suffixes: str
-    read: Callable[[Path, ReadOptions], Measured] | None = None
+    read: Callable[[Path, ReadOptions], Measured | Recording] | None = None
     open: Callable[[Sequence[Path], ReadOptions], Recording] | None = None
     write: Callable[[Calibration, Path], None] | None = None
     written: outputs.Kind = outputs.UNRECOGNISED
@@ -82,8 +91,10 @@ def read_input(paths: Sequence[Path], options: ReadOptions) -> Measured | Record
     if chosen is not SIGMF and options.sample_format:
         chosen = RAW
     elif chosen in (RAW, TABLE) and not TABLE.matches(paths[0]):
-        is_table = len(paths) == 1 and (chosen is TABLE or file_io.is_text(paths[0]))
+        is_table = (len(paths) == 1 and chosen is TABLE) or file_io.is_text(paths[0])
         chosen = TABLE if is_table else RAW
+    if len(paths) > 1 and chosen.read is table.read_table:
+        return text_samples.open_text(paths, options)
     if chosen.open is not None:
         return chosen.open(paths, options)
     if len(paths) > 1:

@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """A calibration from a table: a user's own gains, or what `arraycal export` wrote."""
 
+import logging
 import re
 from pathlib import Path
 
@@ -34,11 +35,13 @@ _ROLES = {
     **{f"{name}std": f"{name}std" for name in _NAMES},
     **{f"{name}delay": f"{name}delays" for name in _NAMES},
 }
+_TO_MUTE = "To mute an antenna, write no in a column `valid`"
+_EMPTY_CELL = f"a cell of the gain is empty or NaN. For 0 dB or 0 degrees, write 0. {_TO_MUTE}"
 
 
 def read_gains(path: Path, quantity: str) -> Calibration:
     """Columns that do not say which gain they are hold `quantity`."""
-    headers = [{name + part} for name in ("", *_NAMES) for part in ("re", "y", "db", "mag")]
+    headers = [{name + part} for name in ("", *_NAMES) for part in columns.VALUE_STARTS]
     table = Table(table_text(path), _ROLES, headers, "`antenna,re,im` or `antenna,db,deg`")
     value_columns = _value_columns(table, quantity)
     if table.unknown:
@@ -46,11 +49,17 @@ def read_gains(path: Path, quantity: str) -> Calibration:
     cells, lines = table.columns(_parsers(table, value_columns), lambda share: None)
     place, freq_hz = _places(table, cells, lines)
 
+    is_wanted = columns.valid_rows(cells, lines)
     values = {name: each.values(cells, lines) for name, each in value_columns.items()}
+    for name, value in values.items():
+        refuse_rows(np.isnan(value) & is_wanted, lines, _EMPTY_CELL)
+        if value_columns[name].is_bare:
+            sizes = cells[value_columns[name].roles[0]]
+            _doubt_levels(path, sizes[is_wanted], lines[is_wanted])
     if "alpha" in values and "beta" in values:
         values = {"c": values["beta"] / np.where(values["alpha"] == 0, 1, values["alpha"])} | values
     is_usable = np.all([(abs(x) > 1e-30) & (abs(x) < 1e60) for x in values.values()], axis=0)
-    valid = (is_usable & (cells.get("valid", 1) != 0))[place].all(axis=1)
+    valid = (is_usable & is_wanted)[place].all(axis=1)
     mode = next((each.name for each in MODES.values() if set(each.quantities) == set(values)), None)
     if mode is None or not valid.any():
         raise ArraycalError(f"its gains, {', '.join(values)}, calibrate no antenna")
@@ -99,10 +108,24 @@ def _value_columns(table: Table, quantity: str) -> dict[str, ValueColumns]:
     return found
 
 
+def _doubt_levels(path: Path, sizes: np.ndarray, lines: np.ndarray) -> None:
+    """Gains of 0 or less are likely to be levels in dB, unless the first is a reference's 1."""
+    is_odd = sizes.real <= 0
+    if sizes.imag.any() or not is_odd.any():
+        return
+    cause = (
+        f"as a linear gain, {sizes.real[is_odd][0]:g} would mute or invert its antenna. If the "
+        f"gains are in dB, name the columns db and deg; if not, re and im. {_TO_MUTE}"
+    )
+    if sizes[0] != 1:
+        refuse_rows(is_odd, lines, cause)
+    logging.getLogger("arraycal").warning("%s, line %d: %s.", path, lines[is_odd][0], cause)
+
+
 def _parsers(table: Table, value_columns: dict[str, ValueColumns]) -> columns.Parsers:
     parsers: columns.Parsers = {
         "antenna": numbers.parse_whole,
-        "valid": _flag,
+        "valid": numbers.parse_flag,
         "freq_hz": columns.frequency_parser(table.headings.get("freq_hz", "")),
         "sample_rate": numbers.parse_real,
         **{f"{name}{part}": numbers.parse_real for name in _NAMES for part in ("std", "delay")},
@@ -137,8 +160,3 @@ def _places(
             f"it needs a row for each of antennas 0 to {shape[0] - 1} at every frequency"
         )
     return order.reshape(shape), freq_hz
-
-
-def _flag(text: str) -> float:
-    words = {"true": 1.0, "false": 0.0}
-    return words[text.lower()] if text.lower() in words else numbers.parse_real(text)

@@ -106,7 +106,7 @@ class Measured:
 
 NUMBERED_FROM_ONE = (
     "the table has no antenna 0: its antennas seem to be numbered from 1, and must count from 0, "
-    "as ports do. Subtract 1 from the columns rx and tx"
+    "as ports do. Subtract 1 from the antennas' numbers"
 )
 
 

@@ -15,6 +15,7 @@ class ReadOptions:
         variable: the array, sheet or recording to take from a file that has several.
         axes: what each axis of that array is.
         progress: is called with the share of a long file that has been read.
+        side: "rx" or "tx", if only that side of the array is to be calibrated.
     """
 
     antennas: int | None = None
@@ -22,6 +23,7 @@ class ReadOptions:
     variable: str | None = None
     axes: tuple[str, ...] | None = None
     progress: Callable[[float], None] = lambda share: None
+    side: str | None = None
 
 
 DEFAULTS = ReadOptions()

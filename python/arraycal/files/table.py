@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Measurement tables."""
+"""Measurement tables, and telling them from matrices and samples that are saved as text."""
 
+import contextlib
 import re
 from pathlib import Path
 
@@ -12,6 +13,8 @@ from arraycal.files.bare_matrix import read_bare_matrix
 from arraycal.files.columns import ValueColumns, refuse_rows
 from arraycal.files.measured import Measured, doubt_real
 from arraycal.files.reading import DEFAULTS, ReadOptions
+from arraycal.files.recording import Recording
+from arraycal.files.text_samples import samples_in
 from arraycal.support import checks, limits
 from arraycal.text import file_io, numbers
 from arraycal.text.delimited import NoHeader, Table
@@ -22,35 +25,41 @@ _ROLES = {
     "tx": "tx|transmitter",
     **columns.value_roles(),
     "noise_var": "noisevar(iance)?",
+    "valid": "valid",
     "freq_hz": columns.FREQUENCY_NAME,
     "sounding": "(sounding|frame|packet|snapshot|repeat|trial|sweep)(no|number|index|id)?",
 }
 _HEADERS = [
     {"rx", "tx"},
-    *({end, part} for end in ("rx", "tx") for part in ("re", "y", "db", "mag")),
+    *({end, part} for end in ("rx", "tx") for part in columns.VALUE_STARTS),
 ]
-_COUNTS_TIME = r"time|date|^t$|^t_?m?s$|^run$|^index$|^unnamed"
+_ONE_WAY_NAMES = (
+    "(antenna|ant|element)(no|number|index|id)?",
+    "(channel|chan|ch)(no|number|index|id)?",
+)
+"""For the only side of a table that has neither rx nor tx. A channel may be a Wi-Fi channel."""
+_COUNTS_TIME = r"time|date|^t$|^t_?m?s$|^run$|^index$|^i$|^sample$|^unnamed"
 _LEAST_FILLED = 0.05
 """The share of all links times frequencies that a table must have values for."""
 _FIRST_NAME = 2**52
 """Labels from here on stand for names. Floats still hold them exactly."""
 
 
-def read_table(path: Path, options: ReadOptions = DEFAULTS) -> Measured:
+def read_table(path: Path, options: ReadOptions = DEFAULTS) -> Measured | Recording:
     with file_io.about(path):
         text = table_text(path, options.variable)
         try:
-            table = Table(
-                text, _ROLES, _HEADERS, "`rx,tx,re,im`, and may add noise_var and freq_hz"
-            )
+            table = _with_header(text, options.side or "rx")
         except NoHeader:
+            if (samples := samples_in(text, path, options, is_alone=True)) is not None:
+                return samples
             if (matrix := read_bare_matrix(text)) is None:
                 raise
             return Measured.of_matrix(matrix.T if options.axes == ("tx", "rx") else matrix)
 
         value = _value_columns(table)
         cells, lines = table.columns(value.parsers | _other_parsers(table), options.progress)
-        y = value.values(cells, lines)
+        y = np.where(columns.valid_rows(cells, lines), value.values(cells, lines), np.nan)
         unused = [name for role, name in table.headings.items() if role not in cells]
         unused += table.unknown
         if len(value.roles) == 1 and not np.nan_to_num(y.imag).any():
@@ -58,6 +67,17 @@ def read_table(path: Path, options: ReadOptions = DEFAULTS) -> Measured:
         if unused:
             columns.warn_of_unused(path, unused)
         return _laid_out(table, cells, lines, y, options.antennas)
+
+
+def _with_header(text: str, side: str) -> Table:
+    expected = "`rx,tx,re,im`, and may add noise_var and freq_hz"
+    try:
+        return Table(text, _ROLES, _HEADERS, expected)
+    except NoHeader:
+        for name in _ONE_WAY_NAMES:
+            with contextlib.suppress(NoHeader):
+                return Table(text, _ROLES | {side: name}, _HEADERS, expected)
+        raise
 
 
 def _value_columns(table: Table) -> ValueColumns:
@@ -69,8 +89,8 @@ def _value_columns(table: Table) -> ValueColumns:
             )
     if not (value := ValueColumns(table)).roles:
         raise ArraycalError(
-            f"line {table.line}: the value needs the columns re and im; or db or mag, and deg or "
-            f"rad; or y. There are {columns.listed_columns(table)}"
+            f"line {table.line}: the value needs the columns re and im; I and Q; db or mag, and "
+            f"deg or rad; or y. There are {columns.listed_columns(table)}"
         )
     return value
 
@@ -82,6 +102,7 @@ def _other_parsers(table: Table) -> columns.Parsers:
         "noise_var": numbers.parse_real,
         "freq_hz": columns.frequency_parser(table.headings.get("freq_hz", "")),
         "sounding": _label,
+        "valid": numbers.parse_flag,
     }
     return {role: parse for role, parse in parsers.items() if role in table.headings}
 

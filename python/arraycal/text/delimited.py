@@ -19,6 +19,8 @@ _HEADER_WITHIN = 50
 _HEADER_CHARACTERS = 1 << 20
 _BLOCK_CHARACTERS = 1 << 23
 _FEWEST_FAST_LINES = 2000
+_COMMENT = re.compile(r"#(?!(N/A|DIV/0!|VALUE!|NUM!|REF!|NAME\?)$)")
+"""A spreadsheet's error is none."""
 _T = TypeVar("_T")
 
 
@@ -65,25 +67,34 @@ class Table:
             : _HEADER_WITHIN + 9
         ]
         for line, delimiter, cells in self._possible_headers():
-            self.line, self._delimiter = line, delimiter
             names = [
                 re.sub("[^a-z0-9]", "", c.lower().replace("\N{DEGREE SIGN}", "deg")) for c in cells
             ]
             found = [next((r for r in roles if re.fullmatch(roles[r], name)), "") for name in names]
             if any(each <= set(found) for each in required):
+                self._lay_out(text, line, delimiter, found)
                 break
         else:
             raise NoHeader(f"no header was found: the table must start with {expected}")
         for role in roles:
             if found.count(role) > 1:
                 raise ArraycalError(f"line {self.line}: two columns hold {role}")
-        self._text, self._start = text, sum(len(line) + 1 for line in self._lines[: self.line])
-        self._width = len(cells)
-        self._columns = {role: k for k, role in enumerate(found) if role}
         self.headings = {role: names[k] for role, k in self._columns.items()}
         self.unknown = [
             c.strip() for c, role in zip(cells, found, strict=True) if c.strip() and not role
         ]
+
+    def _lay_out(self, text: str, line: int, delimiter: str, roles: list[str]) -> None:
+        """The rows come after `line`. A column that is not wanted has the role ""."""
+        self.line, self._delimiter = line, delimiter
+        above = self._lines[:line]
+        self._text, self._start = text, sum(len(each) + 1 for each in above)
+        self._width = len(roles)
+        self._columns = {role: k for k, role in enumerate(roles) if role}
+        # Files that were joined repeat their titles and header. A line of numbers is neither.
+        self._repeats = {
+            each for each in map(_letters, above) if re.search("^[a-z]|[a-z]{3}", each)
+        }
 
     def __iter__(self) -> Iterator[Row]:
         return self._rows(self._text[self._start :], self.line)
@@ -187,7 +198,8 @@ class Table:
             for raw in reader:
                 line = before + reader.line_num
                 cells = [cell.strip() for cell in raw]
-                if any(cells) and not cells[0].startswith("#"):
+                is_comment = not any(cells) or _COMMENT.match(cells[0])
+                if not is_comment and _letters("".join(cells)) not in self._repeats:
                     self._check(line, cells)
                     cells += [""] * self._width
                     yield line, {role: cells[k] for role, k in self._columns.items()}
@@ -218,6 +230,11 @@ class Table:
             )
             if len(following.split()) == len(line.split()):
                 yield number, " ", line.split()
+
+
+def _letters(line: str) -> str:
+    """What is left of a line without its case, spaces and punctuation."""
+    return re.sub(r"\W", "", line.lower())
 
 
 def _numbers(column: np.ndarray, parse: Callable[[str], Any]) -> np.ndarray:

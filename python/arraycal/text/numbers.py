@@ -14,6 +14,8 @@ _NAN = re.compile(
     r"\(?[-+]?nan(\s*[-+]+\s*\w[\w.+-]*[ij]|[ij])?\)?|\(?[-+\d.e]+\s*[-+]+\s*nan[ij]\)?"
 )
 _EMPTY = ("", "na", "n/a", "#n/a", "<na>", "null", "none", "-")
+_YES = ("yes", "y", "true", "t", "on", "ok", "valid", "ja", "wahr", "oui", "vrai", "verdadero")
+_NO = ("no", "n", "false", "f", "off", "bad", "invalid", "nein", "falsch", "non", "faux", "falso")
 _QUANTITY = re.compile(rf"([-+]?{_DIGITS})\s*(\D*)", re.ASCII)
 _PREFIXES = {"": 0, "k": 3, "K": 3, "M": 6, "G": 9, "g": 9, "m": -3, "u": -6, "n": -9, "p": -12}
 _PREFIXES |= {"\N{MICRO SIGN}": -6, "\N{GREEK SMALL LETTER MU}": -6, "c": -2}
@@ -92,6 +94,17 @@ def parse_complex(text: str) -> complex:
     except ValueError:
         pass
     raise ArraycalError(f"{_shown(text)} is not a complex number such as 0.1-0.2j")
+
+
+def parse_flag(text: str) -> float:
+    """1 for yes and 0 for no, also in the words of spreadsheets in other languages."""
+    word = text.strip().lower()
+    if word in _YES + _NO:
+        return float(word in _YES)
+    try:
+        return parse_real(text)
+    except ArraycalError:
+        raise ArraycalError(f"{_shown(text)} is neither yes nor no") from None
 
 
 def from_polar(db: float, degrees: float) -> complex:
