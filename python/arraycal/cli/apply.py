@@ -88,6 +88,8 @@ def execute(given: argparse.Namespace) -> int:
         f"Wrote {checks.listed(path.name for path in copy.targets)} in {given.output}: "
         f"{len(lengths)} channels of {len(span):,} cf32 samples, {_IN_WORDS[chosen]}."
     )
+    if not given.correction and chosen != "rx":
+        terminal.say("That corrects samples that are to be sent. Received ones need beta.")
     _print_ends(correction, span, lengths, given.pad)
     return terminal.SUCCESS
 
