@@ -93,6 +93,15 @@ def test_an_interleaved_file_of_each_type(ending, kind, scale, zero, raw):
     assert_is_the_source(y, within=2e-5 if scale == 1 else 4 / scale)
 
 
+def test_samples_saved_as_text(raw):
+    for m, x in enumerate(heard()):
+        np.savetxt(
+            f"rx{m}.csv", x.view("f4").reshape(-1, 2), delimiter=",", header="I,Q", comments=""
+        )
+    apply("cal.csv", "rx0.csv", "rx1.csv", "rx2.csv")
+    assert_is_the_source(written())
+
+
 @pytest.mark.parametrize(("bins", "echo"), [(1, 0), (32, 0.3)])
 def test_solving_the_outputs_gives_unity_and_no_delay(bins, echo, here):
     source, *noise = np.random.default_rng(0).standard_normal((4, 60_000, 2)) @ [0.1, 0.1j]
