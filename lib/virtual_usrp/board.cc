@@ -80,9 +80,11 @@ tick_t board::second_edge(int ahead) const
 
 uhd::time_spec_t board::read_time()
 {
-    std::lock_guard lock(d_queue_mutex);
-    if (!d_queue.empty())
-        shared->medium.sleep_until(d_queue.back());
+    if (!shared->setup.is_rfnoc) {
+        std::lock_guard lock(d_queue_mutex);
+        if (!d_queue.empty())
+            shared->medium.sleep_until(d_queue.back());
+    }
     return uhd::time_spec_t::from_ticks(to_device(shared->medium.now()), shared->setup.rate);
 }
 
@@ -114,7 +116,31 @@ int64_t board::gps_time()
     const tick_t delay = medium.ticks(gps_report_delay_s);
     const tick_t edge = second_edge(medium.now() < second_edge(0) + delay ? 0 : 1);
     medium.sleep_until(edge + delay);
-    return std::llround(edge / shared->setup.rate);
+    const tick_t error_s = shared->setup.devices[d_device][d_index].gps_error_s;
+    return std::llround(edge / shared->setup.rate) + error_s;
+}
+
+bool board::gps_locked() const
+{
+    return shared->medium.seconds(shared->medium.now()) >= shared->setup.gps_fix_s;
+}
+
+bool board::lo_locked(direction side, size_t channel) const
+{
+    // For a timed tune a UBX takes its VCO band from a fixed table, which may not suit the chip.
+    const bool in_wrong_band = !shared->setup.timed_lock && frontends[side][channel].tuned_timed;
+    return !d_external_lo && !in_wrong_band;
+}
+
+bool board::can_sync(double lo_hz) const
+{
+    if (shared->setup.daughterboard != "UBX")
+        return shared->setup.keeps_phase;
+    // Its synthesiser divides by 20 or more, and needs the reference undivided and locked to the
+    // 10 MHz. Under 500 MHz it mixes twice, with both LOs above 1.6 GHz.
+    const double reference_hz = d_args.cast("dboard_clock_rate", d_tick_rate / 4);
+    const bool is_undivided = lo_hz < 500e6 || lo_hz >= 20 * reference_hz;
+    return shared->setup.keeps_phase && is_undivided && std::fmod(reference_hz, 10e6) == 0;
 }
 
 void board::set_tick_rate(double rate)
@@ -208,7 +234,6 @@ tick_t board::queue_command()
     std::lock_guard lock(d_queue_mutex);
     while (!d_queue.empty() && d_queue.front() <= medium.now())
         d_queue.pop_front();
-    d_most_queued = std::max<size_t>(d_most_queued, d_queue.size() + 1);
     if (d_queue.size() >= shared->setup.queue_depth) {
         const tick_t give_up = medium.now() + medium.ticks(queue_timeout_s);
         medium.sleep_until(std::min(d_queue.front(), give_up));
@@ -230,7 +255,8 @@ void board::tune(direction side, size_t channel)
     const size_t lo = channel / setup.channels_per_lo;
     const double chance = uniform({setup.seed, shared->medium.next_serial()});
     double turns = chance;
-    if (d_external_lo || (setup.keeps_phase && timed)) {
+    frontends[side][channel].tuned_timed = d_command_time.has_value();
+    if (d_external_lo || (timed && can_sync(frontends[side][channel].lo_hz))) {
         const int steps = d_external_lo ? 2 : setup.quarter_turns ? 4 : 1;
         turns =
             uniform({setup.seed, d_device, d_index, lo, side}) + std::floor(chance * steps) / steps;
@@ -242,6 +268,11 @@ void board::tune(direction side, size_t channel)
 
 void board::write_gpio(uint32_t pins)
 {
+    {
+        std::lock_guard lock(d_queue_mutex);
+        const auto first = std::upper_bound(d_queue.begin(), d_queue.end(), shared->medium.now());
+        d_most_queued = std::max<size_t>(d_most_queued, d_queue.end() - first + 1);
+    }
     const tick_t runs_at = queue_command();
     const auto& antennas = shared->setup.antennas;
     for (size_t m = 0; m < antennas.size(); m++) {

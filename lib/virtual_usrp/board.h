@@ -31,7 +31,8 @@ struct frontend
 {
     int antenna = -1;
     std::atomic<double> gain_db{0}, lo_hz{0}, dsp_hz{0}, rate{0}, lo_phase{0};
-    std::atomic<double> converter_delay_s{0};    //!< of a DAC that has lost its synchronisation
+    std::atomic<double> converter_delay_s{0}; //!< of a DAC that has lost its synchronisation
+    std::atomic<bool> tuned_timed{false};
     std::atomic<bool> on_shared_port{false};     //!< a receiver set to TX/RX
     std::weak_ptr<void> streamer;                //!< the `claim` of the latest one
     std::atomic<const void*> served_by{nullptr}; //!< the same, for the streamers' threads
@@ -46,13 +47,14 @@ public:
 
     tick_t to_true(tick_t device_time);
     tick_t to_device(tick_t true_time);
-    //! Waits behind the timed commands, as a register read does.
+    //! Before RFNoC the clock is a register of the radio, so this waits behind timed commands.
     uhd::time_spec_t read_time();
     uhd::time_spec_t last_pps();
     void set_time_now(const uhd::time_spec_t& time);
     void set_time_next_pps(const uhd::time_spec_t& time);
     //! Waits for the receiver's next report, which follows a PPS edge, and gives that second.
     int64_t gps_time();
+    bool gps_locked() const;
 
     double tick_rate() const { return d_tick_rate; }
     //! Gives channels to a streamer for as long as it holds `claim`. That may move the clock.
@@ -63,10 +65,12 @@ public:
     std::string clock_source() const { return d_clock_source; }
     void set_clock_source(const std::string& source);
     //! The sensor reads the internal synthesiser, whichever LO is in use.
-    bool lo_locked() const { return !d_external_lo; }
+    bool lo_locked(direction side, size_t channel) const;
 
     //! Zero means at once.
     void set_command_time(const uhd::time_spec_t& time);
+    //! Queues a command, waiting while the queue is full. Returns the true time at which it runs.
+    tick_t queue_command();
 
     //! Gives the LO a new phase. It repeats only for timed tuning on a model that keeps phase.
     void tune(direction side, size_t channel);
@@ -80,6 +84,7 @@ public:
     sample response(direction side, size_t channel) const;
     //! How far the carrier is from the rack's frequency. Outside the sampled band it counts as 0.
     double mistuning_hz(direction side, size_t channel) const;
+    //! The longest that the queue has been at a GPIO write, with that write.
     size_t most_queued() const { return d_most_queued; }
 
     const std::shared_ptr<rack> shared;
@@ -96,8 +101,8 @@ private:
     void set_tick_rate(double rate);
     //! A B210 sets its time again whenever its clock or its number of channels changes.
     void latch_time_again();
-    //! Queues a command, waiting while the queue is full. Returns the true time at which it runs.
-    tick_t queue_command();
+    //! Whether a timed tune to this frequency brings the LO back to its phase.
+    bool can_sync(double lo_hz) const;
 
     const size_t d_device, d_index;
     const uhd::device_addr_t d_args;

@@ -109,6 +109,7 @@ config read_tree(const ptree& tree)
     c.tx_port = tree.get("tx_port", "TX/RX");
     c.rx_port = tree.get("rx_port", "RX2");
     c.gpio_bank = tree.get("gpio_bank", "FP0");
+    c.daughterboard = tree.get("daughterboard", c.model);
     c.rate = tree.get("rate", 1e6);
     c.tick_rate = tree.get("tick_rate", 200e6);
     c.noise_var = tree.get("noise_var", 1e-7);
@@ -137,6 +138,8 @@ config read_tree(const ptree& tree)
     c.fault_from = tree.get<tick_t>("fault_from", 0);
     c.fault_to = tree.get<tick_t>("fault_to", 0);
     c.has_pps = tree.get("pps", true);
+    c.gps_fix_s = tree.get("gps_fix_after", 0.0);
+    c.timed_lock = tree.get("timed_lock", true);
     c.keeps_phase = tree.get("keeps_phase", false);
     c.quarter_turns = tree.get("quarter_turns", false);
     c.external_lo_hz = tree.get("external_lo_hz", 0.0);
@@ -150,6 +153,7 @@ config read_tree(const ptree& tree)
     c.devices = each(tree, "devices", [count](const ptree& device) {
         return each(device, "", [count](const ptree& t) {
             board_config board{t.get<tick_t>("skew", 0),
+                               t.get<tick_t>("gps_error_s", 0),
                                {values<int>(t, "tx"), values<int>(t, "rx")}};
             for (const auto& side : board.antennas)
                 if (side.empty() || *std::max_element(side.begin(), side.end()) >= count)

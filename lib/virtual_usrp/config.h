@@ -70,6 +70,7 @@ struct antenna_config
 struct board_config
 {
     tick_t skew;                  //!< how late this board takes its PPS
+    tick_t gps_error_s;           //!< how far its GPS receiver's second is out
     std::vector<int> antennas[2]; //!< on each channel; -1 for none
 };
 
@@ -83,15 +84,15 @@ struct config
     bool is_b2xx() const { return model == "b200" || model == "b210"; }
     bool is_x3x0() const { return model == "x300" || model == "x310"; }
 
-    std::string model, tx_port, rx_port, gpio_bank;
+    std::string model, tx_port, rx_port, gpio_bank, daughterboard;
     double rate, tick_rate, noise_var, offset_hz, notice_delay_s, restart_s, socket_bytes;
-    double frequency_hz, lo_step_hz, rx_lo_shift_hz, droop_time_s;
+    double frequency_hz, lo_step_hz, rx_lo_shift_hz, droop_time_s, gps_fix_s;
     double interference_cycles, interference_cycle_s, interference_duty;
     std::vector<double> phase_noise_knots_s, clock_knots_s;
     size_t seed, queue_depth, tick_multiple, channels_per_lo, transmit_buffer, bursts_per_sounding;
     tick_t delay, fault_from, fault_to;
     double external_lo_hz; //!< at the LO inputs: twice the carrier
-    bool has_pps, keeps_phase, quarter_turns, mixer_restarts, is_rfnoc;
+    bool has_pps, keeps_phase, quarter_turns, mixer_restarts, is_rfnoc, timed_lock;
     std::map<std::string, std::set<size_t>> faulty_bursts;
     std::vector<antenna_config> antennas;
     std::vector<std::vector<board_config>> devices;

@@ -1,12 +1,14 @@
 // SPDX-License-Identifier: GPL-3.0-or-later
 //
-// A UHD device module, opened as type=arraycal_virtual[,rack=FILE][,device=N].
+// A UHD device module, opened as type=arraycal_virtual[,rack=FILE][,device=N][,claimed_until=TIME].
 #include "properties.h"
 #include "streamers.h"
 
 #include <uhd/device.hpp>
 #include <uhd/exception.hpp>
 #include <uhd/utils/static.hpp>
+
+#include <chrono>
 
 namespace arraycal::virtual_usrp {
 namespace {
@@ -84,6 +86,10 @@ private:
 uhd::device_addrs_t find(const uhd::device_addr_t& hint)
 {
     if (hint.get("type", "") != "arraycal_virtual")
+        return {};
+    // Discovery passes over a device that another process has claimed.
+    const std::chrono::duration<double> now = std::chrono::system_clock::now().time_since_epoch();
+    if (now.count() < hint.cast("claimed_until", 0.0))
         return {};
     // UHD hands out the same device for the same address, so a source and a sink share it.
     uhd::device_addr_t address;

@@ -43,16 +43,18 @@ uhd::property<double>& ranged(tree_ptr tree, const std::string& path, meta_range
         .set(value);
 }
 
-void locked_sensor(tree_ptr tree, const std::string& name)
+void lock_sensor(tree_ptr tree, const std::string& name, std::function<bool()> is_locked)
 {
-    tree->create<sensor_value_t>("sensors/" + name).set({name, true, "locked", "unlocked"});
+    tree->create<sensor_value_t>("sensors/" + name).set_publisher([=] {
+        return sensor_value_t(name, is_locked(), "locked", "unlocked");
+    });
 }
 
 void describe_frontend(tree_ptr tree, std::shared_ptr<board> radio, direction side, size_t k)
 {
     const auto& setup = radio->shared->setup;
     auto* end = &radio->frontends[side][k];
-    tree->create<std::string>("name").set(setup.model + " front end");
+    tree->create<std::string>("name").set(setup.daughterboard + (side == tx ? " TX" : " RX"));
     tree->create<std::string>("connection").set("IQ");
     tree->create<bool>("use_lo_offset").set(false);
     ranged(tree, "bandwidth", {56e6, 56e6}, 56e6);
@@ -70,8 +72,7 @@ void describe_frontend(tree_ptr tree, std::shared_ptr<board> radio, direction si
     choice(tree, "antenna", ports, "TX/RX").add_coerced_subscriber([end](const std::string& port) {
         end->on_shared_port = port.compare(0, 5, "TX/RX") == 0;
     });
-    tree->create<sensor_value_t>("sensors/lo_locked")
-        .set({"lo_locked", radio->lo_locked(), "locked", "unlocked"});
+    lock_sensor(tree, "lo_locked", [=] { return radio->lo_locked(side, k); });
     tree->create<sensor_value_t>("sensors/true_phase").set_publisher([=] {
         return sensor_value_t("true_phase", radio->phase(side, k), "rad", "%.9f");
     });
@@ -158,8 +159,8 @@ void describe_board(tree_ptr tree, std::shared_ptr<board> radio)
         .set_publisher([radio] { return radio->clock_source(); })
         .add_coerced_subscriber([radio](const std::string& to) { radio->set_clock_source(to); });
     choice(tree, "time_source", {"internal", "external", "gpsdo"});
-    locked_sensor(tree, "ref_locked");
-    locked_sensor(tree, "gps_locked");
+    lock_sensor(tree, "ref_locked", [] { return true; });
+    lock_sensor(tree, "gps_locked", [radio] { return radio->gps_locked(); });
     tree->create<sensor_value_t>("sensors/gps_time").set_publisher([radio] {
         return sensor_value_t("gps_time", double(radio->gps_time()), "seconds", "%.0f");
     });

@@ -12,6 +12,7 @@ using status = uhd::rx_metadata_t;
 
 //! No buffer counts for more than this, since the air remembers no longer.
 constexpr double longest_backlog_s = 0.5;
+constexpr double b2xx_flush_s = 0.002;
 constexpr size_t noise_samples = 1 << 19, most_packets = 16;
 const sample dc_offset{0.002f, -0.001f};
 
@@ -50,17 +51,15 @@ public:
 
     void issue_stream_cmd(const uhd::stream_cmd_t& command) override
     {
+        const tick_t runs_at = queue_command();
         std::lock_guard lock(d_mutex);
         d_waiting.reset();
-        if (command.stream_mode == uhd::stream_cmd_t::STREAM_MODE_STOP_CONTINUOUS) {
-            // What the radio has already sent is still to be read.
-            d_left = std::min<size_t>(d_left, std::clamp<tick_t>(now() - d_next, 0, d_capacity));
-            d_stopping = true;
-        } else if (d_stopping && d_left > 0) {
-            d_waiting = command;
-        } else {
-            start(command);
-        }
+        if (command.stream_mode == uhd::stream_cmd_t::STREAM_MODE_STOP_CONTINUOUS)
+            stop(runs_at);
+        else if (d_stopping && d_left > 0)
+            d_waiting = {command, runs_at};
+        else if (!is_streaming()) // a continuous stream ends only at a stop
+            start(command, runs_at);
     }
 
     size_t recv(const buffs_type& buffers, const size_t room, status& metadata,
@@ -70,8 +69,10 @@ public:
         const tick_t deadline = medium.now() + medium.ticks(timeout);
         std::unique_lock lock(d_mutex);
         metadata.reset();
-        if (d_waiting && d_left == 0)
-            start(*std::exchange(d_waiting, std::nullopt));
+        if (d_waiting && d_left == 0) {
+            start(d_waiting->first, d_waiting->second);
+            d_waiting.reset();
+        }
         if (std::exchange(d_too_late, false)) {
             d_left = 0;
             metadata.error_code = status::ERROR_CODE_LATE_COMMAND;
@@ -95,7 +96,7 @@ public:
         const bool behind = !d_stopping && std::max(backlog, medium.now() - ready) > d_capacity;
         const tick_t before_injected = injected - d_board.to_true(d_next);
         if (behind || (injected >= 0 && before_injected <= 0)) {
-            restart_after_overflow(behind ? now() : d_next);
+            restart_after_overflow(lock, behind ? now() : d_next);
             metadata.error_code = status::ERROR_CODE_OVERFLOW;
             return 0;
         }
@@ -115,27 +116,70 @@ private:
     double rate() const { return d_rack.setup.rate; }
     tick_t now() { return d_board.to_device(d_rack.medium.now()); }
 
-    void start(const uhd::stream_cmd_t& command)
+    bool is_streaming() const { return d_left > SIZE_MAX / 2 && !d_too_late; }
+
+    //! A stream command is a register write like any other. Returns the device time when it runs.
+    tick_t queue_command()
+    {
+        tick_t runs_at = 0;
+        for (size_t k = 0; k < d_channels.size(); k++)
+            if (k == 0 || d_channels[k].owner != d_channels[k - 1].owner)
+                runs_at = std::max(runs_at, d_channels[k].owner->queue_command());
+        return d_board.to_device(runs_at);
+    }
+
+    void stop(tick_t runs_at)
+    {
+        const tick_t injected = d_rack.overflow_at;
+        const bool has_overrun =
+            now() - d_next > d_capacity || (injected >= 0 && injected <= d_rack.medium.now());
+        // Before 4.5, UHD restarts an RFNoC stream when the host reaches the overrun, stop or not.
+        if (d_rack.setup.is_rfnoc && is_streaming() && has_overrun)
+            return;
+        // What the radio sends until then is still to be read.
+        const tick_t most = d_capacity + std::max<tick_t>(runs_at - now(), 0);
+        d_left = std::min<size_t>(d_left, std::clamp<tick_t>(runs_at - d_next, 0, most));
+        d_stopping = true;
+    }
+
+    void start(const uhd::stream_cmd_t& command, tick_t runs_at)
     {
         const bool continuous =
             command.stream_mode == uhd::stream_cmd_t::STREAM_MODE_START_CONTINUOUS;
         d_left = continuous ? SIZE_MAX : command.num_samps;
-        d_started = d_next = command.stream_now ? now() : command.time_spec.to_ticks(rate());
+        d_started = d_next = command.stream_now ? runs_at : command.time_spec.to_ticks(rate());
         d_fraction = 0;
-        d_too_late = !command.stream_now && d_next < now();
+        d_too_late = !command.stream_now && d_next < runs_at;
         d_stopping = false;
         if (d_rack.overflow_at < d_board.to_true(d_next))
             d_rack.overflow_at = -1;
     }
 
-    //! UHD restarts the stream a fixed time after it next reads the clock: on any clock tick.
-    void restart_after_overflow(tick_t noticed)
+    /*!
+     * UHD restarts the stream a fixed time after it next reads the clock: on any clock tick, and
+     * too late if timed commands are queued for longer. A stop that comes meanwhile is undone.
+     */
+    void restart_after_overflow(std::unique_lock<std::mutex>& lock, tick_t noticed)
     {
+        auto& medium = d_rack.medium;
+        const tick_t began = now(), lead = medium.ticks(d_rack.setup.restart_s);
+        const size_t left = d_left;
+        lock.unlock();
+        if (d_rack.setup.is_b2xx())
+            medium.sleep_until(medium.now() + medium.ticks(b2xx_flush_s));
+        d_board.read_time();
+        const tick_t asked = now();
+        const tick_t runs_at = queue_command();
+        lock.lock();
+
         const size_t decimation = std::llround(d_board.tick_rate() / rate());
         const size_t tick = (d_random() + d_rack.medium.next_serial()) % decimation;
-        d_started = d_next = noticed + d_rack.medium.ticks(d_rack.setup.restart_s);
+        d_started = d_next = noticed + (asked - began) + lead;
         d_fraction = double(tick) / decimation;
-        d_too_late = d_rack.restarts_late.exchange(false);
+        d_too_late = d_rack.restarts_late.exchange(false) || runs_at > asked + lead;
+        d_left = left;
+        d_stopping = false;
+        d_waiting.reset();
         d_rack.overflow_at = -1;
     }
 
@@ -188,7 +232,8 @@ private:
     size_t d_left = 0;
     double d_fraction = 0; //!< of a sample: how far after d_next the samples are taken
     bool d_too_late = false, d_stopping = false;
-    std::optional<uhd::stream_cmd_t> d_waiting; //!< until the samples before a stop are read
+    //! A start, and when it ran, until the samples before a stop are read.
+    std::optional<std::pair<uhd::stream_cmd_t, tick_t>> d_waiting;
 };
 
 } // namespace

@@ -10,7 +10,10 @@ import yaml
 from benchmarks.surveys import survey_and_run
 
 import arraycal as ac
+from arraycal.cli.bench import UsrpBench
+from arraycal.survey.probe import probe_for
 from flowgraphs import COMMAND, execute
+from virtual_radios import lone
 
 RING = [[0, 2], [0, 3], [1, 2], [1, 3]]
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
@@ -67,6 +70,17 @@ def test_the_gain_rises_from_the_lowest_and_stops_short_of_full_scale(tmp_path):
     assert {step["rx_gain_db"] for step in ramp["steps"]} == {30}
     assert -8 < max(max(step["peak_db"]) for step in ramp["steps"]) < -5
     assert "full scale" in ramp["stopped_by"]
+
+
+@pytest.mark.parametrize("example", ["b210_pair", slow("b210_tdd")])
+def test_a_period_whose_bursts_were_late_is_not_taken_for_silence(example):
+    probe = probe_for(lone(example, {"late_bursts": list(range(8)), "notice_delay": 0.2}))
+    schedule, bench = probe.schedule, UsrpBench(probe, {"virtual": True})
+    with bench.running():
+        periods = [bench.listen() for _ in range(2)]
+    for period in periods:
+        first_slot = period[1, int(schedule.window_start(0)) :][: schedule.window]
+        assert first_slot.var() > 10 * period[1, schedule.length :].var()
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Where UHD's source is less kind than its manual, and what the radios' set-up does about it."""
+"""UHD's buffers and stream commands, and how the receivers are kept running through them."""
 
 import threading
 import time
@@ -9,42 +9,12 @@ import pmt
 import pytest
 from gnuradio import blocks, gr, uhd
 from gnuradio.arraycal.radio.receivers import Receivers
-from gnuradio.arraycal.radio.setup import open_radios
 from gnuradio.arraycal.radio.virtual_rack import VirtualRack, true_gains
 
 from arraycal.description.devices import devices_of, uhd_options
 from flowgraphs import feed, running, tag, wait_for
 from live import described
-
-
-def opened(array):
-    rack = VirtualRack(array)
-    return open_radios(array, {d: rack.args(d.index) for d in devices_of(array)}), rack
-
-
-def lone(example, usrp=None, radio=None, **changes):
-    """Its first device alone, with two antennas."""
-    alone = {"devices": [{"args": "serial=1"}], "clock_source": "internal"}
-    alone |= {"time_source": "internal"} | (radio or {})
-    return described(example, usrp, antennas=2, wiring="star", radio=alone, **changes)
-
-
-class Valve(gr.sync_block):
-    """A reader that can be held up. `times` are the `rx_time` tags that it has met."""
-
-    def __init__(self, graph, source):
-        super().__init__("valve", [np.complex64] * 2, None)
-        self.is_open, self.times, self.count = threading.Event(), [], 0
-        self.is_open.set()
-        for port in range(2):
-            graph.connect((source, port), (self, port))
-
-    def work(self, inputs, outputs):
-        self.is_open.wait(5)
-        found = self.get_tags_in_window(0, 0, len(inputs[0]), pmt.intern("rx_time"))
-        self.times += [sum(pmt.to_python(each.value)) for each in found]
-        self.count += len(inputs[0])
-        return len(inputs[0])
+from virtual_radios import Valve, lone, opened
 
 
 def gaps_after_a_pause(source, start):
@@ -88,20 +58,24 @@ def test_the_frames_of_all_usb_radios_fit_in_what_linux_allows(count):
 
 @pytest.mark.parametrize(
     ("example", "length", "is_ended"),
-    [("b210_pair", 1000, False), ("b210_pair", 3000, True), ("x310_pair", 3000, False)],
+    [
+        pytest.param("b210_pair", 1000, False, marks=pytest.mark.slow),
+        ("b210_pair", 3000, True),
+        ("x310_pair", 3000, False),
+    ],
 )
 def test_the_sinks_empty_start_of_burst_takes_the_end_off_its_first_send(example, length, is_ended):
     rack, graph = VirtualRack(lone(example)), gr.top_block()
     sink, notices = uhd.usrp_sink(rack.args(), uhd.stream_args("fc32"), ""), blocks.message_debug()
-    sink.set_time_now(uhd.time_spec(100.0))
     marks = []
     for first, at in ((0, 0.2), (length, 0.25)):
         marks.append(tag(first, "tx_sob", pmt.PMT_T))
         marks.append(tag(first, "tx_time", pmt.to_pmt((100, at))))
         marks.append(tag(first + length - 1, "tx_eob", pmt.PMT_T))
     # The samples after the two bursts keep the sink running until its notices have come.
-    feed(graph, np.full((1, 10**6), 0.1), sink, marks)
+    feed(graph, np.full((1, 400_000), 0.1), sink, marks)
     graph.msg_connect(sink, "async_msgs", notices, "store")
+    sink.set_time_now(uhd.time_spec(100.0))
     with running(graph):
         wait_for(notices.num_messages)
     seconds, fraction = pmt.to_python(pmt.cdr(notices.get_message(0)))["time_spec"]
@@ -117,3 +91,81 @@ def test_the_true_gains_follow_a_change_of_gain():
     radios[0].source.set_gain(radios[0].source.get_gain(0) - 3, 0)
     change_db = 20 * np.log10(abs(np.divide(true_gains(radios, rack), before)))
     np.testing.assert_allclose(change_db, [[0, 6], [-3, 0]], atol=1e-6)
+
+
+def restarts(receivers, valve):
+    """Supervises until samples come from a new start. Returns how many starts that took."""
+    earlier, starts = (None, receivers.start_tick), set()
+
+    def has_restarted():
+        receivers.supervise()
+        if (tick := receivers.start_tick) not in earlier:
+            starts.add(tick)
+        return tick in starts and round(valve.times[-1] * 1e6) == tick
+
+    wait_for(has_restarted, timeout_s=6)
+    return len(starts)
+
+
+def hold_until_overrun(valve):
+    wait_for(lambda: valve.count)
+    valve.is_open.clear()
+    time.sleep(0.7)
+
+
+SMALL_BUFFER = {"devices": [{"args": "recv_buff_size=2e5"}], "master_clock_rate": 125e6}
+
+
+def test_a_stop_that_uhd_undoes_after_an_overrun_is_repeated():
+    radios, _ = opened(lone("n310", radio=SMALL_BUFFER, sounding={"sample_rate": 1e6}))
+    graph, receivers = gr.top_block(), Receivers(radios, 1e6)
+    valve = Valve(graph, radios[0].source)
+    with running(graph):
+        receivers.begin()
+        hold_until_overrun(valve)
+        receivers.ask_for_restart()
+        receivers.supervise()
+        valve.is_open.set()
+        assert restarts(receivers, valve) == 1
+
+
+@pytest.mark.slow
+def test_a_stream_that_has_outlived_its_flowgraph_is_stopped_and_started_afresh():
+    radios, _ = opened(lone("n310", radio=SMALL_BUFFER, sounding={"sample_rate": 1e6}))
+    graph, receivers = gr.top_block(), Receivers(radios, 1e6)
+    valve = Valve(graph, radios[0].source)
+    with running(graph):
+        receivers.begin()
+        hold_until_overrun(valve)
+        threading.Timer(0.1, valve.is_open.set).start()
+    receivers.end()
+    with running(graph):
+        receivers.begin()
+        assert restarts(receivers, valve) == 1
+
+
+@pytest.mark.parametrize("cause", ["asked", pytest.param("overrun", marks=pytest.mark.slow)])
+def test_a_restart_is_not_late_behind_the_queued_moves_of_switches(cause):
+    radios, _ = opened(lone("n310", radio=SMALL_BUFFER, sounding={"sample_rate": 1e6}))
+    sink, ahead_s, has_ended = radios[0].sink, 0.3, threading.Event()
+
+    def move_switches():
+        while not has_ended.wait(0.02):
+            sink.set_command_time(sink.get_time_now() + uhd.time_spec(ahead_s))
+            sink.set_gpio_attr("FP0", "OUT", 1, 1, 0)
+
+    graph, receivers = gr.top_block(), Receivers(radios, 1e6, ahead_s)
+    valve = Valve(graph, radios[0].source)
+    with running(graph):
+        receivers.begin()
+        threading.Thread(target=move_switches).start()
+        try:
+            wait_for(lambda: valve.count)
+            if cause == "asked":
+                receivers.ask_for_restart()
+            else:
+                hold_until_overrun(valve)
+                valve.is_open.set()
+            assert restarts(receivers, valve) == 1
+        finally:
+            has_ended.set()

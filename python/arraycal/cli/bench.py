@@ -120,7 +120,8 @@ class UsrpBench:
         if not self._recorder.is_ready.wait(patience_s):
             raise ArraycalError(
                 cause_of_end(self._graph)
-                or "the receivers gave no whole period without a gap: lower `sounding.sample_rate`"
+                or "no whole period was sent on time and received without a gap: lower "
+                "`sounding.sample_rate`"
             )
         return self._recorder.samples
 

@@ -16,6 +16,11 @@ from arraycal.support import checks
 _MOST_DOUBLINGS = 9
 """A B210 decimates by 512 at most."""
 _N310_START_UP_HZ = 2.5e9
+_X310_CLOCK_HZ, _UBX_CLOCK_HZ, _UBX_SLOW_CLOCK_HZ = 200e6, 50e6, 20e6
+_UBX_LEAST_DIVISOR = 20
+_REFERENCE_HZ = 10e6
+UBX_TWO_STAGE_BELOW_HZ = 500e6
+"""Under it a UBX mixes twice, with both LOs above 1.6 GHz."""
 _USB_FRAMES = 128
 """Of 2,044 samples. A USB radio holds only two a channel, and UHD by default sixteen."""
 _USB_FRAMES_OF_HOST = 1536
@@ -42,6 +47,12 @@ class Device:
     @property
     def boards(self) -> int:
         return max(self.tx_channels + self.rx_channels) // self.per_board + 1
+
+    @property
+    def options(self) -> dict[str, str]:
+        """Its `args`, by key."""
+        pairs = (pair.partition("=") for pair in self.args.split(","))
+        return {key.strip(): value.strip() for key, _, value in pairs}
 
 
 def radio_of(array: ArrayDescription) -> RadioSection:
@@ -75,7 +86,7 @@ def count_boards(array: ArrayDescription) -> int:
 def uhd_options(array: ArrayDescription, device: Device) -> dict[str, str]:
     """What UHD must be told as it opens the device, beyond the device's own `args`."""
     radio = radio_of(array)
-    given = {pair.partition("=")[0].strip() for pair in device.args.split(",")}
+    given = device.options
     options = {"clock_source": radio.clock_source, "time_source": radio.time_source}
     clock_hz = radio.master_clock_rate
     if clock_hz is None and radio.facts.free_clock_hz and "master_clock_rate" not in given:
@@ -86,13 +97,41 @@ def uhd_options(array: ArrayDescription, device: Device) -> dict[str, str]:
     if clock_hz is not None:
         options["master_clock_rate"] = f"{clock_hz:.15g}"
     options |= {key: str(size) for key, size in _buffers(array, device).items() if key not in given}
+    lo_hz = _lo_hz(array)
+    is_low = radio.facts.has_daughterboards and lo_hz < _UBX_LEAST_DIVISOR * _UBX_CLOCK_HZ
+    if (
+        is_low
+        and "dboard_clock_rate" not in given
+        and _x310_clock_hz(radio, device) == _X310_CLOCK_HZ
+    ):
+        options["dboard_clock_rate"] = f"{_UBX_SLOW_CLOCK_HZ:.15g}"  # see `ubx_keeps_phase`
     if radio.lo_sharing == "external":
         options |= {"rx_lo_source": "external", "tx_lo_source": "external"}
         # Its calibrations of images and leakage would expect the LO at the start-up frequency.
-        lo_hz = (array.sounding.frequency or 0) + radio.lo_offset
         if lo_hz != _N310_START_UP_HZ and "init_cals" not in given:
             options |= {"init_cals": "BASIC", "tracking_cals": "OFF"}
     return options
+
+
+def ubx_keeps_phase(array: ArrayDescription, device: Device) -> bool:
+    """Whether a UBX, opened with `uhd_options`, gets the pulse that aligns its LO.
+
+    UHD leaves the pulse out, and says nothing, if the synthesiser has to divide the daughterboard's
+    clock. That clock must also be a multiple of the reference, or its own phase is left to chance.
+    """
+    options = device.options | uhd_options(array, device)
+    usual_hz = _x310_clock_hz(radio_of(array), device) / 4
+    clock_hz = float(options.get("dboard_clock_rate", usual_hz))
+    is_divided = UBX_TWO_STAGE_BELOW_HZ <= _lo_hz(array) < _UBX_LEAST_DIVISOR * clock_hz
+    return not is_divided and clock_hz % _REFERENCE_HZ == 0
+
+
+def _x310_clock_hz(radio: RadioSection, device: Device) -> float:
+    return radio.master_clock_rate or float(device.options.get("master_clock_rate", _X310_CLOCK_HZ))
+
+
+def _lo_hz(array: ArrayDescription) -> float:
+    return (array.sounding.frequency or 0) + radio_of(array).lo_offset
 
 
 def _buffers(array: ArrayDescription, device: Device) -> dict[str, int]:

@@ -56,8 +56,10 @@ PRESETS: dict[str, dict[str, Any]] = {
 
 if TYPE_CHECKING:
     Preset = str
+    Daughterboard = str
 else:
     Preset = schema.choice_among(PRESETS)
+    Daughterboard = schema.choice("ubx", "sbx", "wbx", "cbx")
 
 
 class VirtualUsrpSection(Section):
@@ -74,6 +76,11 @@ class VirtualUsrpSection(Section):
     notice_delay: Seconds = 0.0
     random_burst_phase: tuple[Whole, ...] = ()
     mixer_restarts: Flag = True
+    daughterboard: Daughterboard | None = None
+    timed_lock: Flag = True
+    claimed_for: Seconds = 0.0
+    gps_fix_after: Seconds = 0.0
+    gps_errors: tuple[Whole, ...] = ()
 
 
 class SimulationSection(Section):

@@ -27,6 +27,8 @@ class UsrpModel:
         routes_gpio: its pins must be given to the radio by a call that gr-uhd lacks.
         takes_external_lo: through its device arguments.
         most_input_dbm: beyond which a receiver may be damaged.
+        has_daughterboards: any of several, on which `keeps_phase` depends.
+        claim_s: how long after a process has ended a device may still count as taken by it.
     """
 
     channels: int | None = None
@@ -42,12 +44,14 @@ class UsrpModel:
     routes_gpio: bool = False
     takes_external_lo: bool = False
     most_input_dbm: float = -15.0
+    has_daughterboards: bool = False
+    claim_s: float = 0.0
 
 
 UNKNOWN = UsrpModel()
 _B210 = UsrpModel(2, "RX2", paced_depth=4, free_clock_hz=30.72e6, is_usb=True)
-_RFNOC = UsrpModel(2, "RX2", queue_depth=64, paced_depth=16, crosstalk_db=60.0)
-_X310 = replace(_RFNOC, timed_tuning=True, keeps_phase=True)
+_RFNOC = UsrpModel(2, "RX2", queue_depth=64, paced_depth=16, crosstalk_db=60.0, claim_s=5.0)
+_X310 = replace(_RFNOC, timed_tuning=True, keeps_phase=True, has_daughterboards=True, claim_s=2.0)
 _X410 = replace(_RFNOC, channels=4, rx_port="RX1", routes_gpio=True, most_input_dbm=0.0)
 
 MODELS = {

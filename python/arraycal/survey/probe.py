@@ -33,7 +33,7 @@ class Bench(Protocol):
     def set_gains(self, tx_db: float, rx_db: float) -> None: ...
 
     def listen(self) -> np.ndarray:
-        """The next whole period under those gains, shape (M, period), with full scale at 1."""
+        """The next period sent whole under those gains: shape (M, period), full scale at 1."""
 
 
 def probe_for(array: ArrayDescription) -> ArrayDescription:

@@ -99,7 +99,7 @@ def raise_gain(
 
 
 def _try(bench: Bench, schedule: Schedule, tx_db: float, rx_db: float) -> Step:
-    """By power alone, which needs no timing. Two periods, since the host may have missed one."""
+    """By power alone, which needs no timing. Two periods, for peaks that come and go."""
     bench.set_gains(tx_db, rx_db)
     periods = [bench.listen() for _ in range(2)]
     peak = np.max([abs(period.view(np.float32)).max(axis=1) for period in periods], axis=0)

@@ -5,7 +5,8 @@ from typing import Any
 
 from gnuradio.arraycal.radio.device import Chain, Radio
 
-from arraycal.description.devices import transmits
+from arraycal.description.array import ArrayDescription
+from arraycal.description.devices import radio_of, transmits, ubx_keeps_phase
 from arraycal.description.radio import RadioSection
 from arraycal.errors import ArraycalError
 
@@ -45,6 +46,24 @@ def board_of_each_antenna(radio: Radio) -> list[int]:
     counts = [len(radio.source.get_subdev_spec(board).split()) for board in radio.boards]
     board_of_channel = [board for board, count in enumerate(counts) for _ in range(count)]
     return [board_of_channel[channel] for channel in radio.device.rx_channels]
+
+
+def keeps_phase(array: ArrayDescription, radio: Radio) -> bool:
+    """Whether a timed tune gives its LOs the same phases at every start."""
+    section = radio_of(array)
+    if section.keeps_phase is not None:
+        return section.keeps_phase
+    if not section.facts.has_daughterboards:
+        return section.facts.keeps_phase
+
+    def repeats(chain: Chain) -> bool:
+        info = dict(chain.block.get_usrp_info(chain.channel))
+        name = info["tx_subdev_name" if chain.sends else "rx_subdev_name"]
+        if name.startswith("UBX"):
+            return ubx_keeps_phase(array, radio.device)
+        return name.startswith("SBX") and "CBX" not in name  # an unknown one is "SBX/CBX"
+
+    return all(map(repeats, radio.transmitters + radio.receivers))
 
 
 def identity_of(radio: Radio) -> dict[str, Any]:

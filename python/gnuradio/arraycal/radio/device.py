@@ -30,12 +30,14 @@ class Radio:
     Attributes:
         sinks: one for all channels, or in half duplex one for each.
         mixer_hz: the frequency of each antenna's digital transmit mixer, once it is tuned.
+        keeps_phase: whether its LOs, as they were tuned, will have the same phases next time.
     """
 
     device: Device
     source: Any
     sinks: list[Any]
     mixer_hz: dict[int, float] = field(default_factory=dict)
+    keeps_phase: bool = False
 
     @property
     def sink(self) -> Any:

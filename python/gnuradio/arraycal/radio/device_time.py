@@ -34,9 +34,8 @@ def set_time(section: RadioSection, radios: list[Radio]) -> None:
     def last_edge_s() -> float:
         return first.get_time_last_pps(0).get_real_secs()
 
-    # The sensor waits for the receiver's next report, which names the edge just gone.
     uses_gps = section.time_sync == "gps"
-    gps_second = int(first.get_mboard_sensor("gps_time", 0).to_real()) if uses_gps else 0
+    gps_second = _gps_second(radios[0], 0) if uses_gps else 0
     earlier_edge_s = last_edge_s()
 
     # Just after an edge there is a whole second in which to reach every board.
@@ -53,3 +52,25 @@ def set_time(section: RadioSection, radios: list[Radio]) -> None:
         expected_s = second + time.monotonic() - edge_at - 1
         if abs(radio.source.get_time_now(board).get_real_secs() - expected_s) > _READING_ERROR_S:
             raise ArraycalError(no_pps(radio, board))
+
+    if uses_gps:
+        # An N2x0 shows the new time only at the edge after that at which it took it.
+        time.sleep(max(edge_at + 2 - time.monotonic(), 0))
+        for radio, board in boards:
+            _check_against_gps(radio, board)
+
+
+def _gps_second(radio: Radio, board: int) -> int:
+    """The sensor waits for the receiver's next report, which names the edge just gone."""
+    return int(radio.source.get_mboard_sensor("gps_time", board).to_real())
+
+
+def _check_against_gps(radio: Radio, board: int) -> None:
+    second = _gps_second(radio, board)
+    error_s = round(radio.source.get_time_last_pps(board).get_real_secs()) - second
+    if error_s:
+        raise ArraycalError(
+            f"the time of board {board} of device {radio.device.index} is {error_s:+d} s from its "
+            "GPS receiver's. A receiver may give a wrong second for some minutes after it is "
+            "switched on: wait, and start again"
+        )

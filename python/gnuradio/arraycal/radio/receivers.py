@@ -12,7 +12,9 @@ from gnuradio.arraycal.support import tags
 from arraycal.errors import ArraycalError
 from arraycal.sounding.bursts import GRID
 
-_SILENT_S = 1.0
+_SILENT_S = 0.5
+_EARLY_S = 0.02
+"""Samples that come more than this before a start are not of that start."""
 _DRAINED_S = 0.15
 """Longer than one call of a source waits for samples."""
 _FIRST_TRIES = 3
@@ -24,20 +26,28 @@ class Receivers:
 
     A restart stops them all, waits until the samples on their way have been read, and only then
     starts them: gr-uhd tags the first samples that it reads after a command, whatever their age.
+    A stop that follows an overflow can be undone by UHD's own recovery, so it is repeated for as
+    long as samples come.
+
+    Args:
+        queued_s: the furthest ahead that timed commands, such as the moves of switches, are given
+            to a radio. A stream command waits behind them.
 
     Attributes:
         start_tick: the device time of the latest start, in samples; None while they are stopped.
     """
 
-    def __init__(self, radios: list[Radio], rate: float) -> None:
+    def __init__(self, radios: list[Radio], rate: float, queued_s: float = 0.0) -> None:
         self._sources = [radio.source for radio in radios]
-        self._rate = rate
+        self._rate, self._queued_s = rate, queued_s
         self.start_tick: int | None = None
         self._out_of_step = False
         self._written = [0] * len(radios)
         self._active_at = [0.0] * len(radios)
         self._has_streamed = [False] * len(radios)
         self._starts = 0
+        self._due_at = 0.0  # when the latest command takes effect, on the host's clock
+        self._too_early_until = 0.0
 
     def begin(self) -> None:
         """Call it once the flowgraph runs."""
@@ -54,13 +64,17 @@ class Receivers:
 
     def supervise(self) -> None:
         """Call it many times a second. Raises ArraycalError if a receiver never starts."""
-        silent_s = self._silences_s()
+        has_samples = self._note_progress()
+        now = time.monotonic()
+        silent_s = [now - max(active_at, self._due_at) for active_at in self._active_at]
         if not self._starts:
             return
         if self.start_tick is None:
             if min(silent_s) > _DRAINED_S:
                 self._start()
-        elif self._out_of_step:
+            elif has_samples and now > self._due_at + _DRAINED_S:
+                self._stop()
+        elif self._out_of_step or (has_samples and now < self._too_early_until):
             self._stop()
         elif max(silent_s) > _SILENT_S:
             if not all(self._has_streamed) and self._starts >= _FIRST_TRIES:
@@ -71,9 +85,10 @@ class Receivers:
             _log.warning("a receiver has gone silent: restarting all")
             self._stop()
 
-    def _silences_s(self) -> list[float]:
-        """How long each source has given nothing, although the flowgraph had room for more."""
+    def _note_progress(self) -> bool:
+        """Returns whether new samples have come. A source without room for any is not silent."""
         now = time.monotonic()
+        before = list(self._written)
         for k, source in enumerate(self._sources):
             written, has_room = _native.output_progress(source)
             has_streamed = written != self._written[k]
@@ -81,12 +96,15 @@ class Receivers:
                 self._active_at[k] = now
             self._written[k] = written
             self._has_streamed[k] |= has_streamed
-        return [now - active_at for active_at in self._active_at]
+        return self._written != before
 
     def _start(self) -> None:
+        lead_s = self._queued_s + COMMAND_LEAD_S
+        self._too_early_until = time.monotonic() + lead_s - _EARLY_S
         with from_uhd("the receivers"):
             now = self._sources[0].get_time_now()
-        soon = tags.to_ticks(now.get_full_secs(), now.get_frac_secs() + COMMAND_LEAD_S, self._rate)
+        self._due_at = time.monotonic() + lead_s
+        soon = tags.to_ticks(now.get_full_secs(), now.get_frac_secs() + lead_s, self._rate)
         self._out_of_step = False
         self.start_tick = soon - soon % GRID
         command = uhd.stream_cmd_t(uhd.stream_mode_t.STREAM_MODE_START_CONTINUOUS)
@@ -98,9 +116,11 @@ class Receivers:
     def _stop(self) -> None:
         self.start_tick = None
         self._issue(uhd.stream_cmd_t(uhd.stream_mode_t.STREAM_MODE_STOP_CONTINUOUS))
+        self._due_at = time.monotonic() + self._queued_s
 
     def _issue(self, command: object) -> None:
         with from_uhd("the receivers"):
             for source in self._sources:
+                # The time of the last timed command stays in force, for all blocks of a device.
+                source.clear_command_time(uhd.ALL_MBOARDS)
                 source.issue_stream_cmd(command)
-        self._active_at = [time.monotonic()] * len(self._sources)

@@ -5,11 +5,12 @@ import logging
 import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from gnuradio import uhd
-from gnuradio.arraycal.radio.asking import gpio_bank_of, port_of
+from gnuradio.arraycal.radio.asking import gpio_bank_of, keeps_phase, port_of
 from gnuradio.arraycal.radio.device import COMMAND_LEAD_S, Chain, Radio, from_uhd, wait_until
 from gnuradio.arraycal.radio.device_time import set_time
 from gnuradio.arraycal.radio.switches import pins_by_board
@@ -20,7 +21,8 @@ from arraycal.description.devices import Device, check_references, gain_db, radi
 from arraycal.description.usrp_models import MODELS
 from arraycal.errors import ArraycalError
 
-_LOCK_TIMEOUT_S = 5.0
+_LOCK_TIMEOUT_S, _TIMED_LOCK_TIMEOUT_S, _GPS_TIMEOUT_S = 5.0, 1.0, 120.0
+_CLAIM_MARGIN = 1.5
 _RECEIVE_CHUNK_S = 0.008
 _SOURCE_BUFFER_S, _MOST_SOURCE_BUFFER = 0.25, 1 << 21
 _log = logging.getLogger("arraycal.usrp_array")
@@ -53,14 +55,31 @@ def open_radios(array: ArrayDescription, devices: dict[Device, str]) -> list[Rad
         )
     for device, args in devices.items():
         with from_uhd(f"device {device.index} ({args})"):
-            radios.append(_open(array, device, args))
+            radios.append(_open_when_free(array, device, args))
             _configure(array, radios[-1])
             _make_streamers(radios[-1])
     with from_uhd("the radios"):
         check_references(array, section, sum(len(radio.boards) for radio in radios))
         set_time(section, radios)
-        _tune(array, radios)
-    return radios
+        is_as_planned = _tune_and_lock(array, radios)
+        return [
+            replace(radio, keeps_phase=is_as_planned and keeps_phase(array, radio))
+            for radio in radios
+        ]
+
+
+def _open_when_free(array: ArrayDescription, device: Device, address: str) -> Radio:
+    """A process that has just ended may have left its claim on the device, until that lapses."""
+    deadline = time.monotonic() + _CLAIM_MARGIN * radio_of(array).facts.claim_s
+    while True:
+        try:
+            return _open(array, device, address)
+        except RuntimeError as error:
+            # An X3x0 is then not found. The later models are, but refuse the claim.
+            may_be_claimed = "No devices found" in str(error) or "claim" in str(error)
+            if not may_be_claimed or time.monotonic() > deadline:
+                raise
+        time.sleep(0.2)
 
 
 def _open(array: ArrayDescription, device: Device, address: str) -> Radio:
@@ -77,9 +96,9 @@ def _open(array: ArrayDescription, device: Device, address: str) -> Radio:
     source.set_recv_timeout(0.1, False)
     source.set_max_noutput_items(max(int(array.sounding.sample_rate * _RECEIVE_CHUNK_S), 256))
     # With room to write, it goes on emptying UHD's buffer while the Python blocks are held up.
-    source.set_min_output_buffer(
-        min(int(array.sounding.sample_rate * _SOURCE_BUFFER_S), _MOST_SOURCE_BUFFER)
-    )
+    room = min(int(array.sounding.sample_rate * _SOURCE_BUFFER_S), _MOST_SOURCE_BUFFER)
+    for port in range(len(device.rx_channels)):  # the call for all ports prints a line
+        source.set_min_output_buffer(port, room)
     # A sink keys all its channels together, and a channel that is keyed cannot listen on TX/RX.
     is_half = radio_of(array).duplex == "half"
     groups = [(k,) for k in device.tx_channels] if is_half else [device.tx_channels]
@@ -109,16 +128,10 @@ def _configure(array: ArrayDescription, radio: Radio) -> None:
             radio.source.set_time_source(section.time_source, board)
         for block in (radio.source, radio.sink) if radio.device.subdev else ():
             block.set_subdev_spec(radio.device.subdev, board)
-        sensors = [] if section.clock_source == "internal" else ["ref_locked"]
+        if section.clock_source != "internal":
+            _await_reference(radio, board, "ref_locked", section.clock_source == "gpsdo")
         if section.time_sync == "gps":
-            sensors.append("gps_locked")
-        for sensor in sensors:
-            wait_until(
-                partial(_is_true, radio.source.get_mboard_sensor, sensor, board),
-                _LOCK_TIMEOUT_S,
-                f"{sensor} stays false on board {board} of device {radio.device.index}: check "
-                "its 10 MHz reference or GPS antenna",
-            )
+            _await_reference(radio, board, "gps_locked", is_gps=True)
     for chain in radio.transmitters + radio.receivers:
         _set_gain(
             chain, gain_db(section.tx_gain_db if chain.sends else section.rx_gain_db, chain.antenna)
@@ -135,6 +148,18 @@ def _configure(array: ArrayDescription, radio: Radio) -> None:
             radio.sink.set_gpio_attr(bank, attribute, value, mask, board)
 
 
+def _await_reference(radio: Radio, board: int, sensor: str, is_gps: bool) -> None:
+    is_locked = partial(_is_true, radio.source.get_mboard_sensor, sensor, board)
+    subject = f"{sensor} on board {board} of device {radio.device.index}"
+    if is_gps and not is_locked():
+        _log.warning("waiting up to %g s for %s", _GPS_TIMEOUT_S, subject)
+    wait_until(
+        is_locked,
+        _GPS_TIMEOUT_S if is_gps else _LOCK_TIMEOUT_S,
+        f"{subject} stays false: check its {'GPS antenna' if is_gps else '10 MHz reference'}",
+    )
+
+
 def _set_gain(chain: Chain, wanted_db: float | None) -> None:
     """None stands for the lowest."""
     offered = chain.block.get_gain_range(chain.channel)
@@ -148,11 +173,32 @@ def _set_gain(chain: Chain, wanted_db: float | None) -> None:
     chain.block.set_gain(low if wanted_db is None else wanted_db, chain.channel)
 
 
-def _tune(array: ArrayDescription, radios: list[Radio]) -> None:
+def _tune_and_lock(array: ArrayDescription, radios: list[Radio]) -> bool:
+    """Returns False if a timed tune had to give way to an untimed one.
+
+    For a timed tune a UBX takes its VCO band from a table, and may not lock in it.
+    """
+    timed = radio_of(array).facts.timed_tuning
+    if timed:
+        _tune(array, radios, timed=True)
+        try:
+            _await_los(array, radios, _TIMED_LOCK_TIMEOUT_S)
+            return True
+        except ArraycalError as error:
+            _log.warning(
+                "%s after a timed tune. Tuning again untimed: the phases are then random, and a "
+                "saved calibration will not outlive a restart",
+                error,
+            )
+    _tune(array, radios, timed=False)
+    _await_los(array, radios, _LOCK_TIMEOUT_S)
+    return not timed
+
+
+def _tune(array: ArrayDescription, radios: list[Radio], timed: bool) -> None:
     section = radio_of(array)
     frequency = array.sounding.frequency
     assert frequency is not None
-    timed = section.facts.timed_tuning
     request = uhd.tune_request(frequency, section.lo_offset) if section.lo_offset else frequency
     chains = [chain for radio in radios for chain in radio.chains]
     lead_s = COMMAND_LEAD_S + 0.01 * len(chains)
@@ -174,12 +220,20 @@ def _tune(array: ArrayDescription, radios: list[Radio]) -> None:
                 f"the radio cannot tune to {frequency:.10g} Hz: "
                 f"it is at {block.get_center_freq(k):.10g}"
             )
-        # The sensor reads the internal synthesiser, and says nothing of an external LO.
-        if section.lo_sharing != "external" and "lo_locked" in block.get_sensor_names(k):
-            locked = partial(_is_true, block.get_sensor, "lo_locked", k)
-            wait_until(
-                locked, _LOCK_TIMEOUT_S, f"the LO of channel {k} of {block.name()} does not lock"
-            )
+
+
+def _await_los(array: ArrayDescription, radios: list[Radio], timeout_s: float) -> None:
+    if radio_of(array).lo_sharing == "external":
+        return  # the sensor reads the internal synthesiser
+    for radio in radios:
+        for block, channel, antenna, sends in radio.transmitters + radio.receivers:
+            if "lo_locked" in block.get_sensor_names(channel):
+                side = "transmit" if sends else "receive"
+                wait_until(
+                    partial(_is_true, block.get_sensor, "lo_locked", channel),
+                    timeout_s,
+                    f"the {side} LO of antenna {antenna} does not lock",
+                )
 
 
 def _is_true(read: Callable[[str, int], Any], sensor: str, index: int) -> bool:

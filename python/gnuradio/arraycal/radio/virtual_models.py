@@ -7,6 +7,7 @@ restart_s       the gap after an overflow
 queue_depth     the timed writes that do not block
 transmit_buffer the samples that a channel holds
 socket_bytes    UHD's default `recv_buff_size`; if not given, that of gigabit Ethernet
+daughterboard   the name of its front ends
 lo_step_hz      the grid of the synthesisers
 """
 
@@ -20,7 +21,7 @@ _B2XX = {
     "lo_step_hz": 2.384,
     "is_rfnoc": False,
 }
-_UBX = {"lo_step_hz": 50e6 / 4095}
+_UBX = {"daughterboard": "UBX", "lo_step_hz": 50e6 / 4095}
 _N2X0 = _UBX | {"tick_rate": 100e6, "queue_depth": 16, "socket_bytes": 50e6, "is_rfnoc": False}
 _X3X0 = _UBX | {"tick_rate": 200e6}
 _N3X0 = {"tick_rate": 125e6, "channels_per_lo": 2, "transmit_buffer": 65536}
@@ -41,5 +42,3 @@ HARDWARE: dict[str, dict[str, Any]] = {
     "x410": _X4X0 | {"tick_rate": 245.76e6},
     "x440": _X4X0 | {"tick_rate": 400e6},
 }
-TWO_STAGE_BELOW_HZ = 500e6
-"""Under it a UBX mixes twice, and its transmitter and receiver have different grids."""

@@ -7,6 +7,7 @@ import itertools
 import json
 import os
 import tempfile
+import time
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -14,16 +15,30 @@ from typing import Any
 import gnuradio.arraycal
 import numpy as np
 from gnuradio.arraycal.radio.device import Radio
-from gnuradio.arraycal.radio.virtual_models import HARDWARE, TWO_STAGE_BELOW_HZ
+from gnuradio.arraycal.radio.virtual_models import HARDWARE
 
 from arraycal.description.array import ArrayDescription, ArrayLike, load_array
-from arraycal.description.devices import Device, devices_of, gain_db, radio_of
+from arraycal.description.devices import (
+    UBX_TWO_STAGE_BELOW_HZ,
+    Device,
+    devices_of,
+    gain_db,
+    radio_of,
+)
 from arraycal.errors import ArraycalError
 from arraycal.simulation import flaws
 from arraycal.simulation.channel import Chains, Channel
 from arraycal.text import file_io
 
 DEVICE_TYPE = "type=arraycal_virtual"
+_HEEDED = (
+    "dboard_clock_rate",
+    "num_recv_frames",
+    "num_send_frames",
+    "recv_buff_size",
+    "recv_frame_size",
+)
+"""Of a described device's `args`."""
 _serials = itertools.count()
 
 
@@ -83,11 +98,18 @@ class VirtualRack:
             )
         file_io.write_text(self._path, json.dumps(self._description()))
         self._serial = next(_serials)
+        self._made_at = time.time()
+        self._options = {device.index: device.options for device in devices_of(array)}
         load_module()
 
     def args(self, device: int = 0) -> str:
         """For a UHD source or sink."""
-        return f"{DEVICE_TYPE},rack={self._path},device={device},serial={self._serial}"
+        given = self._options.get(device, {})
+        args = [f"{DEVICE_TYPE},rack={self._path},device={device},serial={self._serial}"]
+        args += [f"{key}={given[key]}" for key in _HEEDED if key in given]
+        if claimed_s := self._array.simulation.usrp.claimed_for:
+            args.append(f"claimed_until={self._made_at + claimed_s:.3f}")
+        return ",".join(args)
 
     def forget_files(self) -> None:
         """Once the devices are open: a temporary rack then leaves nothing, even if killed."""
@@ -107,23 +129,26 @@ class VirtualRack:
             fault_to = schedule.burst.lead + schedule.window
         hardware = HARDWARE.get(radio.model, {})
         frequency_hz = array.sounding.frequency or 0
-        has_two_grids = frequency_hz < TWO_STAGE_BELOW_HZ
+        has_two_grids = frequency_hz < UBX_TWO_STAGE_BELOW_HZ
         skews = itertools.chain(usrp.radio_offsets, itertools.repeat(0))
+        gps_errors = itertools.chain(usrp.gps_errors, itertools.repeat(0))
+        fitted = {"daughterboard": usrp.daughterboard.upper()} if usrp.daughterboard else {}
         clock = {} if radio.master_clock_rate is None else {"tick_rate": radio.master_clock_rate}
         return {
-            **usrp.dict(exclude={"queue_depth", "notice_delay", "radio_offsets"}),
+            **usrp.dict(exclude={"queue_depth", "notice_delay", "radio_offsets", "daughterboard"}),
             "tick_rate": schedule.rate * max(30.72e6 // schedule.rate, 1),
             "queue_depth": 64,
             **hardware,
             **radio.dict(include={"gpio_bank"}, exclude_none=True),
             **usrp.dict(include={"queue_depth"}, exclude_none=True),
             **clock,
+            **fitted,
             "model": radio.model,
             "rx_port": radio.facts.rx_port or "RX2",
             "frequency_hz": frequency_hz,
             "rx_lo_shift_hz": has_two_grids * hardware.get("lo_step_hz", 0) / 3,
             "bursts_per_sounding": 2 if schedule.burst else 1,
-            "keeps_phase": radio.facts.keeps_phase,
+            "keeps_phase": radio.facts.keeps_phase and usrp.daughterboard not in ("wbx", "cbx"),
             "external_lo_hz": 2 * (frequency_hz + radio.lo_offset),
             "rate": schedule.rate,
             "seed": channel.seed,
@@ -141,7 +166,10 @@ class VirtualRack:
             "fault_to": fault_to,
             "antennas": [self._antenna(m) for m in range(array.antennas)],
             "devices": [
-                [self._board(device, k) | {"skew": next(skews)} for k in range(device.boards)]
+                [
+                    self._board(device, k) | {"skew": next(skews), "gps_error_s": next(gps_errors)}
+                    for k in range(device.boards)
+                ]
                 for device in devices_of(array)
             ],
         }
