@@ -17,6 +17,7 @@ from arraycal.core.gains import CHI2_95, parts
 from arraycal.simulation.channel import Channel
 from arraycal.simulation.stream import ChannelStream
 from arraycal.support.threads import one_blas_thread
+from arraycal.tracking.status import Status
 from benchmarks.measuring import Result
 
 WIRINGS = {
@@ -72,6 +73,29 @@ def random_rack(seed: int) -> tuple[ac.ArrayDescription, float]:
     return ac.load_array(description), rng.uniform(15, 35)
 
 
+def captured(channel: Channel, count: int) -> Iterator[events.Event]:
+    """What the demultiplexer makes of so many periods."""
+    array, schedule = channel.array, channel.array.schedule
+    stream = ChannelStream(channel)
+    sent = schedule.samples()
+    demultiplexer = Demultiplexer(array, "", _native.window_sums)
+    silence = np.zeros((array.antennas, schedule.period - schedule.length), np.complex64)
+    for k in range(count):
+        if k < 3 or demultiplexer.is_holding or not demultiplexer.measured:
+            yield from demultiplexer.feed(stream(sent))
+        else:  # what lies between soundings is not looked at, so it is not made
+            yield from demultiplexer.feed(stream(sent[:, : schedule.length]))
+            yield from demultiplexer.feed(silence)
+            stream.skip(silence.shape[1])
+
+
+def take(calibrator: ac.Calibrator, event: events.Event) -> None:
+    if isinstance(event, events.Sounding):
+        calibrator.update(event.measurement, event.start, event.findings)
+    else:
+        calibrator.reject(getattr(event, "finding", event))
+
+
 def sound(
     array: ac.ArrayDescription,
     count: int,
@@ -80,27 +104,22 @@ def sound(
     mode: str = "relative",
 ) -> Iterator[tuple[ac.Calibrator, Channel, float]]:
     """After each sounding: the calibrator, the truth, and the time of the sounding's middle."""
-    schedule = array.schedule
     channel = Channel.draw(array, snr_db, seed)
-    stream = ChannelStream(channel)
-    sent = schedule.samples()
-    demultiplexer = Demultiplexer(array, "", _native.window_sums)
     calibrator = ac.Calibrator(array, mode)
-    silence = np.zeros((array.antennas, schedule.period - schedule.length), np.complex64)
-    for k in range(count):
-        if k < 3 or demultiplexer.is_holding or not demultiplexer.measured:
-            happened = demultiplexer.feed(stream(sent))
-        else:  # what lies between soundings is not looked at, so it is not made
-            happened = demultiplexer.feed(stream(sent[:, : schedule.length])) + demultiplexer.feed(
-                silence
-            )
-            stream.skip(silence.shape[1])
-        for event in happened:
-            if isinstance(event, events.Sounding):
-                calibrator.update(event.measurement, event.start, event.findings)
-                yield calibrator, channel, (event.start + schedule.middle) / schedule.rate
-            else:
-                calibrator.reject(getattr(event, "finding", event))
+    for event in captured(channel, count):
+        take(calibrator, event)
+        if isinstance(event, events.Sounding):
+            yield calibrator, channel, (event.start + array.schedule.middle) / array.schedule.rate
+
+
+def statuses(
+    array: ac.ArrayDescription, count: int, snr_db: float = 30, seed: int = 0
+) -> Iterator[Status]:
+    """After each sounding, be it measured or dropped."""
+    calibrator = ac.Calibrator(array)
+    for event in captured(Channel.draw(array, snr_db, seed), count):
+        take(calibrator, event)
+        yield calibrator.status
 
 
 @dataclass

@@ -97,6 +97,7 @@ class Assembler:
             slope, excess_var = align_mirrored(
                 y, noise_var, slope.imag, self._span, self._schedule.window
             )
+            slope = slope + 1j * removed  # each host removes its own, and the rows must compare
             unsteady = self._wired & (excess_var > 0)
             if fault is None and 2 * unsteady.sum() > self._wired.sum():
                 fault = _on_edges(catalogue.DISTURBED, *self._plan.pairs[unsteady].T)
@@ -112,6 +113,7 @@ class Assembler:
             excess_var=excess_var,
             from_radios=self.from_radios,
             late_s=None if self._plan.late is None else self._plan.late / rate,
+            offset_hz=receptions.slope[rows].mean(axis=1) * rate / (2 * np.pi),
         )
         sounding = Sounding(start, common_delay, measurement)
         return Assembled(sounding if fault is None else Dropped(start, fault), sounding, lost)

@@ -11,10 +11,7 @@ from scipy import special
 from arraycal.capture.receive_plan import ReceivePlan
 from arraycal.capture.windows import Receptions
 from arraycal.core import thresholds
-
-_MEMORY = 0.99
-_ENOUGH_SNR = 1000.0
-"""Beyond it, the estimate is limited by the chains' ripple, which does not average out."""
+from arraycal.estimation.clocks import AverageOffsets, Offsets
 
 
 class CarrierOffset:
@@ -33,7 +30,7 @@ class CarrierOffset:
         self._leverage = 2 * sharing * self._from_middle**2
         # An offset also leaks the tones of coded access into each other, which biases the estimate.
         self._relative_error = 0.02 if schedule.codes == 1 else 0.08
-        self._slope = self._weight = 0.0
+        self._average = AverageOffsets(1)
         self.hertz = 0.0
 
     def remove(self, receptions: Receptions) -> tuple[np.ndarray, np.ndarray]:
@@ -47,13 +44,22 @@ class CarrierOffset:
         chi2 = weight @ (receptions.slope - slope) ** 2
         dof = max(windows - 1, 1)
         scatter = chi2 / dof if chi2 > special.chdtri(dof, thresholds.LEARNING_FALSE_ALARM) else 1.0
-        self._average(slope, weight.sum() / scatter, windows)
-        significant = self._slope**2 * self._weight > thresholds.SIGNIFICANT_OFFSET
-        removed = self._slope if significant else 0.0
+        average = self._average
+        average.add(Offsets(np.array([slope]), np.array([scatter / weight.sum()])), np.array(True))
+        mean, count = average.seen.mean[0], average.seen.count[0]
+        variance = average.scatter[0] / count
+        # It must be beyond thermal noise. Against phase noise, less will do as soundings add up.
+        doubt = max(
+            thresholds.SIGNIFICANT_OFFSET / (weight.sum() * count),
+            variance * (1 + thresholds.SIGNIFICANT_OFFSET / count),
+        )
+        significant = mean**2 > doubt
+        # It is phased in, for an offset on the edge of significance would make the gains step.
+        removed = mean - doubt / mean if significant else 0.0
         self.hertz = removed * self._schedule.rate / (2 * np.pi)
 
         # The variance of the slope that remains: the estimate's, and a link's own if it stands out.
-        shared_variance = significant / self._weight + (self._relative_error * removed) ** 2
+        shared_variance = significant * variance + (self._relative_error * removed) ** 2
         own_square = (receptions.slope - removed) ** 2
         stands_out = own_square * weight / scatter > 1.5 * thresholds.SIGNIFICANT_OFFSET
         slope_variance = shared_variance + own_square * stands_out
@@ -64,15 +70,3 @@ class CarrierOffset:
             return y, receptions.noise_var
         # var(y) grows by |y|^2 var(slope) t^2
         return y, receptions.noise_var + (slope_variance * self._leverage)[:, None] * abs(y) ** 2
-
-    def _average(self, slope: float, weight: float, windows: int) -> None:
-        """Earlier soundings help when this one is noisy, unless it contradicts them."""
-        # One window of N samples at that SNR gives a slope the weight SNR N^3 / 6.
-        enough = _ENOUGH_SNR * windows * self._schedule.window**3 / 6
-        earlier = min(self._weight * _MEMORY, max(enough - weight, 0))
-        # chi2 = difference^2 / (1 / earlier + 1 / weight)
-        chi2 = (slope - self._slope) ** 2 * earlier * weight / (earlier + weight)
-        if chi2 > thresholds.SIGNIFICANT_OFFSET:
-            earlier = 0.0
-        self._slope = (earlier * self._slope + weight * slope) / (earlier + weight)
-        self._weight = earlier + weight

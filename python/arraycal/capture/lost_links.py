@@ -18,6 +18,7 @@ from arraycal.capture.stretch import Stretch, around_zero
 from arraycal.capture.wide_search import Arrival
 from arraycal.core import catalogue, graph, thresholds
 from arraycal.core.findings import Finding, edge_names, found, hertz_in_words
+from arraycal.estimation.clocks import Offsets, clock_offsets
 
 _MOST_SAMPLES = 1 << 24
 _MOST_LINKS = 32
@@ -72,19 +73,16 @@ class LostLinkSearch(Stretch):
         }
         if max(map(abs, cycles.values())) < least:
             return None
-        steps = [
-            (self._group[p], self._group[q], (f - cycles.get((q, p), -f)) / 2)
-            for (p, q), f in cycles.items()
-        ]
-        clock = {self._group[schedule.wiring.reference]: 0.0}
-        for _ in steps:
-            for near, far, step in steps + [(q, p, -step) for p, q, step in steps]:
-                if near in clock and far not in clock:
-                    clock[far] = clock[near] + step
-        offset = np.array([clock.get(group, 0.0) for group in self._group])
-        if len(apart := np.flatnonzero(abs(offset) > least / 2)):
-            hertz = hertz_in_words(offset[apart] * schedule.rate)
-            return found(catalogue.FREQUENCY_OFFSET, apart, hertz=hertz)
+        links = [(p, q) for p, q in cycles if p < q or (q, p) not in cycles]
+        steps = np.array([cycles[p, q] - cycles.get((q, p), -cycles[p, q]) for p, q in links]) / 2
+        exact = Offsets(steps * schedule.rate, np.zeros(len(links)))
+        group = self._group
+        clocks = clock_offsets(
+            len(group), group[np.array(links)], exact, group[schedule.wiring.reference]
+        )
+        by_antenna = Offsets(clocks.hertz[group], clocks.variance[group])
+        if findings := by_antenna.finding(least * schedule.rate / 2):
+            return findings[0]
         hertz = hertz_in_words(np.array(list(cycles.values())) * schedule.rate)
         return found(catalogue.TUNED_APART, self._cut_off(), hertz=hertz)
 

@@ -354,6 +354,9 @@ SETTLING = _kind(
     "It takes a few soundings that agree to show how fast the radios drift.",
     severity=Severity.UNSURE,
 )
+CLOCKS_UNCHECKED = SETTLING.worded(
+    "It takes more soundings to rule out a clock that turns by whole turns between them."
+)
 NOTHING_YET = SETTLING.worded("No sounding has been solved yet.")
 MISSING_HOST = _kind(
     "missing_host",

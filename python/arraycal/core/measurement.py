@@ -10,7 +10,7 @@ from arraycal.errors import ArraycalError
 from arraycal.support import checks, limits
 
 SUBBANDS = 16
-ROW_DETAILS = ("subbands", "slope", "span_s", "excess_var", "late_s")
+ROW_DETAILS = ("subbands", "slope", "span_s", "excess_var", "late_s", "offset_hz")
 """The attributes, with an entry for each row, that only a demultiplexer knows."""
 
 
@@ -35,6 +35,7 @@ class Measurement:
         excess_var: the variance of log y beyond noise, for a row that was unsteady.
         from_radios: whether it was sounded on hardware, whose errors have a floor.
         late_s: whole samples by which each row's window was shifted, as its streams started apart.
+        offset_hz: each row's frequency offset within its windows: coarse, but never aliased.
     """
 
     antennas: int
@@ -51,6 +52,7 @@ class Measurement:
     excess_var: np.ndarray | None = None
     from_radios: bool = False
     late_s: np.ndarray | None = None
+    offset_hz: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         antennas = checks.whole("the number of antennas", self.antennas, 2, limits.ANTENNAS)
@@ -79,6 +81,7 @@ class Measurement:
             ("span_s", float, 1e-12),
             ("excess_var", float, 0),
             ("late_s", float, -np.inf),
+            ("offset_hz", float, -np.inf),
         ):
             if getattr(self, name) is not None:
                 values = vars(self)[name] = checks.each(

@@ -28,6 +28,9 @@ class Running:
         self.mean = self.mean + share * change
         self._square = (1 - share) * (self._square + share * change**2)
 
+    def forget(self, where: np.ndarray) -> None:
+        self.count = np.where(where, 0, self.count)
+
     @property
     def dof(self) -> np.ndarray:
         return np.maximum(self.count - 1, 0)

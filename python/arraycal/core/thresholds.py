@@ -149,17 +149,21 @@ LEAST_SLIP = 0.4
 LEARNING_FALSE_ALARM = 0.01
 """How often noise alone is taken for wander, or for an error that repeats. It only widens bars."""
 OFFSET_FALSE_ALARM = 1e-6
-"""How often wander is taken for a frequency offset, for each antenna and sounding."""
+"""How often wander is taken for a frequency offset, for each link and sounding."""
 USUAL_WANDER = 0.035
 """Radians rms in a window, 2 degrees: what real radios are allowed until they show otherwise."""
 MOST_PHASE_NOISE = 0.1
 """Radians rms of a coefficient, 6 degrees. Scatter up to this is averaged, and is not drift."""
-USUAL_DROOP = 0.01
-"""Radians by which warming amplifiers turn a link in every sounding, as an offset would."""
-LEAST_OFFSET_HZ = 2.5
-"""Above the tuning steps of a B210. A smaller offset is reported as drift, if tracking can follow
-it.
-"""
+USUAL_DROOP = 0.002
+"""Radians rms by which warming amplifiers turn a window in every sounding, as an offset would."""
+LEAST_OFFSET_HZ, FOLLOWED_TURN = (0.75, 2.5), 1 / 16
+"""An offset is named from the first on; from the second if c turns less than that in a period."""
+HIDDEN_OFFSET_MISS = 1e-3
+"""How often an offset that turns c by one whole turn in a period is taken for none, at a lock."""
+MOST_SETTLING_SOUNDINGS = 8
+"""After these, a lock no longer waits for that to be ruled out."""
+DRIFT_FALSE_ALARM = 1e-7
+"""How often scatter is taken for drift, for each coefficient and sounding."""
 JUMP = 36.0
 """Chi-square with two degrees of freedom: noise gets there once in 60 million."""
 MOST_USUAL_STEP = 0.17
@@ -174,4 +178,4 @@ UNKNOWN_CROSSTALK_DB = 50.0
 SETTLING_SOUNDINGS, RESETTLING_SOUNDINGS = 3, 5
 """Before radios lock; and if one of those jumped. Two can agree by chance while clocks wander."""
 CLEAR_DRIFT = 100.0
-"""Drift is named once its variance times the soundings seen is this far above all else."""
+"""Tuned. Drift is named once its variance times the soundings seen is this far above all else."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from arraycal.core import graph
+from arraycal.estimation.clocks import Offsets, clock_offsets
 from arraycal.survey.links import Links
 from arraycal.survey.readings import Readings
 
@@ -26,11 +26,11 @@ class Clocks:
 
 def compare_clocks(readings: Readings, links: Links, reference: int) -> Clocks:
     """A clock's error shows with opposite signs in the two directions: v[p, q] = e[q] - e[p]."""
-    forest = graph.spanning_forest(len(links.used), links.tree, np.array([reference]))
+    p, q = links.tree.T
 
     def errors(seen: np.ndarray) -> np.ndarray:
-        step = (seen - seen.T)[forest.parent, forest.child] / 2
-        return graph.along_paths(forest, step)
+        steps = Offsets((seen - seen.T)[p, q] / 2, np.zeros(len(p)))
+        return clock_offsets(len(seen), links.tree, steps, reference).hertz
 
     loop_delay = float(np.median(((readings.delay + readings.delay.T) / 2)[links.used]))
     return Clocks(errors(readings.offset_hz), errors(readings.delay), loop_delay)

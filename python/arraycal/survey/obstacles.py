@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from arraycal.core import catalogue, graph, thresholds
-from arraycal.core.findings import Finding, found, hertz_in_words
+from arraycal.core.findings import Finding, found
 from arraycal.description.array import ArrayDescription
 from arraycal.description.devices import radio_of
 from arraycal.diagnosis.levels import to_db
 from arraycal.diagnosis.swaps import swapped_cables
+from arraycal.estimation.clocks import Offsets
 from arraycal.survey.clocks import Clocks
 from arraycal.survey.links import Links, levels_as_measurement
 from arraycal.survey.readings import Readings
@@ -52,9 +53,8 @@ def in_the_levels(array: ArrayDescription, readings: Readings, links: Links) -> 
 
 
 def in_the_clocks(clocks: Clocks) -> list[Finding]:
-    if len(apart := np.flatnonzero(abs(clocks.fast_hz) > _SURE_OFFSET_HZ)):
-        hertz = hertz_in_words(clocks.fast_hz[apart])
-        return [found(catalogue.FREQUENCY_OFFSET, apart, hertz=hertz)]
+    if findings := Offsets(clocks.fast_hz, np.zeros_like(clocks.fast_hz)).finding(_SURE_OFFSET_HZ):
+        return list(findings)
     if len(apart := np.flatnonzero(abs(clocks.late) > _MOST_LATE)):
         return [found(catalogue.CLOCKS_APART, apart, samples=abs(clocks.late).max())]
     return []

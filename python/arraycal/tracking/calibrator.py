@@ -13,10 +13,11 @@ from arraycal.description.array import ArrayLike, load_array
 from arraycal.diagnosis.screening import Background
 from arraycal.errors import ArraycalError
 from arraycal.estimation.modes import mode_named
+from arraycal.tracking.clock_watch import ClockWatch
 from arraycal.tracking.keeper import Keeper
 from arraycal.tracking.link_history import LinkHistory
 from arraycal.tracking.refiner import Refiner
-from arraycal.tracking.slopes import Slopes
+from arraycal.tracking.slopes import ClearLinks, Slopes
 
 _MUTING = (catalogue.FREQUENCY_OFFSET.name, catalogue.MISALIGNED.name)
 
@@ -42,6 +43,7 @@ class Calibrator(Keeper):
         require_soundable(self._array, mode)
         self._refiner = Refiner(self._array)
         self._slopes = Slopes(self._array)
+        self._clocks = ClockWatch(self._array)
         self._history = LinkHistory(len(self._array.wiring.links))
         self._start: int | None = None
         super().__init__(self._array.tracking)
@@ -73,7 +75,7 @@ class Calibrator(Keeper):
             self.reject(*findings)
             return None
         try:
-            solved = self._solve(measurement, findings)
+            solved = self._solve(measurement, start, findings)
         except ArraycalError as error:
             if not any(finding.kind in _MUTING for finding in findings):
                 findings += (found(catalogue.UNUSABLE, cause=error),)
@@ -94,16 +96,21 @@ class Calibrator(Keeper):
         self._start = start
         return self._adopt(self._refiner.refine(solved, measurement, elapsed), findings)
 
-    def _solve(self, measurement: Measurement, findings: tuple[Finding, ...]) -> Solved:
+    def _solve(
+        self, measurement: Measurement, start: int | None, findings: tuple[Finding, ...]
+    ) -> Solved:
         """With what this sounding's slopes, and all earlier soundings, show of the links."""
         array = self._array
         parts = self._history.errors()
         explained = tuple(finding for finding in findings if finding.kind in _MUTING)
         has_slopes = measurement.slope is not None and measurement.noise_var is not None
         if has_slopes and measurement.antennas == array.antennas:
-            self._slopes.add(measurement)
-            explained = explained or self._slopes.frequency_offset()
-            for name, part in self._slopes.errors(is_on_radios(array, measurement)).items():
+            muted = [m for finding in explained for m in finding.antennas]
+            links = ClearLinks.of(array.wiring, measurement, muted)
+            on_radios = is_on_radios(array, measurement)
+            explained += self._clocks.update(measurement, links, start, on_radios)
+            self._slopes.add(measurement, links)
+            for name, part in self._slopes.errors(on_radios).items():
                 parts[name] = parts.get(name, 0) + part
         background = Background(past=self._history.expected_levels, explained=explained)
         errors = LinkErrors(parts, self._history.repeating)

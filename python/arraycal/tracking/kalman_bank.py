@@ -46,8 +46,11 @@ _MOST_SIGMAS = 3.0
 _FAST_WANDER = 4
 _SURE_RATE = 5.0**2
 _NEAR_STEPS = 2.0
-_SWITCH = 1e-2
-"""The chance, at each step, that a value's behaviour is drawn anew from `_PRIOR`."""
+_IS_FAST = np.maximum(_WALK, _RAMP) >= 1
+_SWITCH = _PRIOR * np.where(_IS_FAST | (_WHITE > _FAST_WANDER), thresholds.DRIFT_FALSE_ALARM, 1e-2)
+"""The chance, at each step, that a value takes up each behaviour. It bounds how often noise passes
+for that behaviour, and so is a false-alarm rate for those that would widen the bars much.
+"""
 
 
 class KalmanBank:
@@ -113,8 +116,8 @@ class KalmanBank:
         mean, spread = _mixture(chance, level, p00)
         mean_rate = (chance * rate).sum(axis=0) * (_RAMP > 0)
 
-        mixed = (1 - _SWITCH) * chance + _SWITCH * _PRIOR
-        new = _SWITCH * _PRIOR / mixed
+        mixed = (1 - _SWITCH.sum()) * chance + _SWITCH
+        new = _SWITCH / mixed
         old = 1 - new
         d_level, d_rate = mean - level, mean_rate - rate
         # The gate must not be widened by the small chance of a switch.
