@@ -54,7 +54,7 @@ class Keeper:
 
     def _adopt(self, new: Calibration, findings: tuple[Finding, ...]) -> Calibration:
         self._bad_in_a_row, self._loss_seen = 0, False
-        self.calibration = new = replace(new, findings=(*findings, *new.findings))
-        self.status = judge(new, new.findings, self._wanted, self._was_locked)
+        self.status = judge(new, (*findings, *new.findings), self._wanted, self._was_locked)
+        self.calibration = new = replace(new, findings=self.status.findings)
         self._was_locked |= self.status.state == "locked"
         return new

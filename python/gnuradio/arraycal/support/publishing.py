@@ -4,6 +4,7 @@
 import contextlib
 import time
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 from gnuradio.arraycal.support import messages
@@ -43,7 +44,7 @@ class PublishingBlock(Block):
         path = file_io.as_path(save_path) if save_path else None
         super().__init__(inputs, 0)
         self._keeper, self._taps, self._save_path = keeper, taps, path
-        self._saved: Calibration | None = None
+        self._saved: Status | None = None
         self._saved_at = 0.0
         self.save_error: str | None = None
         self.on_status: Callable[[Status], None] = lambda status: None
@@ -95,13 +96,15 @@ class PublishingBlock(Block):
 
     def _save(self) -> None:
         """A full disk does not end the calibration, and the next save is tried all the same."""
-        if not self._save_path or self.calibration is None or self.calibration is self._saved:
+        calibration, status = self.calibration, self.status
+        if not self._save_path or calibration is None or status is self._saved:
             return
+        findings = tuple(dict.fromkeys(calibration.findings + status.findings))
         try:
-            self.calibration.save(self._save_path)
+            replace(calibration, findings=findings).save(self._save_path)
         except ArraycalError as error:
             if str(error) != self.save_error:
                 self._fail(f"the calibration was not saved: {error}", ends=False)
             self.save_error = str(error)
         else:
-            self._saved, self.save_error = self.calibration, None
+            self._saved, self.save_error = status, None
