@@ -5,6 +5,7 @@ import argparse
 from pathlib import Path
 
 from arraycal.cli import options, terminal
+from arraycal.core.summary import verdict_in_words, why_unlocked
 from arraycal.files import outputs
 from arraycal.files.calibration_file import load_calibration
 from arraycal.text import file_io
@@ -27,5 +28,8 @@ def execute(given: argparse.Namespace) -> int:
     output = given.output or given.first.with_suffix(".html")
     outputs.require_safe([(output, outputs.REPORT)], paths)
     file_io.write_text(output, report_page(calibrations))
+    for name, calibration in calibrations:
+        if why_unlocked(calibration):
+            terminal.say(f"{name}: {verdict_in_words(calibration)}")
     terminal.say(f"Wrote {output}.")
     return terminal.SUCCESS

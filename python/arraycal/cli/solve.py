@@ -12,6 +12,7 @@ from arraycal.calibrating.described import calibrate
 from arraycal.cli import one_way, options, terminal
 from arraycal.core.calibration import Calibration
 from arraycal.core.measurement import Measurement
+from arraycal.core.summary import why_unlocked
 from arraycal.core.wiring import Wiring
 from arraycal.description.array import ArrayDescription, files_of, load_array
 from arraycal.errors import ArraycalError
@@ -108,7 +109,9 @@ def execute(given: argparse.Namespace) -> int:
         else:
             hubs = result.array.wiring.external if result.array else ()
             terminal.print_calibration(calibration, hubs)
-    return terminal.FAULT if calibration.faults else terminal.SUCCESS
+    # A table may have no noise figure, and so no lock to miss.
+    is_unlocked = isinstance(content, Recording) and why_unlocked(calibration)
+    return terminal.FAULT if calibration.faults or is_unlocked else terminal.SUCCESS
 
 
 def _solve(

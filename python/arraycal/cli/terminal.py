@@ -14,7 +14,13 @@ from rich.table import Table
 
 from arraycal.core.calibration import Calibration, main_gains
 from arraycal.core.findings import Finding
-from arraycal.core.summary import advice_on, budget_rows, coefficient_rows, fit_in_words
+from arraycal.core.summary import (
+    advice_on,
+    budget_rows,
+    coefficient_rows,
+    fit_in_words,
+    why_unlocked,
+)
 
 SUCCESS, REFUSED, FAULT = 0, 1, 3
 _MODES_IN_WORDS = {"rx": "Receiver", "tx": "Transmitter"}
@@ -66,6 +72,8 @@ def print_calibration(calibration: Calibration, external: Collection[int] = ()) 
         f"{kind} calibration: {calibration.valid.sum()} of {len(shown)} antennas valid. "
         "+- is one standard deviation."
     )
+    if causes := why_unlocked(calibration):
+        say(f"This result is not locked: {', '.join(causes)}.")
     bins = main_gains(calibration).value.shape[1]
     if bins > 1 and calibration.freq_hz is None:
         say(f"There are {bins} columns and no freq_hz to place them: see --json or the saved file.")

@@ -5,7 +5,22 @@ import numpy as np
 
 from arraycal.core import budget
 from arraycal.core.calibration import Calibration, has_band
+from arraycal.core.catalogue import Severity, severity_of
 from arraycal.core.gains import DB_PER_NEPER, Gains
+
+
+def why_unlocked(calibration: Calibration) -> list[str]:
+    """The kinds of finding that stand against a lock. A result without any may be relied on."""
+    kinds = dict.fromkeys(finding.kind for finding in calibration.findings)
+    return [kind for kind in kinds if severity_of(kind) is not Severity.NOTE]
+
+
+def verdict_in_words(calibration: Calibration) -> str:
+    count = f"{calibration.valid.sum()} of {calibration.antennas} antennas"
+    if not (causes := why_unlocked(calibration)):
+        return f"{count} are calibrated. No fault was found."
+    faults = f" Faults found: {len(calibration.faults)}." if calibration.faults else ""
+    return f"{count} have coefficients, but the result is not locked: {', '.join(causes)}.{faults}"
 
 
 def gain_cells(gains: Gains) -> list[tuple[str, str]]:

@@ -12,7 +12,15 @@ import numpy as np
 
 from arraycal.core.calibration import Calibration, main_quantity
 from arraycal.core.gains import CHI2_95, Gains
-from arraycal.core.summary import advice_on, budget_rows, coefficient_rows, fit_in_words, gain_cells
+from arraycal.core.summary import (
+    advice_on,
+    budget_rows,
+    coefficient_rows,
+    fit_in_words,
+    gain_cells,
+    verdict_in_words,
+    why_unlocked,
+)
 from arraycal.errors import ArraycalError
 from arraycal.figures.coefficients import change_figure, overview_figure, response_figure
 from arraycal.figures.drawing import rendered
@@ -46,9 +54,8 @@ def _section(title: str, calibration: Calibration) -> dict[str, Any]:
     return {
         "title": title,
         "quantity": main_quantity(calibration),
-        "antennas": calibration.antennas,
-        "valid": calibration.valid.sum(),
-        "faults": len(calibration.faults),
+        "verdict": verdict_in_words(calibration),
+        "is_unlocked": bool(why_unlocked(calibration)),
         "findings": [(finding.kind, finding.message) for finding in calibration.findings],
         "facts": facts | calibration.settings.in_words(),
         "overview": _embedded(overview_figure(calibration)),

@@ -150,8 +150,9 @@ class MonitorWindow(QtWidgets.QWidget):
         state = status.get("state", "acquiring")
         parts = [state.upper()]
         if "error_deg" in status:
+            claim = "within" if state == "locked" else "not locked; the last bars were"
             parts.append(
-                f"within {status['error_deg']:.2f} degrees and {status['error_db']:.3f} dB (95%)"
+                f"{claim} {status['error_deg']:.2f} degrees and {status['error_db']:.3f} dB (95%)"
             )
         dropped = f", {notice['dropped']} dropped" if notice.get("dropped") else ""
         parts.append(f"{status.get('soundings', 0)} soundings{dropped}")
