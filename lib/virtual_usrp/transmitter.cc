@@ -101,6 +101,8 @@ private:
                 return done;
 
             const tick_t arrives = d_board.to_device(deliver(room_at));
+            if (!d_running && !metadata.has_time_spec) // it cannot be late
+                time = std::max(time, arrives);
             const bool starved = is_faulty("underflow") && in_fault_span();
             if (d_running && (time < arrives || starved)) {
                 report(notice::EVENT_CODE_UNDERFLOW, time);
