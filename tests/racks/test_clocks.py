@@ -22,6 +22,7 @@ def slow(*values):
         ("mirrored", [0, 1500], 0.02, 5),
         ("not mirrored", [0, -50], 0.02, 8),
         slow("half duplex", [0, 1], 0.5, 16),
+        slow("mirrored", [0, 1], 0.5, 30),
         slow("mirrored", [0, -1], 0.1, 16),
         slow("mirrored", [0, 30, -3000], 0.05, 12),
         slow("not mirrored", [0, 5], 0.1, 60),

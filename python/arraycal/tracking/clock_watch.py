@@ -69,8 +69,14 @@ class ClockWatch:
         return ()
 
     def _clocks(self, links: Offsets) -> Offsets:
+        """A board has one clock, so its surest antenna speaks for those that do not disagree."""
         wiring = self._wiring
-        return clock_offsets(wiring.antennas, wiring.ends, links, wiring.reference)
+        own = clock_offsets(wiring.antennas, wiring.ends, links, wiring.reference)
+        order = np.lexsort((own.variance, self._board))
+        surest = order[np.searchsorted(self._board[order], self._board)]
+        boards = Offsets(own.hertz[surest], own.variance[surest])
+        agrees = np.isfinite(own.variance) & ~own.excludes(boards.hertz)
+        return Offsets(*np.where(agrees, boards, own))
 
     def _add_within(
         self, measurement: Measurement, links: ClearLinks, phase_var: np.ndarray
@@ -123,8 +129,7 @@ class ClockWatch:
         is_absent = abs(clocks.hertz) + doubt_hz < self._alias_hz
         if self._soundings >= thresholds.MOST_SETTLING_SOUNDINGS:
             is_absent |= ~self._clocks(self._within.offsets(_SUSPECT)).excludes(0)
-        is_heard = np.isfinite(doubt_hz)
-        return not np.isin(self._board[is_heard], self._board[is_absent]).all()
+        return not (is_absent | np.isinf(doubt_hz)).all()
 
 
 class _LinkAverage(AverageOffsets):
