@@ -45,7 +45,9 @@ class CarrierOffset:
         dof = max(windows - 1, 1)
         scatter = chi2 / dof if chi2 > special.chdtri(dof, thresholds.LEARNING_FALSE_ALARM) else 1.0
         average = self._average
-        average.add(Offsets(np.array([slope]), np.array([scatter / weight.sum()])), np.array(True))
+        # The windows share their synthesisers, so what is beyond thermal noise is one draw.
+        own_var = (1 + (scatter - 1) * windows) / weight.sum()
+        average.add(Offsets(np.array([slope]), np.array([own_var])), np.array(True))
         mean, count = average.seen.mean[0], average.seen.count[0]
         variance = average.scatter[0] / count
         # It must be beyond thermal noise. Against phase noise, less will do as soundings add up.

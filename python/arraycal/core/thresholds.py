@@ -152,6 +152,8 @@ OFFSET_FALSE_ALARM = 1e-6
 """How often wander is taken for a frequency offset, for each link and sounding."""
 USUAL_WANDER = 0.035
 """Radians rms in a window, 2 degrees: what real radios are allowed until they show otherwise."""
+USUAL_FADING_DB = 0.1
+"""The same for the magnitude, between the two slots of a link that is not mirrored."""
 MOST_PHASE_NOISE = 0.1
 """Radians rms of a coefficient, 6 degrees. Scatter up to this is averaged, and is not drift."""
 USUAL_DROOP = 0.002

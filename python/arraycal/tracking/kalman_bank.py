@@ -46,8 +46,8 @@ _MOST_SIGMAS = 3.0
 _FAST_WANDER = 4
 _SURE_RATE = 5.0**2
 _NEAR_STEPS = 2.0
-_IS_FAST = np.maximum(_WALK, _RAMP) >= 1
-_SWITCH = _PRIOR * np.where(_IS_FAST | (_WHITE > _FAST_WANDER), thresholds.DRIFT_FALSE_ALARM, 1e-2)
+_IS_FAST = (np.maximum(_WALK, _RAMP) >= 1) | (_WHITE > 10)
+_SWITCH = _PRIOR * np.where(_IS_FAST, thresholds.DRIFT_FALSE_ALARM, 1e-2)
 """The chance, at each step, that a value takes up each behaviour. It bounds how often noise passes
 for that behaviour, and so is a false-alarm rate for those that would widen the bars much.
 """

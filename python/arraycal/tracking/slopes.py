@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from arraycal.core import budget, thresholds
-from arraycal.core.gains import band_log_variance
+from arraycal.core.gains import DB_PER_NEPER, band_log_variance
 from arraycal.core.measurement import Measurement
 from arraycal.core.running import Running, exceeds
 from arraycal.core.wiring import Wiring
@@ -79,9 +79,11 @@ class Slopes:
         mean_var = np.maximum(self._noise + self._wander, seen.variance) / np.maximum(seen.count, 1)
         persists = exceeds(seen.mean**2 / (mean_var + 1e-30), 1) & (seen.count > 1)
         bias = persists * (seen.mean**2 - mean_var)
+        wander = _UNSEEN_WANDER * self._wander
         if on_radios and not self._array.schedule.mirrored:
             bias[1] += self._tuning_bias()
-        wander = _UNSEEN_WANDER * self._wander
+            # A moving room fades a link between its two slots, which takes a few soundings to show.
+            wander[0] += (thresholds.USUAL_FADING_DB / DB_PER_NEPER) ** 2 / (seen.count.max() + 1)
         if on_radios and wander[1].any():
             # Links share their synthesisers, so a sounding is one draw however many it has.
             doubt = np.maximum(thresholds.USUAL_WANDER**2 - wander[1], 0)
