@@ -1,15 +1,20 @@
 // SPDX-License-Identifier: GPL-3.0-or-later
 #include "apply_calibration_impl.h"
 
+#include <gnuradio/block_detail.h>
+#include <gnuradio/buffer_reader.h>
 #include <gnuradio/io_signature.h>
 #include <volk/volk.h>
 
 #include <algorithm>
+#include <chrono>
+#include <utility>
 
 namespace gr::arraycal {
 namespace {
 
 constexpr int most_taps = 4096;
+const std::vector<gr_complex> zeros(8192);
 
 gr::io_signature::sptr streams(int antennas)
 {
@@ -28,6 +33,13 @@ void scale(gr_complex* out, const gr_complex* in, gr_complex weight, int count)
 bool differ(std::optional<double> a, std::optional<double> b)
 {
     return a && b && std::abs(*a - *b) > 1e-6 * std::abs(*a);
+}
+
+//! On the clock of Python's time.monotonic.
+double now_s()
+{
+    return std::chrono::duration<double>(std::chrono::steady_clock::now().time_since_epoch())
+        .count();
 }
 
 } // namespace
@@ -49,15 +61,20 @@ apply_calibration_impl::apply_calibration_impl(int antennas, const std::string& 
                                                int taps)
     : gr::sync_block("apply_calibration", streams(antennas), streams(antennas)),
       d_antennas(antennas), d_taps(taps), d_correction(correction),
-      d_newest(flat_coefficients(std::vector<gr_complex>(antennas, 1.0f), taps)), d_active(d_newest)
+      d_gate(transmits() ? std::make_shared<payload_gate>() : nullptr),
+      d_chunk(antennas <= 64    ? 32768
+              : antennas <= 256 ? 65536
+                                : 1),
+      d_newest(flat_coefficients(std::vector<gr_complex>(antennas, 1.0f), taps)),
+      d_active(d_newest), d_tags(antennas)
 {
-    set_tag_propagation_policy(TPP_ONE_TO_ONE);
+    set_tag_propagation_policy(TPP_DONT);
+    set_fixed_rate(false);
     if (taps > 0) {
         d_filters.emplace(taps);
-        set_history(taps);
-        declare_sample_delay(latency());
+        d_delay_lines.resize(antennas);
     }
-    ask_for_large_buffers();
+    set_chunk(d_chunk);
     const auto port = pmt::intern("coefficients");
     message_port_register_in(port);
     set_msg_handler(port, [this](const pmt::pmt_t& pdu) { handle(pdu); });
@@ -65,20 +82,35 @@ apply_calibration_impl::apply_calibration_impl(int antennas, const std::string& 
 
 // Each call wakes 2 M neighbours, so few long calls are much faster than many short ones.
 // The buffers on both sides are sized from the multiple before start(), which takes it back.
-void apply_calibration_impl::ask_for_large_buffers()
+void apply_calibration_impl::set_chunk(int samples)
 {
-    set_output_multiple(d_antennas <= 64 ? 32768 : d_antennas <= 256 ? 65536 : 1);
+    d_chunk = std::clamp(samples, 1, d_chunk);
+    set_output_multiple(d_chunk);
 }
 
 bool apply_calibration_impl::start()
 {
     set_output_multiple(1);
+    if (nitems_written(0) == 0) { // new buffers: the streams begin anew, unlike after `unlock`
+        d_tags.assign(d_antennas, {});
+        for (size_t m = 0; m < d_active.shifts.size(); m++)
+            d_tags[m].set_shift(d_active.shifts[m], 0, std::nullopt);
+        d_delay_lines.assign(d_delay_lines.size(), {});
+        d_burst.close();
+        d_is_drained = false;
+        d_uncorrected = d_zeros_owed = d_to_drop = 0;
+    }
     return true;
 }
 
 bool apply_calibration_impl::stop()
 {
-    ask_for_large_buffers();
+    set_output_multiple(d_chunk);
+    if (d_uncorrected > 0 && input_has_ended())
+        d_logger->warn("the first {:d} of {:d} samples passed uncorrected, before any coefficients "
+                       "came. To correct a whole file, save its calibration with `arraycal solve`. "
+                       "Then use `arraycal apply`, or give this block that `calibration_path`",
+                       d_uncorrected, nitems_read(0));
     return true;
 }
 
@@ -113,9 +145,12 @@ long apply_calibration_impl::updates() const
 
 void apply_calibration_impl::adopt_newest()
 {
+    const bool was_locked = d_active.is_locked;
     {
         std::lock_guard lock(d_mutex);
-        if (d_adopted == d_accepted)
+        // A burst's length has been announced with the shifts that it began with.
+        const bool must_wait = d_burst.has_length() && d_newest.shifts != d_active.shifts;
+        if (d_adopted == d_accepted || must_wait)
             return;
         d_active = d_newest;
         d_adopted = d_accepted;
@@ -124,27 +159,19 @@ void apply_calibration_impl::adopt_newest()
         d_delay_lines.resize(d_antennas);
     if (d_filters)
         d_filters->set_filters(d_active.filters);
+    const auto rate = d_stream_rate ? d_stream_rate : d_active.sample_rate;
     for (size_t m = 0; m < d_antennas; m++)
-        add_item_tag(m, nitems_written(m), pmt::intern("arraycal_update"),
-                     pmt::from_long(d_adopted), alias_pmt());
+        d_tags[m].set_shift(d_active.shift(m), nitems_written(m), rate);
+    tag_all("arraycal_update", pmt::from_long(d_adopted));
+    if (d_active.is_locked != was_locked)
+        tag_all("arraycal_locked", pmt::from_bool(d_active.is_locked));
     warn_if_stale();
 }
 
-void apply_calibration_impl::watch_radio_tags(int count)
+void apply_calibration_impl::tag_all(const std::string& key, const pmt::pmt_t& value)
 {
-    static const auto frequency = pmt::intern("rx_freq"), rate = pmt::intern("rx_rate");
-    std::vector<gr::tag_t> tags;
-    get_tags_in_window(tags, 0, 0, count);
-    bool seen = false;
-    for (const auto& tag : tags) {
-        if (!pmt::is_real(tag.value) || !(pmt::eq(tag.key, frequency) || pmt::eq(tag.key, rate)))
-            continue;
-        (pmt::eq(tag.key, rate) ? d_stream_rate : d_stream_frequency_hz) =
-            pmt::to_double(tag.value);
-        seen = true;
-    }
-    if (seen)
-        warn_if_stale();
+    for (size_t m = 0; m < d_antennas; m++)
+        add_item_tag(m, nitems_written(m), pmt::intern(key), value, alias_pmt());
 }
 
 void apply_calibration_impl::warn_if_stale()
@@ -157,27 +184,152 @@ void apply_calibration_impl::warn_if_stale()
                        *d_active.sample_rate, *d_stream_rate);
 }
 
+int apply_calibration_impl::largest_shift() const
+{
+    const auto& shifts = d_active.shifts;
+    return shifts.empty() ? 0 : *std::max_element(shifts.begin(), shifts.end());
+}
+
+bool apply_calibration_impl::input_has_ended() const
+{
+    for (size_t m = 0; m < d_antennas; m++) {
+        const auto reader = detail()->input(m);
+        gr::thread::scoped_lock lock(*reader->mutex());
+        if (reader->done() && reader->items_available() == 0)
+            return true;
+    }
+    return false;
+}
+
+//! A plain stream keeps its length, as through any filter. One with a tag or a burst is drained.
+bool apply_calibration_impl::owes_tagged_samples() const
+{
+    const auto is_waiting = [](const delayed_tags& tags) { return !tags.empty(); };
+    const bool holds_burst = !transmits() && d_burst.ended_within(latency() + largest_shift());
+    return holds_burst || std::any_of(d_tags.begin(), d_tags.end(), is_waiting);
+}
+
+void apply_calibration_impl::forecast(int, gr_vector_int& required)
+{
+    const bool may_drain = !d_delay_lines.empty() && d_zeros_owed == 0 && !d_is_drained;
+    if (may_drain && owes_tagged_samples() && input_has_ended()) {
+        d_zeros_owed = latency() + largest_shift();
+        d_is_drained = true;
+    }
+    std::fill(required.begin(), required.end(), d_zeros_owed == 0);
+}
+
+int apply_calibration_impl::general_work(int room, gr_vector_int& available,
+                                         gr_vector_const_void_star& inputs,
+                                         gr_vector_void_star& outputs)
+{
+    if (d_zeros_owed > 0) {
+        const int count = std::min({room, d_zeros_owed, int(zeros.size())});
+        const int made =
+            correct(count, gr_vector_const_void_star(d_antennas, zeros.data()), outputs);
+        d_zeros_owed -= count;
+        if (d_zeros_owed == 0)
+            d_to_drop = latency();
+        return made;
+    }
+    int count = std::min(room, *std::min_element(available.begin(), available.end()));
+    if (d_gate && (count = d_gate->room(count)) == 0)
+        return 0;
+    return work(count, inputs, outputs);
+}
+
 int apply_calibration_impl::work(int count, gr_vector_const_void_star& inputs,
                                  gr_vector_void_star& outputs)
 {
     adopt_newest();
-    watch_radio_tags(count);
+    count = take_tags(count);
+    const int made = correct(count, inputs, outputs);
+    d_uncorrected += d_adopted == 0 ? count : 0;
+    consume_each(count);
+    return made;
+}
+
+//! Of the next samples, up to the end of a burst. Returns how many samples that is.
+int apply_calibration_impl::take_tags(int count)
+{
+    const uint64_t first = nitems_read(0);
+    // Only the tags of its first input frame a transmitter's burst, and they frame all channels.
+    const bool frames_bursts = transmits() && !d_delay_lines.empty();
+    std::vector<gr::tag_t> tags;
+    get_tags_in_window(tags, 0, 0, count);
+    if (first == 0 && frames_bursts && d_burst.opens_at(0, tags))
+        d_to_drop = latency(); // what comes before a first burst would lie outside any
+    if (d_to_drop > 0)
+        count = std::min(count, d_to_drop);
+    const int64_t moved_by = int64_t(nitems_written(0) - first) + latency() - d_to_drop;
+    if (const auto to_end = d_burst.follow(tags, first, count)) {
+        count = *to_end;
+        d_zeros_owed = frames_bursts ? latency() + largest_shift() : 0;
+    }
+
+    for (size_t m = 0; m < d_antennas; m++) {
+        get_tags_in_window(tags, m, 0, count);
+        for (auto& tag : tags) {
+            if (m == 0)
+                watch_radio_tag(tag);
+            tag.offset += moved_by;
+            const bool is_frame = frames_bursts && d_burst.widen(tag, largest_shift());
+            d_tags[m].add(tag, !is_frame);
+        }
+    }
+    return count;
+}
+
+void apply_calibration_impl::watch_radio_tag(const gr::tag_t& tag)
+{
+    static const auto frequency = pmt::intern("rx_freq"), rate = pmt::intern("rx_rate");
+    const bool is_rate = pmt::eq(tag.key, rate);
+    if (!(is_rate || pmt::eq(tag.key, frequency)) || !number(tag.value))
+        return;
+    auto& known = is_rate ? d_stream_rate : d_stream_frequency_hz;
+    const auto stated = number(tag.value);
+    if (std::exchange(known, stated) != stated)
+        warn_if_stale();
+}
+
+//! Feeds `count` samples in, and returns how many came out.
+int apply_calibration_impl::correct(int count, const gr_vector_const_void_star& inputs,
+                                    gr_vector_void_star& outputs)
+{
+    const int dropped = std::min(count, d_to_drop);
+    const int made = count - dropped;
+    const size_t past = d_taps > 0 ? d_taps - 1 : 0;
+    const bool is_muted = d_mutes_unlocked && !d_active.is_locked;
+    d_to_drop -= dropped;
     for (size_t m = 0; m < d_antennas; m++) {
         const auto* in = static_cast<const gr_complex*>(inputs[m]);
         auto* out = static_cast<gr_complex*>(outputs[m]);
-        if (!d_delay_lines.empty()) {
-            const size_t past = history() - 1,
-                         shift = d_active.shifts.empty() ? 0 : d_active.shifts[m];
-            in = d_delay_lines[m].pass(in + past, count, shift, past);
-        }
-        if (d_adopted == 0)
-            std::copy_n(in + (history() - 1 - latency()), count, out);
+        if (!d_delay_lines.empty())
+            in = d_delay_lines[m].pass(in, count, d_active.shift(m), past) + dropped;
+        if (is_muted)
+            std::fill_n(out, made, gr_complex{});
+        else if (d_adopted == 0)
+            std::copy_n(in + past - latency(), made, out);
         else if (d_filters)
-            d_filters->filter(m, in, out, count);
+            d_filters->filter(m, in, out, made);
         else
-            scale(out, in, d_active.weights[m], count);
+            scale(out, in, d_active.weights[m], made);
     }
-    return count;
+    give_tags(made);
+    return made;
+}
+
+void apply_calibration_impl::give_tags(int count)
+{
+    if (count == 0)
+        return;
+    const uint64_t first = nitems_written(0);
+    for (size_t m = 0; m < d_antennas; m++)
+        for (const auto& tag : d_tags[m].take(first, first + count))
+            add_item_tag(m, tag);
+    if (d_gate && d_gate->stamps)
+        add_item_tag(0, first + count - 1, pmt::intern("arraycal_corrected"),
+                     pmt::from_double(now_s()));
 }
 
 } // namespace gr::arraycal

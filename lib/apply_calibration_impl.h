@@ -2,39 +2,62 @@
 #ifndef INCLUDED_ARRAYCAL_APPLY_CALIBRATION_IMPL_H
 #define INCLUDED_ARRAYCAL_APPLY_CALIBRATION_IMPL_H
 
+#include "burst_frame.h"
 #include "coefficients.h"
 #include "delay_line.h"
+#include "delayed_tags.h"
 #include "fir_bank.h"
+#include "payload_gate.h"
 
 #include <gnuradio/arraycal/apply_calibration.h>
 
+#include <atomic>
 #include <mutex>
 
 namespace gr::arraycal {
 
-class apply_calibration_impl : public apply_calibration
+class apply_calibration_impl : public apply_calibration, public gated
 {
 public:
     apply_calibration_impl(int antennas, const std::string& correction, int taps);
 
+    void set_mute_unlocked(bool mutes) override { d_mutes_unlocked = mutes; }
+    void set_length_tag(const std::string& key) override { d_burst = burst_frame(key); }
+    void set_chunk(int samples) override;
     void set_coefficients(const pmt::pmt_t& pdu) override;
     std::vector<gr_complex> weights() const override;
     long updates() const override;
     int latency() const override { return d_taps / 2; }
+    std::shared_ptr<payload_gate> gate() const override { return d_gate; }
 
     bool start() override;
     bool stop() override;
+    void forecast(int room, gr_vector_int& required) override;
+    int general_work(int room, gr_vector_int& available, gr_vector_const_void_star& inputs,
+                     gr_vector_void_star& outputs) override;
     int work(int count, gr_vector_const_void_star& inputs, gr_vector_void_star& outputs) override;
 
 private:
-    void ask_for_large_buffers();
+    bool transmits() const { return d_correction != "rx"; }
+    int largest_shift() const;
+    bool input_has_ended() const;
+    bool owes_tagged_samples() const;
+
     void handle(const pmt::pmt_t& pdu);
     void adopt_newest();
-    void watch_radio_tags(int count);
+    void tag_all(const std::string& key, const pmt::pmt_t& value);
     void warn_if_stale();
+
+    int take_tags(int count);
+    void watch_radio_tag(const gr::tag_t& tag);
+    void give_tags(int count);
+    int correct(int count, const gr_vector_const_void_star& inputs, gr_vector_void_star& outputs);
 
     const size_t d_antennas, d_taps;
     const std::string d_correction;
+    const std::shared_ptr<payload_gate> d_gate;
+    std::atomic<bool> d_mutes_unlocked = false;
+    int d_chunk;
 
     mutable std::mutex d_mutex; // guards the next two, which any thread may set
     coefficients d_newest;
@@ -42,9 +65,16 @@ private:
 
     coefficients d_active;
     long d_adopted = 0;
+    uint64_t d_uncorrected = 0;
     std::vector<delay_line> d_delay_lines;
+    std::vector<delayed_tags> d_tags;
     std::optional<fir_bank> d_filters;
     std::optional<double> d_stream_frequency_hz, d_stream_rate;
+
+    burst_frame d_burst{"packet_len"};
+    int d_zeros_owed = 0; //!< to be fed in, which push the end of a burst or of the stream out
+    int d_to_drop = 0;    //!< outputs whose place those zeros have taken
+    bool d_is_drained = false;
 };
 
 } // namespace gr::arraycal

@@ -23,10 +23,7 @@ pmt::pmt_t field(pmt::pmt_t metadata, const std::string& key)
     return pmt::PMT_NIL;
 }
 
-std::optional<double> number(const pmt::pmt_t& value)
-{
-    return pmt::is_real(value) ? std::optional(pmt::to_double(value)) : std::nullopt;
-}
+bool is_zero(gr_complex value) { return value == 0.0f; }
 
 std::vector<gr_complex> complex_values(const pmt::pmt_t& vector, const std::string& name)
 {
@@ -80,6 +77,15 @@ std::vector<int32_t> shifts(const pmt::pmt_t& vector, size_t antennas)
 
 } // namespace
 
+std::optional<double> number(const pmt::pmt_t& value)
+{
+    if (pmt::is_uint64(value))
+        return pmt::to_uint64(value);
+    if (pmt::is_real(value) || pmt::is_integer(value))
+        return pmt::to_double(value);
+    return std::nullopt;
+}
+
 coefficients flat_coefficients(std::vector<gr_complex> weights, size_t taps)
 {
     coefficients result;
@@ -113,13 +119,20 @@ coefficients parse_coefficients(const pmt::pmt_t& pdu, size_t antennas,
     if (weights.size() != antennas)
         throw std::invalid_argument(name + " holds " + std::to_string(weights.size()) +
                                     " coefficients for " + std::to_string(antennas) + " antennas");
-    if (std::all_of(weights.begin(), weights.end(), [](gr_complex w) { return w == 0.0f; }))
+    if (std::all_of(weights.begin(), weights.end(), is_zero))
         throw std::invalid_argument(name + " is all zero");
 
     auto result = flat_coefficients(std::move(weights), taps);
     const auto filters = field(metadata, "fir_" + correction);
     if (taps > 0 && !pmt::is_null(filters))
         result.filters = centred_filters(complex_values(filters, "the filters"), antennas, taps);
+    for (size_t m = 0; m < antennas && taps > 0; m++) {
+        const auto own = result.filters.begin() + m * taps;
+        if (!is_zero(result.weights[m]) && std::all_of(own, own + taps, is_zero))
+            throw std::invalid_argument("the filter of antenna " + std::to_string(m) +
+                                        " is all zero, and its weight is not");
+    }
+    result.is_locked = pmt::eq(field(metadata, "state"), pmt::intern("locked"));
     result.shifts = shifts(field(metadata, "shift_" + correction), antennas);
     result.frequency_hz = number(field(metadata, "frequency_hz"));
     result.sample_rate = number(field(metadata, "sample_rate"));

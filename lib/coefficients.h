@@ -18,7 +18,13 @@ struct coefficients
     std::vector<gr_complex> filters; //!< antennas x taps, centred on tap taps / 2
     std::vector<int32_t> shifts;     //!< whole samples by which each stream is delayed, if any is
     std::optional<double> frequency_hz, sample_rate; //!< what they hold for, where stated
+    bool is_locked = false;                          //!< whether their sender vouches for them
+
+    int32_t shift(size_t antenna) const { return shifts.empty() ? 0 : shifts[antenna]; }
 };
+
+//! The value of a PMT that holds a real number of any type.
+std::optional<double> number(const pmt::pmt_t& value);
 
 //! Coefficients that multiply each antenna by its weight at all frequencies.
 coefficients flat_coefficients(std::vector<gr_complex> weights, size_t taps);

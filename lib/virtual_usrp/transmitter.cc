@@ -43,6 +43,8 @@ public:
         const auto metadata = under_cached(given, count);
         if (count > 0)
             return send_packets(buffers, count, metadata, timeout);
+        if (!d_running && !metadata.start_of_burst)
+            return 0; // there is no burst to end
         const sample zero{};
         send_packets(std::vector<const void*>(d_channels.size(), &zero), 1, metadata, timeout);
         return 0;

@@ -1,4 +1,5 @@
 // SPDX-License-Identifier: GPL-3.0-or-later
+#include "payload_gate.h"
 #include "receive_ports.h"
 #include "window_sums.h"
 
@@ -104,9 +105,19 @@ PYBIND11_MODULE(_native, module)
         .def(py::init(&apply_calibration::make), py::arg("antennas"), py::arg("correction"),
              py::arg("taps"))
         .def("set_coefficients", &apply_calibration::set_coefficients, py::arg("pdu").none(false))
+        .def("set_mute_unlocked", &apply_calibration::set_mute_unlocked, py::arg("mutes"))
+        .def("_set_length_tag", &apply_calibration::set_length_tag)
+        .def("_set_chunk", &apply_calibration::set_chunk)
         .def("weights", &apply_calibration::weights)
         .def("updates", &apply_calibration::updates)
         .def("latency", &apply_calibration::latency);
+
+    py::class_<payload_gate, std::shared_ptr<payload_gate>>(module, "payload_gate")
+        .def("want", &payload_gate::want)
+        .def("open", &payload_gate::open)
+        .def("stamp", [](payload_gate& gate) { gate.stamps = true; });
+    module.def("close_gates_before", &close_gates_before);
+    module.def("ids_before", &ids_before);
 
     module.def("window_sums", &sums);
     module.def("receive_ports", &receive_ports, py::call_guard<py::gil_scoped_release>());

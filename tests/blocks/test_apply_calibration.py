@@ -98,6 +98,7 @@ MALFORMED = [
     (pdu([1, 1, 1e30]), "entry 2"),
     (pdu([0, 0, 0]), "all zero"),
     (pdu([1, 1, 1], fir_reciprocity=np.ones(30, np.complex64)), "10 taps and this block has 4"),
+    (pdu([1, 1, 1], fir_reciprocity=np.complex64([1, 1, 0, 0, 1, 1])), "antenna 1 is all zero"),
 ]
 
 
@@ -169,8 +170,10 @@ def test_stale_calibrations_are_warned_of(saved, caplog, capfd):
     assert "rx_gain_db was 10 and is now 20" in warnings(described(), described(gain=20))[1]
     block, text = warnings(described("n310"), described("n310"))
     assert "new phases at every restart" in text
-    through(block, tags=[tag(0, "rx_freq", pmt.from_double(915e6))])
-    assert "holds for 2400000000 Hz and the radio is at 915000000 Hz" in "".join(capfd.readouterr())
+    for make, hertz in ((pmt.from_double, 915), (pmt.from_long, 868), (pmt.from_uint64, 433)):
+        through(block, tags=[tag(0, "rx_freq", make(hertz * 10**6))])
+        logged = "".join(capfd.readouterr())
+        assert f"holds for 2400000000 Hz and the radio is at {hertz}000000 Hz" in logged
 
 
 def test_a_network_analysers_sweep_is_applied_at_the_radios_frequency_and_rate(tmp_path):

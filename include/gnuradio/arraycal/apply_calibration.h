@@ -14,7 +14,10 @@ namespace gr::arraycal {
  *
  * Samples pass unchanged until the first coefficients come. All channels switch on the same
  * sample, which carries the tag `arraycal_update`. A malformed message is logged and changes
- * nothing. Coefficients that come with whole shifts delay those streams, but not their tags.
+ * nothing. The tag `arraycal_locked` marks where a lock begins and ends.
+ *
+ * Where a stream is delayed, its tags stay on their samples. A burst on its way to a transmitter
+ * comes out whole as soon as it has come in, longer by the largest shift.
  */
 class __GR_ATTR_EXPORT apply_calibration : virtual public gr::sync_block
 {
@@ -28,6 +31,15 @@ public:
      * \throws std::invalid_argument
      */
     static sptr make(int antennas, const std::string& correction = "reciprocity", int taps = 0);
+
+    //! Whether to give zeros unless the coefficients are from a calibration that is locked.
+    virtual void set_mute_unlocked(bool mutes) = 0;
+
+    //! The key of the tags that give a burst's length; by default `packet_len`. Set it at rest.
+    virtual void set_length_tag(const std::string& key) = 0;
+
+    //! Keeps the buffers that it asks for near this many samples. Set it at rest.
+    virtual void set_chunk(int samples) = 0;
 
     //! Takes a `coefficients` PDU from any thread. \throws std::invalid_argument
     virtual void set_coefficients(const pmt::pmt_t& pdu) = 0;
