@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 import linsolve
 import numpy as np
 from gnuradio.arraycal import _native
-from gnuradio.arraycal.support import messages
+from gnuradio.arraycal.support import messages, pdu
 from scipy import optimize
 
 import arraycal as ac
@@ -189,9 +189,8 @@ def _latency_s(array: ac.ArrayDescription) -> float:
         early = demultiplexer.feed(heard[:, :last])
         began = time.perf_counter()
         for event in demultiplexer.feed(heard[:, last : last + 1]):
-            _, sounding = messages.read_measurement(
-                array, messages.measurement_message(array, "", event)
-            )
+            message = messages.measurement_message(array, "", event)
+            _, sounding = messages.read_measurement(array, *pdu.unpack(message))
             messages.coefficients_message(
                 calibrator.update(sounding.measurement, sounding.start), 64
             )

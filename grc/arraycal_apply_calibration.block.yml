@@ -35,7 +35,17 @@ parameters:
     label: Array
     dtype: file_open
     default: ''
-    hide: ${ 'part' if calibration_path else 'all' }
+    hide: part
+  - id: mute_unlocked
+    label: Mute Unless Locked
+    dtype: bool
+    default: 'False'
+    hide: part
+  - id: length_tag
+    label: Length Tag
+    dtype: string
+    default: packet_len
+    hide: part
 inputs:
   - label: in
     domain: stream
@@ -54,11 +64,12 @@ asserts:
   - ${ 0 <= taps <= 4096 }
 templates:
   imports: from gnuradio import arraycal
-  make: arraycal.apply_calibration(antennas=${antennas}, correction=${correction}, calibration_path=${calibration_path}, taps=${taps}, array=${array})
+  make: arraycal.apply_calibration(antennas=${antennas}, correction=${correction}, calibration_path=${calibration_path}, taps=${taps}, array=${array}, mute_unlocked=${mute_unlocked}, length_tag=${length_tag})
 documentation: |
   Corrects each stream with the latest coefficients. Samples pass unchanged until the first
   come. All channels switch on the same sample, which is tagged arraycal_update. An antenna
-  that could not be calibrated is muted.
+  that could not be calibrated is muted. The tag arraycal_locked marks where a lock begins and
+  ends. Where a stream is delayed, its tags stay on their samples and its bursts stay whole.
 
   Inputs:
     in: one stream for each antenna
@@ -74,5 +85,8 @@ documentation: |
     FIR Taps: 0 for one weight a channel; otherwise filters correct the whole band, and all
       channels are taps/2 samples late
     Start From: a saved calibration, used until a message comes; optional
-    Array: the present description, to warn if that calibration is stale; optional
+    Array: the present description, to warn if that calibration is stale and to keep the buffers
+      short; optional
+    Mute Unless Locked: give zeros unless the coefficients came with a lock
+    Length Tag: the key of the tags that give the length of bursts, if there are any
 file_format: 1

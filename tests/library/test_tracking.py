@@ -155,3 +155,21 @@ def test_soundings_at_other_frequencies_are_not_averaged_in(change):
         found = calibrator.update(ac.Measurement.from_matrix(y, 1e-6, freq_hz=axis))
     np.testing.assert_allclose(found.c[:, heard], chains.c(cycles)[:, heard], atol=1e-3)
     assert not found.findings
+
+
+def test_an_antenna_too_uncertain_to_help_a_beam_is_muted_until_it_steadies():
+    rng, wiring = np.random.default_rng(18), ac.Wiring.star(3)
+    calibrator = ac.Calibrator(ac.load_array(wiring).replace(sounding={"period": 0.1}))
+
+    def after(phases):
+        for phase in phases:
+            Y = matrix(wiring.links, np.ones(3), np.exp([0, 0, 1j * phase]))
+            calibration = calibrator.update(noisy(rng, Y, 1e-4))
+        return calibration
+
+    wandering = after(np.cumsum(rng.normal(0, 1.5, 30)))
+    assert wandering.valid.tolist() == [True, True, False]
+    assert wandering.weights()[2] == 0
+    assert [each.antennas for each in wandering.faults if each.kind == "uncalibrated"] == [(2,)]
+    assert after(np.zeros(40)).valid.all()
+    assert calibrator.status.state == "locked"

@@ -21,6 +21,8 @@ class AckQueue:
         self._held: deque[tuple[Sounding | Dropped, bool]] = deque()
         self._faults: deque[Mark] = deque(maxlen=1 << 20)
         self._clear = -1
+        self.settled: int | None = None
+        """When the latest change of the radios had settled."""
         self.enabled = False
 
     def add(self, outcome: Sounding | Dropped, only_if_explained: bool = False) -> None:
@@ -29,6 +31,8 @@ class AckQueue:
     def note(self, mark: Mark) -> None:
         if mark.kind == events.CLEAR:
             self._clear = mark.tick
+        elif mark.kind == events.CHANGED:
+            self.settled = mark.tick
         else:
             self._faults.append(mark)
 
@@ -48,7 +52,9 @@ class AckQueue:
             # Channels report in no common order, but never far out of it.
             soon = itertools.islice(self._faults, 256)
             kinds = [mark.kind for mark in soon if 0 <= mark.tick - sent < schedule.period]
-            if kinds:
+            if self.settled is not None and sent < self.settled:
+                released.append(Dropped(outcome.start, found(catalogue.RADIOS_CHANGED)))
+            elif kinds:
                 released.append(Dropped(outcome.start, found(catalogue.KINDS[kinds[0]])))
             elif not only_if_explained:
                 released.append(outcome)

@@ -73,6 +73,11 @@ class Demultiplexer:
         return self._assembler.offset.hertz
 
     @property
+    def position(self) -> int:
+        """Of the next sample to be fed."""
+        return self._samples.end
+
+    @property
     def settled(self) -> int:
         """How many of the samples fed lie before any start that is yet to be found."""
         earliest = self._search.earliest if self._due is None else self._range_due()[0]
@@ -152,7 +157,7 @@ class Demultiplexer:
         # A sounding cut by the start must be found too, or its side peaks would pass for one.
         self._search.restart(position - self._search.reach)
         self._heard_at(position)
-        self._acks.enabled = False
+        self._acks.enabled, self._acks.settled = False, None
 
     def _heard_at(self, position: int) -> None:
         self._quiet_since, self._patience = position, 12 * self._schedule.period
@@ -185,6 +190,7 @@ class Demultiplexer:
     def _skip_to(self, position: int) -> None:
         """Samples were lost."""
         period = self._schedule.period
+        self._quiet_since += position - self._samples.end  # they were not silent, but never came
         self._samples = SampleBuffer(position)
         touched = self._search.candidate if self._collector is None else self._collector.start
         if touched is not None:

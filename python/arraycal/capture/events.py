@@ -17,9 +17,11 @@ IDEAL = "ideal"
 """The samples are from a simulated array without flaws, and need no floor under their errors."""
 TUNED = "rx_freq"
 """From here on the receivers are at `tick` hertz."""
+CHANGED = "changed"
+"""A frequency, a gain or a port has been set. That has settled by `tick`."""
 TX_FAULTS = ("late_burst", "underflow")
 """What it may report, at `tick`."""
-MARK_KINDS = (TIME, TIMED, CLEAR, IDEAL, TUNED, *TX_FAULTS)
+MARK_KINDS = (TIME, TIMED, CLEAR, IDEAL, TUNED, CHANGED, *TX_FAULTS)
 
 
 class Mark(NamedTuple):
@@ -30,6 +32,15 @@ class Mark(NamedTuple):
     tick: int = 0
 
 
+class Latency(NamedTuple):
+    """From a sounding until its coefficients are on the air, in two parts."""
+
+    held_s: float
+    """Until they are known."""
+    queued_s: float
+    """For which payload then waits between `apply_calibration` and the air."""
+
+
 @dataclass(frozen=True)
 class Sounding:
     """A measurement, and when it was made.
@@ -38,12 +49,14 @@ class Sounding:
         start: the sample at which its lead-in arrived: device time, or else counted from 0.
         delay: the common timing reference is `start + delay` samples.
         findings: why some of its links are silent, if that is not for their cables.
+        latency: where the radios have measured it.
     """
 
     start: int
     delay: float
     measurement: Measurement
     findings: tuple[Finding, ...] = ()
+    latency: Latency | None = None
 
 
 @dataclass(frozen=True)

@@ -78,6 +78,7 @@ class Calibration:
         links: (p, q) of the wiring's links, shape (L, 2).
         link_snr_db: the SNR of each link's weaker direction; NaN if unknown.
         link_used: whether each link entered the solution.
+        state: if it was tracked over time, the status that it had then, such as "locked".
     """
 
     gains: Mapping[str, Gains]
@@ -95,6 +96,7 @@ class Calibration:
     mode: str = ""
     budget: Mapping[str, Parts] = field(default_factory=dict)
     delays: Mapping[str, np.ndarray] = field(default_factory=dict)
+    state: str | None = None
 
     def __post_init__(self) -> None:
         if not self.mode:

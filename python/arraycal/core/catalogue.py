@@ -165,9 +165,14 @@ WRONG_H = MODEL_MISFIT.worded(
 )
 UNCALIBRATED = _kind(
     "uncalibrated",
-    "No usable path to the reference remains. The antenna is muted.",
+    "No usable path to the reference remains, or a tracked phase is uncertain by over 45 degrees. "
+    "The antenna is muted.",
     "No usable links tie {antennas} to the reference. What cannot be calibrated is marked invalid "
     "and gets the weight 0.",
+)
+TOO_UNCERTAIN = UNCALIBRATED.worded(
+    "The phase of {antennas} is uncertain by up to {degrees:.0f} degrees, so that it could weaken "
+    "a beam. The weight is 0 until that improves."
 )
 TOO_FEW_BINS = _kind(
     "too_few_bins",
@@ -320,9 +325,13 @@ LOST_SAMPLES = _kind(
 )
 RETUNED = _kind(
     "retuned",
-    "The receivers were retuned. The old coefficients are wrong until the source is next heard.",
+    "A frequency, a gain or a port was set. There is no lock until that has been measured.",
     "The receivers were retuned to {hertz:.10g} Hz, so the coefficients no longer hold.",
     "They are renewed when the source is next on.",
+)
+RADIOS_CHANGED = RETUNED.worded(
+    "A frequency, a gain or a port of the radios was set, so the coefficients no longer hold.",
+    "The next soundings renew them.",
 )
 
 # Over time
@@ -356,6 +365,9 @@ SETTLING = _kind(
 )
 CLOCKS_UNCHECKED = SETTLING.worded(
     "It takes more soundings to rule out a clock that turns by whole turns between them."
+)
+NOT_YET_ON_AIR = SETTLING.worded(
+    "Payload with the earlier coefficients is still on its way to the air."
 )
 NOTHING_YET = SETTLING.worded("No sounding has been solved yet.")
 MISSING_HOST = _kind(

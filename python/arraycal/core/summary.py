@@ -5,14 +5,17 @@ import numpy as np
 
 from arraycal.core import budget
 from arraycal.core.calibration import Calibration, has_band
-from arraycal.core.catalogue import Severity, severity_of
+from arraycal.core.catalogue import OUT_OF_TOLERANCE, Severity, severity_of
 from arraycal.core.gains import DB_PER_NEPER, Gains
 
 
 def why_unlocked(calibration: Calibration) -> list[str]:
     """The kinds of finding that stand against a lock. A result without any may be relied on."""
     kinds = dict.fromkeys(finding.kind for finding in calibration.findings)
-    return [kind for kind in kinds if severity_of(kind) is not Severity.NOTE]
+    causes = [kind for kind in kinds if severity_of(kind) is not Severity.NOTE]
+    if not causes and calibration.state not in (None, "locked"):
+        return [OUT_OF_TOLERANCE.name]
+    return causes
 
 
 def verdict_in_words(calibration: Calibration) -> str:

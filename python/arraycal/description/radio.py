@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from arraycal.description.usrp_models import MODELS, UNKNOWN, UsrpModel
 from arraycal.sounding.settings import RadioTraits
 from arraycal.text import schema
-from arraycal.text.schema import Flag, Gains, Hertz, Rate, Section, Text, Whole, pydantic
+from arraycal.text.schema import Flag, Gains, Hertz, Rate, Seconds, Section, Text, Whole, pydantic
 
 if TYPE_CHECKING:
     Duplex = str
@@ -19,6 +19,8 @@ else:
     TimeSync = schema.choice("zero", "host", "gps")
     Word = schema.whole(0, 0xFFFFFFFF)
     Depth = schema.whole(2, 1000)
+
+_LEAST_LATENCY_S, _MOST_LATENCY_S = 0.002, 1.0
 
 
 class DeviceSection(Section):
@@ -58,12 +60,21 @@ class RadioSection(Section):
     queue_depth: Depth | None = None
     switches: tuple[SwitchSection, ...] = ()
     duplex: Duplex = "full"
+    latency: Seconds = RadioTraits.most_queued_s
 
     @pydantic.validator("model")
     def _plain_name(cls, value: Any) -> str:
         if not (name := schema.plain_key(value)).replace("_", "").isalnum():
             raise ValueError(f"it must be the name of a USRP, such as {', '.join(MODELS)}")
         return name
+
+    @pydantic.validator("latency")
+    def _within_reach(cls, value: float) -> float:
+        if not _LEAST_LATENCY_S <= value <= _MOST_LATENCY_S:
+            raise ValueError(
+                f"it must be from {1e3 * _LEAST_LATENCY_S:g} ms to {_MOST_LATENCY_S:g} s"
+            )
+        return value
 
     @property
     def facts(self) -> UsrpModel:
@@ -91,6 +102,7 @@ def traits_of(radio: RadioSection | None) -> RadioTraits:
         full_scale=1.0,
         most_backlog_s=1.0,
         latency_s=0.1,  # gr-uhd polls for a burst's acknowledgement this often
+        most_queued_s=radio.latency,
         switch_queue_depth=radio.queue_depth or radio.facts.paced_depth,
         repeats_reference_gains=False,
         is_half_duplex=radio.duplex == "half",

@@ -95,6 +95,7 @@ class _File(Section):
     links: _Links
     budget: dict[Text, dict[Text, Any]] | None = None
     delays: dict[Text, _Delays] | None = None
+    state: Text | None = None
 
 
 def calibration_data(calibration: Calibration) -> dict[str, Any]:
@@ -132,6 +133,8 @@ def calibration_data(calibration: Calibration) -> dict[str, Any]:
             name: dict(zip(_Delays.__fields__, _with_nulls(each), strict=True))
             for name, each in calibration.delays.items()
         }
+    if calibration.state:
+        data["state"] = calibration.state
     return data | {
         "fit": asdict(calibration.fit),
         "findings": [asdict(finding) for finding in calibration.findings],
@@ -219,6 +222,7 @@ def _calibration(file: _File) -> Calibration:
             for name, parts in (file.budget or {}).items()
         },
         delays={name: _delays(each, M) for name, each in (file.delays or {}).items()},
+        state=file.state,
     )
 
 

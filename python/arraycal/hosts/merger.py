@@ -122,4 +122,5 @@ class Merger:
             self._array.antennas, rx, tx, y, noise_var, freq_hz, delay_s, **details
         )
         findings = tuple(dict.fromkeys(finding for part in parts for finding in part.findings))
-        return Sounding(first.start, first.delay, measurement, findings)
+        latency = max((part.latency for part in parts if part.latency), key=sum, default=None)
+        return Sounding(first.start, first.delay, measurement, findings, latency)

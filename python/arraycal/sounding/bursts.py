@@ -20,12 +20,14 @@ class BurstShape:
     tail: int
     gap: int
 
-    def around(self, samples: np.ndarray) -> np.ndarray:
+    def around(self, samples: np.ndarray, offset: int = 0) -> np.ndarray:
         """The first and the end of each burst that carries one channel's `samples`, shape (n, 2).
 
-        A silence that is too short to turn round in stays within its burst.
+        They begin `offset` samples into the period. A silence that is too short to turn round in
+        stays within its burst.
         """
-        edges = np.flatnonzero(np.diff(samples != 0, prepend=False, append=False))
+        is_sent = np.concatenate([[False], samples != 0, [False]])
+        edges = np.flatnonzero(is_sent[1:] != is_sent[:-1]) + offset
         first = np.maximum((edges[::2] - self.lead) // GRID * GRID, 0)
         end = edges[1::2] + self.tail
         is_apart = first[1:] >= end[:-1] + self.gap

@@ -44,7 +44,8 @@ class RadioTraits:
         hears_unwired_pairs: cables can be on the wrong port, so other pairs are worth measuring.
         full_scale: the amplitude at which samples clip, if it is known.
         most_backlog_s: how much unsolved work may wait before the oldest is skipped as stale.
-        latency_s: from a sounding until its coefficients are in use.
+        latency_s: from a sounding until its coefficients are in use, where that is not measured.
+        most_queued_s: how long before it is on the air payload may be corrected.
         switch_queue_depth: the timed switch moves that may be outstanding; 0 if there is no limit.
         repeats_reference_gains: alpha * beta of the reference is the same in every sounding.
         is_half_duplex: a channel cannot listen while it sends, so each slot is a burst of its own.
@@ -56,6 +57,7 @@ class RadioTraits:
     full_scale: float | None = None
     most_backlog_s: float = 5.0
     latency_s: float = 0.0
+    most_queued_s: float = 0.08
     switch_queue_depth: int = 0
     repeats_reference_gains: bool = True
     is_half_duplex: bool = False

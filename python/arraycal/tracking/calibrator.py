@@ -2,14 +2,18 @@
 """Deciding which soundings to believe, and saying how well the array is calibrated."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 from arraycal.calibrating.described import is_on_radios, require_soundable, solve_described
 from arraycal.calibrating.pipeline import LinkErrors, Solved
+from arraycal.capture.events import Latency
 from arraycal.core import catalogue
 from arraycal.core.calibration import Calibration
 from arraycal.core.findings import Finding, found
 from arraycal.core.measurement import Measurement
+from arraycal.core.settings import RadioSettings
 from arraycal.description.array import ArrayLike, load_array
+from arraycal.description.radio import traits_of
 from arraycal.diagnosis.screening import Background
 from arraycal.errors import ArraycalError
 from arraycal.estimation.modes import mode_named
@@ -18,6 +22,7 @@ from arraycal.tracking.keeper import Keeper
 from arraycal.tracking.link_history import LinkHistory
 from arraycal.tracking.refiner import Refiner
 from arraycal.tracking.slopes import ClearLinks, Slopes
+from arraycal.tracking.tracker import has_jumped
 
 _MUTING = (catalogue.FREQUENCY_OFFSET.name, catalogue.MISALIGNED.name)
 
@@ -41,12 +46,26 @@ class Calibrator(Keeper):
         self._array = load_array(array)
         self._mode = mode
         require_soundable(self._array, mode)
+        super().__init__(self._array.tracking)
+        self.settings: RadioSettings | None = None
+        """What the radios run at, once they have said that it is not what was described."""
+        self.latency: Latency | None = None
+        """As the radios have last measured it."""
+        self._locked_start: int | None = None
+        self._forget()
+
+    def _forget(self) -> None:
         self._refiner = Refiner(self._array)
         self._slopes = Slopes(self._array)
         self._clocks = ClockWatch(self._array)
         self._history = LinkHistory(len(self._array.wiring.links))
         self._start: int | None = None
-        super().__init__(self._array.tracking)
+        self._steady_since: int | None = None
+
+    @property
+    def locked_until(self) -> int | None:
+        """Once a lock has ended, the start of its last sounding. Later payload may be wrong."""
+        return None if self.status.state == "locked" else self._locked_start
 
     def update(
         self, measurement: Measurement, start: int | None = None, findings: Iterable[Finding] = ()
@@ -94,7 +113,47 @@ class Calibrator(Keeper):
             else start - self._start
         )
         self._start = start
-        return self._adopt(self._refiner.refine(solved, measurement, elapsed), findings)
+        new = self._refiner.refine(solved, measurement, elapsed, self._latency_s)
+        if self._is_queued_behind_others(new):
+            findings += (found(catalogue.NOT_YET_ON_AIR),)
+        new = self._adopt(replace(new, settings=self.settings or new.settings), findings)
+        if self.status.state == "locked":
+            self._locked_start = start
+        return new
+
+    def start_anew(self) -> None:
+        """Notes that the radios were set to other values, so that nothing learnt holds."""
+        self._forget()
+        self._was_locked = False
+        self.reject(found(catalogue.RADIOS_CHANGED), lost=True)
+
+    def wait(self, overdue_s: float) -> bool:
+        """Grows the error bars in `status` while the next sounding is late.
+
+        Args:
+            overdue_s: how long ago it was due.
+
+        Returns:
+            Whether `status` has changed.
+        """
+        schedule = self._array.schedule
+        used_for_s = schedule.period / schedule.rate + self._latency_s
+        return overdue_s > 0 and self._grow_older(1 + overdue_s / used_for_s)
+
+    @property
+    def _latency_s(self) -> float:
+        """From a sounding until its coefficients are on the air."""
+        return traits_of(self._array.radio).latency_s if self.latency is None else sum(self.latency)
+
+    def _is_queued_behind_others(self, new: Calibration) -> bool:
+        """Whether payload from before the first sounding, or before a jump, is still queued."""
+        if has_jumped(new).any() or self._start is None:
+            self._steady_since = None
+            return False
+        if self._steady_since is None:
+            self._steady_since = self._start
+        steady_s = (self._start - self._steady_since) / self._array.schedule.rate
+        return self.latency is not None and steady_s < self.latency.queued_s
 
     def _solve(
         self, measurement: Measurement, start: int | None, findings: tuple[Finding, ...]

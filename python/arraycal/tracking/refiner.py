@@ -18,7 +18,6 @@ from arraycal.core.gains import Gains
 from arraycal.core.measurement import Measurement
 from arraycal.core.response import with_gaps
 from arraycal.description.array import ArrayDescription
-from arraycal.description.radio import traits_of
 from arraycal.diagnosis.verdicts import imprecision
 from arraycal.estimation.smoothing import smooth
 from arraycal.support.threads import one_blas_thread
@@ -37,8 +36,13 @@ class Refiner:
         self._to_settle = thresholds.SETTLING_SOUNDINGS
 
     @one_blas_thread()
-    def refine(self, solved: Solved, measurement: Measurement, elapsed: int | None) -> Calibration:
-        """`elapsed` is the time since the last sounding, in samples, if that is known."""
+    def refine(
+        self, solved: Solved, measurement: Measurement, elapsed: int | None, latency_s: float
+    ) -> Calibration:
+        """`elapsed` is the time since the last sounding, in samples, if that is known.
+
+        `latency_s` is the time from a sounding until its coefficients are on the air.
+        """
         array, schedule = self._array, self._array.schedule
         if not np.array_equal(solved.heard, self._heard):
             self._heard = solved.heard
@@ -50,7 +54,7 @@ class Refiner:
 
         steps = 1.0 if elapsed is None else elapsed / schedule.period
         used_for = steps if array.sounding.triggered else 1.0
-        used_for += traits_of(array.radio).latency_s * schedule.rate / schedule.period
+        used_for += latency_s * schedule.rate / schedule.period
         averaged = self._averaged(smoothed, solved.repeating, parts, steps, used_for)
         if array.tracking.enabled and not any(share.any() for share in solved.repeating.values()):
             averaged = self._hidden_ripple.restore(averaged, raw, smoothed)

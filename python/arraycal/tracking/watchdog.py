@@ -21,6 +21,8 @@ class Watchdog:
         self._fed_at: float | None = None
         self._is_live = traits_of(array.radio).is_live
         self._feeds = 0
+        self._period_s = None if array.sounding.triggered else self._interval_s
+        self._renewed_at: float | None = None
 
     def feed(self, now: float) -> None:
         """Call it at the start, and after each sounding."""
@@ -29,6 +31,15 @@ class Watchdog:
         if self._fed_at is not None:
             self._interval_s += (now - self._fed_at - self._interval_s) / 2
         self._fed_at = now
+
+    def note_coefficients(self, now: float) -> None:
+        self._renewed_at = now
+
+    def overdue_s(self, now: float) -> float:
+        """For how long new coefficients have been due, where soundings come in real time."""
+        if not self._is_live or self._period_s is None or self._renewed_at is None:
+            return 0.0
+        return max(now - self._renewed_at - self._period_s, 0.0)
 
     def check(self, now: float) -> Finding | None:
         """A finding, once, when the last sounding is too long ago."""

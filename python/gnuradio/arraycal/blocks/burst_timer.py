@@ -1,21 +1,17 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The block that makes each sounding one timed burst."""
 
-import time
 from collections import deque
 from typing import NamedTuple
 
 import pmt
 from gnuradio.arraycal.radio import switches
-from gnuradio.arraycal.radio.device_clock import LEAST_LEAD_S, MOST_LEAD_S
 from gnuradio.arraycal.radio.timing_block import TimingBlock
 from gnuradio.arraycal.support import tags
 from gnuradio.arraycal.support.base import Streams, available
 
 from arraycal.description.array import ArrayLike, load_array
 from arraycal.errors import ArraycalError
-
-_PAYLOAD_LEAD_S = 0.002
 
 
 class _Piece(NamedTuple):
@@ -34,6 +30,7 @@ class burst_timer(TimingBlock):
     What lies between soundings is not sent, unless `sounding_inserter` marks it as payload.
     A radio needs a pause between bursts. With payload it lies in the sounding's silent tail: each
     burst then holds the payload and the next sounding, and no payload sample is lost.
+    Payload is handed over `radio.latency` before its time.
 
     Args:
         array: an array description, or anything that `load_array` takes.
@@ -54,20 +51,25 @@ class burst_timer(TimingBlock):
                 "burst_timer feeds one sink with all channels, none of which could then listen. "
                 "In half duplex use usrp_array, which gives each channel a sink of its own"
             )
-        super().__init__(array.schedule, len(array.host(host).antennas))
+        super().__init__(array, len(array.host(host).antennas), array.schedule.tail + 1)
         self._array = array
         self._first_ports = first_ports or {0: 0}
         self._moves = {device: switches.moves_of(array, device) for device in self._first_ports}
         self._steps: deque[tuple[int, int, int, switches.Move]] = deque()
         self._pieces: deque[_Piece] = deque()
         self._position = 0
-        self._burst_is_open = False
+        self._has_begun = self._burst_is_open = False
 
     def on_start(self) -> None:
         """The sink has ended any burst that a stop cut short."""
-        self._warned |= self._burst_is_open
+        super().on_start()
         self._pieces.clear()
         self._has_begun = self._burst_is_open = False
+
+    def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
+        """A burst of payload must not begin with nothing but the tail of its sounding."""
+        awaits_payload = self._pieces and self._pieces[0].first > 0 and not self._has_begun
+        return [self._length - self._position + 1 if awaits_payload else 1] * ninputs
 
     def general_work(self, inputs: Streams, outputs: Streams) -> int:
         if not self._pieces and not self._find_sounding(inputs):
@@ -78,7 +80,8 @@ class burst_timer(TimingBlock):
             return 0
         if not self._has_begun and not self._begin(piece):
             return 0
-        count = self._queue_moves(min(available(inputs, outputs), piece.end - self._position))
+        count = min(available(inputs, outputs), piece.end - self._position)
+        count = self._queue_moves(self._take_due(self._position, count))
         for samples, output in zip(inputs, outputs, strict=True):
             output[:count] = samples[:count]
         self._advance(count)
@@ -106,24 +109,18 @@ class burst_timer(TimingBlock):
 
     def _begin(self, piece: _Piece) -> bool:
         """Places the piece in time. Returns False until its burst is near."""
-        is_sounding = piece.first == 0
-        start = self._start + self._period * is_sounding
+        if piece.first > 0:
+            self._put_off_if_late(piece.first)
+        elif self._place_period(goes_on=not piece.burst):
+            self._plan_moves()
+        else:
+            return False
         if piece.burst:
-            if (now := self._clock.now()) is None:
-                time.sleep(0.005)
-                return False
-            # Payload follows its sounding at once, for as long as the host keeps up.
-            earliest = now + int(self._rate * (LEAST_LEAD_S if is_sounding else _PAYLOAD_LEAD_S))
-            start = max(start, self._next_period(earliest - piece.first))
-            if not self._clock.has_come(start + piece.first - int(MOST_LEAD_S * self._rate)):
-                return False
             for port in self._first_ports.values():
                 at = self.nitems_written(port)
-                self.tag(port, at, "tx_time", tags.time_tag(start + piece.first, self._rate))
+                self.tag(port, at, "tx_time", tags.time_tag(self._start + piece.first, self._rate))
                 self.tag(port, at, tags.BURST_LENGTH, pmt.from_long(piece.burst))
-        self._start, self._has_begun = start, True
-        if is_sounding:
-            self._plan_moves()
+        self._has_begun = True
         return True
 
     def _plan_moves(self) -> None:

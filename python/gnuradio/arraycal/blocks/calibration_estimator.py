@@ -6,7 +6,7 @@ import time
 from typing import Any
 
 import pmt
-from gnuradio.arraycal.support import messages
+from gnuradio.arraycal.support import messages, pdu
 from gnuradio.arraycal.support.base import guarded
 from gnuradio.arraycal.support.publishing import PublishingBlock
 
@@ -82,7 +82,12 @@ class calibration_estimator(PublishingBlock):
     def _on_measurement(self, message: Any) -> None:
         with self._lock:
             try:
-                host, sounding = messages.read_measurement(self._array, message)
+                metadata, y = pdu.unpack(message)
+                messages.require_same_array(self._array, metadata)
+                if isinstance(news := metadata.get("radios"), dict):
+                    self._take_news(news)
+                    return
+                host, sounding = messages.read_measurement(self._array, metadata, y)
                 ready = self._merger.add(host, sounding, time.monotonic())
             except ArraycalError as error:
                 self.refused += 1
@@ -101,6 +106,16 @@ class calibration_estimator(PublishingBlock):
             if (finding := self._watchdog.check(time.monotonic())) is not None:
                 self._calibrator.reject(finding, lost=True)
                 self._announce()
+            elif self._calibrator.wait(self._watchdog.overdue_s(time.monotonic())):
+                self._announce()
+
+    def _take_news(self, news: dict[str, Any]) -> None:
+        calibrator = self._calibrator
+        before = calibrator.settings or self._array.settings
+        calibrator.settings = messages.read_settings(self._array, news, before)
+        if news.get("changed"):
+            calibrator.start_anew()
+            self._announce()
 
     def _solve(self, sounding: Sounding, findings: tuple[Finding, ...]) -> None:
         began = time.monotonic()
@@ -109,12 +124,16 @@ class calibration_estimator(PublishingBlock):
         if backlog * self._solve_s > most_s or backlog > _MOST_BACKLOG:
             self.skipped += 1
             return
+        if (latency := sounding.latency) is not None:
+            waited_s = (backlog + 1) * self._solve_s
+            self._calibrator.latency = latency._replace(held_s=latency.held_s + waited_s)
         calibration = self._calibrator.update(
             sounding.measurement, sounding.start, sounding.findings + findings
         )
         self.soundings += 1
         if calibration is not None:
             self.calibrated_at = sounding.start + self._array.schedule.middle
+            self._watchdog.note_coefficients(time.monotonic())
             self._publish_coefficients(
                 calibration, array=self._array.fingerprint, start=sounding.start
             )
@@ -123,5 +142,12 @@ class calibration_estimator(PublishingBlock):
         self._watchdog.feed(time.monotonic())
         self._save_if_due()
 
-    def _counts(self) -> dict[str, int]:
-        return {"soundings": self.soundings, "skipped": self.skipped, "refused": self.refused}
+    def _counts(self) -> dict[str, Any]:
+        latency = self._calibrator.latency
+        return {
+            "soundings": self.soundings,
+            "skipped": self.skipped,
+            "refused": self.refused,
+            "latency_s": None if latency is None else latency.queued_s,
+            "locked_until": self._calibrator.locked_until,
+        }

@@ -3,14 +3,17 @@
 
 import functools
 import time
+from dataclasses import replace
+from typing import Any
 
 from gnuradio.arraycal import _native
 from gnuradio.arraycal.support import messages, tags
 from gnuradio.arraycal.support.base import WORK_DONE, Block, Streams, available
 from gnuradio.arraycal.support.passthrough import Passthrough
 
+from arraycal.capture import events
 from arraycal.capture.demultiplexer import Demultiplexer
-from arraycal.capture.events import Dropped, Event, Mark, Sounding
+from arraycal.capture.events import Dropped, Event, Latency, Mark, Sounding
 from arraycal.core import catalogue
 from arraycal.core.findings import Finding, found
 from arraycal.description.array import ArrayLike, load_array
@@ -56,6 +59,7 @@ class capture_demux(Block):
         )
         self._finishing = False
         self._fed_ahead = 0
+        self._queued_s: float | None = None
         self._announce = functools.partial(self.publish, "status")
         self.offer("measurement", "status")
 
@@ -81,11 +85,16 @@ class capture_demux(Block):
         # A restarted flowgraph counts from 0 again, while the demultiplexer counts on.
         earlier = self.demultiplexer.consumed - self.nitems_read(0) - skip
         if end > skip:
-            marks = self._marks(skip, end, earlier)
+            found_tags = self.get_tags_in_window(0, skip, end)
+            marks = self._marks(found_tags, earlier)
+            self._queued_s = max(
+                tags.values_of(found_tags, tags.LATENCY).values(), default=self._queued_s
+            )
             if self._recorder:
                 self._record(chunk, marks)
             for event in self.demultiplexer.feed(chunk, marks):
                 self._emit(event)
+            self._pass_on_news(found_tags, marks)
         elif self.demultiplexer.is_holding and not is_backed_up:
             if _native.input_has_ended(self.gateway, skip):
                 self._flush()
@@ -112,10 +121,24 @@ class capture_demux(Block):
         if self._recorder:
             self._recorder.close()
 
-    def _marks(self, first: int, end: int, earlier: int) -> list[Mark]:
+    def _marks(self, found_tags: list[Any], earlier: int) -> list[Mark]:
         """By their place among all samples fed."""
-        marks = tags.marks_of(self.get_tags_in_window(0, first, end), self._array.schedule.rate)
+        marks = tags.marks_of(found_tags, self._array.schedule.rate)
         return [mark._replace(offset=mark.offset + earlier) for mark in marks]
+
+    def _pass_on_news(self, found_tags: list[Any], marks: list[Mark]) -> None:
+        """Of the radios, at once: a lock must not wait for the next sounding to end."""
+        if any(mark.kind == events.CHANGED for mark in marks):
+            self.publish("measurement", messages.radio_news_message(self._array, changed=True))
+        for settings in tags.values_of(found_tags, tags.SETTINGS).values():
+            self.publish("measurement", messages.radio_news_message(self._array, **settings))
+
+    def _with_latency(self, sounding: Sounding) -> Sounding:
+        if self._queued_s is None:
+            return sounding
+        schedule = self._array.schedule
+        held = self.demultiplexer.position - sounding.start - schedule.middle
+        return replace(sounding, latency=Latency(max(held, 0) / schedule.rate, self._queued_s))
 
     def _record(self, chunk: Streams, marks: list[Mark]) -> None:
         """A full disk ends the recording, not the calibration."""
@@ -127,8 +150,9 @@ class capture_demux(Block):
 
     def _emit(self, event: Event) -> None:
         if isinstance(event, Sounding):
+            sounding = self._with_latency(event)
             self.publish(
-                "measurement", messages.measurement_message(self._array, self._host, event)
+                "measurement", messages.measurement_message(self._array, self._host, sounding)
             )
             return
         finding = self.last_finding = event.finding if isinstance(event, Dropped) else event

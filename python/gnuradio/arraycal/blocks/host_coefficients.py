@@ -31,7 +31,7 @@ class host_coefficients(Block):
         antennas = list(array.host(host).antennas)
         super().__init__(0, 0)
         self._array, self._antennas = array, antennas
-        self._last_start: int | None = None
+        self._last: tuple[int, Any] | None = None
         self.passed = 0
         self.listen("in", self._on_coefficients)
         self.offer("coefficients")
@@ -42,7 +42,7 @@ class host_coefficients(Block):
             metadata, vector = pdu.unpack(message)
             messages.require_same_array(self._array, {"array": None} | metadata)
             start = checks.whole("`start`", metadata.get("start"), -(1 << 62))
-            if start == self._last_start:
+            if (start, metadata.get("state")) == self._last:
                 raise ArraycalError("they repeat the previous ones")
             own = {
                 key: self._own(value) if isinstance(value, np.ndarray) else value
@@ -50,7 +50,7 @@ class host_coefficients(Block):
                 if not key.startswith("link_")
             }
             self.publish("coefficients", pdu.pack(own, self._own(vector)))
-        self._last_start = start
+        self._last = (start, metadata.get("state"))
         self.passed += 1
 
     def _own(self, values: np.ndarray) -> np.ndarray:

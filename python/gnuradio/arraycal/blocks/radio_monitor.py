@@ -1,13 +1,15 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The block that brings the radios' time and notices to the others."""
 
+import threading
 import time
+from collections import deque
 from collections.abc import Callable
 from typing import Any
 
 import pmt
 from gnuradio import gr
-from gnuradio.arraycal.radio.device_clock import MOST_LEAD_S
+from gnuradio.arraycal.radio.device_clock import furthest_ahead_s
 from gnuradio.arraycal.support import pdu, tags
 from gnuradio.arraycal.support.base import Block, Streams, available, guarded
 from gnuradio.arraycal.support.lifetime import delay_exit
@@ -21,6 +23,8 @@ _NOTICE_DELAY_S = 0.2
 """Twice the interval at which gr-uhd polls for notices."""
 _NOTICE_TIMEOUT_S = 1.5
 """A burst that ends in a fault is never acknowledged. After this long, no notice is expected."""
+_RETUNE_S = 0.1
+"""How much later than its `rx_freq` tag a retune may have settled: the tag is on older samples."""
 _FAULTS = {
     "time_error": "late_burst",
     **dict.fromkeys(
@@ -34,6 +38,7 @@ class radio_monitor(Block):
 
     It sends device time to `burst_timer` on `clock`. What the sink reports on `async_msgs` it
     adds as tags, by which `capture_demux` drops the soundings that a fault has touched.
+    A retune of the source ends the lock.
 
     Args:
         array: an array description, or anything that `load_array` takes.
@@ -53,25 +58,36 @@ class radio_monitor(Block):
         self.set_tag_propagation_policy(gr.TPP_ONE_TO_ONE)
         self._rate = array.schedule.rate
         self._period = array.schedule.period
-        self._channels = channels
+        self._channels, self._furthest_ahead_s = channels, furthest_ahead_s(array)
         self._schedule, self._when_started = array.schedule, when_started
         self._tick_at_zero: int | None = None
         self._now = self._clear = self._tagged_clear = 0
         self._clock_sent_at = 0.0
         self._acks: dict[int, int] = {}
         self._faults: dict[tuple[str, int], int] = {}
+        self._news: deque[tuple[str, Any, threading.Event]] = deque()
+        self._tagged_latency_s: float | None = None
+        self.measure_latency_s: Callable[[], float] | None = None
+        self.is_running = False
         self.listen("async_msgs", self._on_notice)
         self.offer("clock")
         self.stay_addressable()  # a UHD sink sends notices for as long as it exists
 
+    def pass_on(self, key: str, value: Any) -> threading.Event:
+        """Puts a tag on the next samples, and then sets the event. Any thread may call it."""
+        self._news.append((key, value, is_tagged := threading.Event()))
+        return is_tagged
+
     def on_start(self) -> None:
+        self.is_running = True
         # No message is handled before all blocks have started.
         self.to_basic_block()._post(pmt.intern("async_msgs"), pmt.intern("started"))
 
     def on_stop(self) -> None:
+        self.is_running = False
         self.stay_addressable_through_restart()
         # The bursts that a radio already has will still go out, and be acknowledged.
-        delay_exit(MOST_LEAD_S + self._schedule.length / self._rate + _NOTICE_DELAY_S)
+        delay_exit(self._furthest_ahead_s + _NOTICE_DELAY_S)
 
     @guarded()
     def _on_notice(self, message: Any) -> None:
@@ -115,20 +131,34 @@ class radio_monitor(Block):
         count = available(inputs, outputs)
         first = self.nitems_read(0)
         outputs[0][:count] = inputs[0][:count]
+        goes_on_at = None
         for mark in tags.marks_of(self.get_tags_in_window(0, 0, count), self._rate):
             if mark.kind == events.TIME:
-                if self._tick_at_zero is None:
-                    self._mark(mark.offset, events.TIMED, 0)
-                if mark.tick < self._now - self._rate:  # device time was set back
-                    self._clear = 0
-                self._tick_at_zero = mark.tick - mark.offset
+                goes_on_at = mark.offset if self._note_time(mark) else None
+            elif mark.kind == events.TUNED and mark.offset == goes_on_at:
+                # gr-uhd also tags the frequency after lost samples, but then time has a gap.
+                settled = (self._tick_at_zero or 0) + mark.offset + int(_RETUNE_S * self._rate)
+                self._mark(mark.offset, events.CHANGED, settled)
         if self._tick_at_zero is not None:
             self._now = self._tick_at_zero + first + count
             self._report(first + count - 1)
         self.consume_each(count)
         return count
 
+    def _note_time(self, mark: events.Mark) -> bool:
+        """Returns whether the stream goes on without a gap."""
+        before, self._tick_at_zero = self._tick_at_zero, mark.tick - mark.offset
+        if before is None:
+            self._mark(mark.offset, events.TIMED, 0)
+        if mark.tick < self._now - self._rate:  # device time was set back
+            self._clear = 0
+        return before == self._tick_at_zero
+
     def _report(self, offset: int) -> None:
+        while self._news:
+            key, value, is_tagged = self._news.popleft()
+            self.tag(0, offset, key, pdu.to_pmt(value))
+            is_tagged.set()
         for (kind, _), tick in self._faults.items():
             self._mark(offset, kind, tick)
         self._faults.clear()
@@ -140,6 +170,13 @@ class radio_monitor(Block):
         if time.monotonic() - self._clock_sent_at > _CLOCK_EVERY_S:
             self._clock_sent_at = time.monotonic()
             self.publish("clock", pmt.from_long(self._now))
+            self._report_latency(offset)
+
+    def _report_latency(self, offset: int) -> None:
+        latency_s = self.measure_latency_s() if self.measure_latency_s else None
+        if latency_s != self._tagged_latency_s:
+            self._tagged_latency_s = latency_s
+            self.tag(0, offset, tags.LATENCY, pmt.from_double(latency_s))
 
     def _mark(self, offset: int, kind: str, tick: int) -> None:
-        self.tag(0, offset, f"arraycal_{kind}", pmt.from_long(tick))
+        self.tag(0, offset, tags.key_of(kind), pmt.from_long(tick))

@@ -6,7 +6,7 @@ from typing import Any
 
 import pmt
 from gnuradio.arraycal.blocks.sounding_scheduler import MOST_TRIGGERS_WAITING
-from gnuradio.arraycal.support import tags
+from gnuradio.arraycal.support import pacing, tags
 from gnuradio.arraycal.support.base import Block, Streams, available, guarded
 
 from arraycal.description.array import ArrayLike, load_array
@@ -18,6 +18,8 @@ class sounding_inserter(Block):
 
     A sounding is due every `sounding.period` and at each message on `trigger`. A trigger that is
     a `tx_time` tuple is put on its sounding as that tag.
+
+    It keeps an `apply_calibration` before it from running further ahead than `radio.latency`.
 
     Args:
         array: an array description, or anything that `load_array` takes.
@@ -40,10 +42,11 @@ class sounding_inserter(Block):
                 "`sounding.period` leaves no room for payload: it must be longer than the "
                 f"{schedule.length / schedule.rate:g} s that a sounding takes"
             )
-        super().__init__(len(antennas), len(antennas))
+        super().__init__(len(antennas), len(antennas), pacing.step_of(array))
         self._schedule, self._antennas, self._length_tag = schedule, antennas, length_tag
         self._periodic = not sounding.triggered or (has_room and sounding.period is not None)
         self._on_grid = not (sounding.triggered or length_tag)
+        self._pacer = pacing.Pacer(self._half, array, self._on_grid)
         self._triggers: deque[Any] = deque(maxlen=MOST_TRIGGERS_WAITING)
         self._position: int | None = None
         self._until_due = self._burst_left = 0
@@ -53,9 +56,22 @@ class sounding_inserter(Block):
     def _on_trigger(self, message: Any) -> None:
         self._triggers.append(message)
 
+    def on_start(self) -> None:
+        self._pacer.close(self.gateway)
+        # After a restart, a timer passes over the rest of the period that was under way.
+        under_way = self._until_due if self._on_grid else 0
+        self._pacer.want_payload(self.nitems_read(0) + max(under_way, 0))
+
+    def on_stop(self) -> None:
+        self._pacer.open()
+
     def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
-        sounding = self._position is not None or (self._triggers and not self._burst_left)
-        return [0 if sounding else 1] * ninputs
+        self._pacer.keep_ahead_of(self.nitems_read(0))
+        is_triggered = self._triggers and not self._burst_left
+        # A timer asks for payload only once it has placed the sounding before it.
+        is_awaited = self._until_due <= 0 and self._pacer.waits_for_timer
+        sounds = self._position is not None or is_triggered or is_awaited
+        return [0 if sounds else 1] * ninputs
 
     def general_work(self, inputs: Streams, outputs: Streams) -> int:
         due = self._triggers or (self._periodic and self._until_due <= 0)
@@ -76,6 +92,7 @@ class sounding_inserter(Block):
         at = self.nitems_written(0)
         self._position = 0
         self._until_due = schedule.period - schedule.length
+        self._pacer.note_sounding(at, self.nitems_read(0))
         self.tag(0, at, tags.SOUNDING, pmt.from_long(schedule.length))
         if self._on_grid:
             self.tag(0, at, tags.BURST, pmt.from_long(schedule.period))
@@ -100,7 +117,8 @@ class sounding_inserter(Block):
         for port, (payload, output) in enumerate(zip(inputs, outputs, strict=True)):
             output[:count] = payload[:count]
             for tag in self.get_tags_in_window(port, 0, count):
-                self.add_item_tag(port, tag.offset + shift, tag.key, tag.value, tag.srcid)
+                to = 0 if str(tag.key) == tags.CORRECTED else port  # where a timer looks
+                self.add_item_tag(to, tag.offset + shift, tag.key, tag.value, tag.srcid)
         self._until_due -= count
         self.consume_each(count)
         return count

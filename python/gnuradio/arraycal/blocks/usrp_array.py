@@ -6,14 +6,17 @@ from gnuradio import gr
 from gnuradio.arraycal.blocks.burst_timer import burst_timer
 from gnuradio.arraycal.blocks.radio_monitor import radio_monitor
 from gnuradio.arraycal.radio.asking import gpio_bank_of
+from gnuradio.arraycal.radio.changes import Watch
 from gnuradio.arraycal.radio.device import Radio, from_uhd
+from gnuradio.arraycal.radio.device_clock import furthest_ahead_s
 from gnuradio.arraycal.radio.half_duplex_timer import half_duplex_timer
 from gnuradio.arraycal.radio.receivers import Receivers
 from gnuradio.arraycal.radio.setup import open_radios
 from gnuradio.arraycal.radio.stream_aligner import stream_aligner
 from gnuradio.arraycal.radio.switches import pins_by_board
 from gnuradio.arraycal.radio.timing_block import TimingBlock
-from gnuradio.arraycal.radio.virtual_rack import VirtualRack, wanted_folder
+from gnuradio.arraycal.radio.virtual_rack import VirtualRack, true_gains, wanted_folder
+from gnuradio.arraycal.support import tags
 from gnuradio.arraycal.support.base import complex_ports
 
 from arraycal.description.array import ArrayDescription, ArrayLike, load_array
@@ -42,6 +45,7 @@ class usrp_array(gr.hier_block2):
 
     Attributes:
         radios: each with its stock `source` and `sink`; in half duplex, `sinks` has one a channel.
+            Setting a frequency, a gain or a port through them ends the lock until it is measured.
         rack: the virtual rack, or None.
         monitor: its `failure` says if the receivers could not be started.
 
@@ -70,9 +74,17 @@ class usrp_array(gr.hier_block2):
         super().__init__("usrp_array", complex_ports(len(antennas)), complex_ports(len(antennas)))
         groups = [[antennas.index(m) for m in device.antennas] for device in devices]
         timer = _timer(array, host, radios, groups)
-        receivers = Receivers(radios, rate)
+        has_switches = any(pins_by_board(array, device.index) for device in devices)
+        receivers = Receivers(radios, rate, furthest_ahead_s(array) if has_switches else 0.0)
         monitor = radio_monitor(array, len(antennas), receivers.begin)
         monitor._repeat(receivers.supervise, _SUPERVISE_EVERY_S, then=receivers.end)
+        monitor.measure_latency_s = lambda: timer.latency_s
+        if array.settings.keeps_phase and not all(radio.keeps_phase for radio in radios):
+            monitor.pass_on(tags.SETTINGS, {"keeps_phase": False})
+        watch = Watch(radios, rate, monitor.pass_on, lambda: monitor.is_running)
+        for radio in radios:
+            for block in (radio.source, *radio.sinks):
+                block.watch = watch
         # Other hosts' devices count too: all of an array must sample at the same instants.
         aligner = stream_aligner(groups, rate, receivers) if len(devices_of(array)) > 1 else None
         self.radios, self.rack, self.monitor = radios, rack, monitor
@@ -89,15 +101,10 @@ class usrp_array(gr.hier_block2):
                 self.connect((radio.source, k), *between, (self, port))
 
     def true_gains(self) -> tuple[np.ndarray, np.ndarray]:
-        """alpha and beta of a virtual USRP's antennas, without drift."""
+        """alpha and beta of a virtual USRP's antennas as they are now set, without drift."""
         if self.rack is None:
             raise ArraycalError("only a virtual USRP knows its true gains")
-        alpha, beta = self.rack.channel.tx.at(), self.rack.channel.rx.at()
-        for radio in self.radios:
-            for block, channel, antenna, sends in radio.transmitters + radio.receivers:
-                phase = block.get_sensor("true_phase", channel).to_real()
-                (alpha if sends else beta)[antenna] *= np.exp(1j * phase)
-        return alpha, beta
+        return true_gains(self.radios, self.rack)
 
 
 def _timer(
@@ -106,11 +113,14 @@ def _timer(
     """The block before the sinks. `groups` are the ports of each radio."""
     section = radio_of(array)
     if section.duplex == "half":
-        mixer_hz = {m: hertz for radio in radios for m, hertz in radio.mixer_hz.items()}
         pipes = [ports for ports in groups if section.facts.is_usb and len(ports) > 1]
-        return half_duplex_timer(
-            array.schedule, [mixer_hz[m] for m in array.host(host).antennas], pipes
-        )
+        antennas = array.host(host).antennas
+        mixers = {m: radio.mixer_hz for radio in radios for m in radio.device.antennas}
+
+        def mixer_hz(port: int) -> float:
+            return mixers[antennas[port]][antennas[port]]
+
+        return half_duplex_timer(array, len(antennas), mixer_hz, pipes)
     with from_uhd("the switches"):
         drivers = [(r, board) for r in radios for board in pins_by_board(array, r.device.index)]
         if drivers and section.gpio_bank is None:

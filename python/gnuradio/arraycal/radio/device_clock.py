@@ -6,11 +6,19 @@ from typing import Any
 
 from gnuradio.arraycal.support import pdu
 
+from arraycal.description.array import ArrayDescription
+from arraycal.description.radio import traits_of
 from arraycal.support import checks
 
 LEAST_LEAD_S, MOST_LEAD_S = 0.1, 0.2
-"""How long before its time a burst is handed to the radio."""
+"""How long before its time a sounding is handed to the radio."""
 _RATE_ERROR = 1e-3
+
+
+def furthest_ahead_s(array: ArrayDescription) -> float:
+    """The longest before its time that any sample or switch move is handed to a radio."""
+    lead_s = max(MOST_LEAD_S, traits_of(array.radio).most_queued_s)
+    return lead_s + array.schedule.length / array.schedule.rate
 
 
 class DeviceClock:

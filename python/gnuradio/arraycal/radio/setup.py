@@ -10,11 +10,12 @@ from functools import partial
 from typing import Any
 
 from gnuradio import uhd
+from gnuradio.arraycal.radio import changes
 from gnuradio.arraycal.radio.asking import gpio_bank_of, keeps_phase, port_of
 from gnuradio.arraycal.radio.device import COMMAND_LEAD_S, Chain, Radio, from_uhd, wait_until
 from gnuradio.arraycal.radio.device_time import set_time
 from gnuradio.arraycal.radio.switches import pins_by_board
-from gnuradio.arraycal.support import tags
+from gnuradio.arraycal.support import pacing, tags
 
 from arraycal.description.array import ArrayDescription
 from arraycal.description.devices import Device, check_references, gain_db, radio_of, uhd_options
@@ -89,12 +90,13 @@ def _open(array: ArrayDescription, device: Device, address: str) -> Radio:
     def streams(channels: tuple[int, ...]) -> Any:
         return uhd.stream_args(cpu_format="fc32", channels=list(channels))
 
-    source = uhd.usrp_source(args, streams(device.rx_channels), False)
+    source = changes.usrp_source(args, streams(device.rx_channels), False)
     # It returns nothing until its start time, and would then oversleep by 250 ms.
     source.set_blkd_input_timer_value(1)
     # Several packets a call: every call wakes the Python blocks behind it.
     source.set_recv_timeout(0.1, False)
-    source.set_max_noutput_items(max(int(array.sounding.sample_rate * _RECEIVE_CHUNK_S), 256))
+    chunk = min(int(array.sounding.sample_rate * _RECEIVE_CHUNK_S), pacing.step_of(array))
+    source.set_max_noutput_items(max(chunk, 256))
     # With room to write, it goes on emptying UHD's buffer while the Python blocks are held up.
     room = min(int(array.sounding.sample_rate * _SOURCE_BUFFER_S), _MOST_SOURCE_BUFFER)
     for port in range(len(device.rx_channels)):  # the call for all ports prints a line
@@ -102,7 +104,9 @@ def _open(array: ArrayDescription, device: Device, address: str) -> Radio:
     # A sink keys all its channels together, and a channel that is keyed cannot listen on TX/RX.
     is_half = radio_of(array).duplex == "half"
     groups = [(k,) for k in device.tx_channels] if is_half else [device.tx_channels]
-    sinks = [uhd.usrp_sink(args, streams(group), tags.BURST_LENGTH) for group in groups]
+    # In half duplex a burst goes out while its length is still unknown.
+    length_tag = "" if is_half else tags.BURST_LENGTH
+    sinks = [changes.usrp_sink(args, streams(group), length_tag) for group in groups]
     return Radio(device, source, sinks)
 
 

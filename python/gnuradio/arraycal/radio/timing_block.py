@@ -1,13 +1,20 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """What the blocks that time bursts have in common."""
 
+import time
+from collections import deque
 from typing import Any, NamedTuple
 
-from gnuradio.arraycal.radio.device_clock import DeviceClock
-from gnuradio.arraycal.support import tags
+from gnuradio.arraycal.radio.device_clock import LEAST_LEAD_S, MOST_LEAD_S, DeviceClock
+from gnuradio.arraycal.support import pacing, tags
 from gnuradio.arraycal.support.base import Block, Streams, available, guarded
 
-from arraycal.sounding.schedule import Schedule
+from arraycal.description.array import ArrayDescription
+
+_FOLLOWING_LEAD_S = 0.001
+"""Payload, and the sounding after it, keep their places for as long as the host keeps up."""
+_LATENCY_MEMORY_S = 1.0
+_LONGEST_OUTPUT = 1 << 18
 
 
 class Arrived(NamedTuple):
@@ -18,23 +25,116 @@ class Arrived(NamedTuple):
 
 
 class TimingBlock(Block):
-    """It is told device time on `clock`, and starts each sounding at a multiple of the period."""
+    """It is told device time on `clock`, and starts each sounding at a multiple of the period.
 
-    def __init__(self, schedule: Schedule, ports: int) -> None:
-        super().__init__(ports, ports)
-        self._rate, self._period = schedule.rate, schedule.period
+    A sounding goes to the radios as early as it can. Payload goes `radio.latency` before its time.
+    """
+
+    def __init__(self, array: ArrayDescription, ports: int, least_input: int = 1) -> None:
+        schedule, step = array.schedule, pacing.step_of(array)
+        super().__init__(ports, ports, max(step, least_input))
+        self._rate, self._period, self._length = schedule.rate, schedule.period, schedule.length
+        self._step, self._most_queued = step, pacing.most_queued(array)
+        for port in range(ports):
+            self.set_min_output_buffer(port, min(int(MOST_LEAD_S * schedule.rate), _LONGEST_OUTPUT))
         self._clock = DeviceClock(schedule.rate)
         self._start = 0
-        self._has_begun = self._warned = False
+        self._origin = 0
+        """The input sample at which the present period begins."""
+        self._tick_of_zero: int | None = None
+        """When input sample 0 would be on the air, if payload is flowing."""
+        self._pacer: pacing.Pacer | None = None
+        self._latencies: deque[tuple[float, float]] = deque(maxlen=1024)
+        self._is_placed = self._has_payload = self._follows_payload = self._warned = False
         self.listen("clock", self._on_clock)
+        self._repeat(self._ask_for_payload, step / schedule.rate)
+
+    @property
+    def latency_s(self) -> float:
+        """The longest that payload has lately waited between `apply_calibration` and the air."""
+        since = time.monotonic() - _LATENCY_MEMORY_S
+        return max((seconds for at, seconds in self._latencies.copy() if at > since), default=0.0)
+
+    def on_start(self) -> None:
+        self._warned |= self._has_payload  # the rest of a period that a stop cut short
+        self._is_placed = self._has_payload = False
+        self._tick_of_zero = None
+        self._pacer = pacing.pacer_before(self.gateway)
+        if self._pacer is not None:
+            self._pacer.is_timed = True
+
+    def on_stop(self) -> None:
+        if self._pacer is not None:
+            self._pacer.is_timed = False
 
     @guarded()
     def _on_clock(self, message: Any) -> None:
-        if self._clock.note(message) and not self._has_begun:
-            self._start = 0
+        if self._clock.note(message):  # device time was set back
+            self._start = self._next_start(LEAST_LEAD_S, 0) if self._is_placed else 0
+            self._anchor()
 
-    def _next_period(self, earliest: int) -> int:
+    def _ask_for_payload(self) -> None:
+        now, tick_of_zero = self._clock.now(), self._tick_of_zero
+        if self._pacer is None or now is None or tick_of_zero is None:
+            return
+        due = now + self._most_queued - tick_of_zero
+        # What is overdue will go in a later period, and must not be corrected yet.
+        most = self.nitems_read(0) + self._length + self._most_queued
+        self._pacer.want_output(min(due, most))
+
+    def _anchor(self) -> None:
+        self._tick_of_zero = self._start - self._origin if self._has_payload else None
+
+    def _next_start(self, lead_s: float, position: int) -> int:
+        """The first at which that position of a period is still so far ahead."""
+        earliest = (self._clock.now() or 0) + int(lead_s * self._rate) - position
         return -(-earliest // self._period) * self._period
+
+    def _place_period(self, goes_on: bool = False) -> bool:
+        """Gives the sounding its time. Returns False until that is near.
+
+        With `goes_on`, it lies within a burst that has begun, and so has no choice.
+        """
+        if not self._is_placed:
+            if self._clock.now() is None:
+                time.sleep(0.005)
+                return False
+            lead_s = _FOLLOWING_LEAD_S if self._follows_payload else LEAST_LEAD_S
+            self._start = max(
+                self._start + self._period, 0 if goes_on else self._next_start(lead_s, 0)
+            )
+            self._is_placed = True
+            self._anchor()
+        lead = max(int(MOST_LEAD_S * self._rate), self._most_queued)
+        return goes_on or self._clock.has_come(self._start - lead)
+
+    def _put_off_if_late(self, position: int) -> None:
+        """A burst of payload that has missed its time goes whole periods later, and is not lost."""
+        late = self._next_start(_FOLLOWING_LEAD_S, position) - self._start
+        if late > 0:
+            self._start += late
+            self._anchor()
+            if self._latencies:
+                self._note_latency(self._latencies[-1][1] + late / self._rate)
+
+    def _take_due(self, position: int, count: int) -> int:
+        """How many of the next samples may go to the radios now. If none, it sleeps a little."""
+        if position < self._length or not self._has_payload:
+            return min(count, self._length - position) if self._has_payload else count
+        tick = self._start + position
+        if not self._clock.has_come(tick + min(count, self._step) - self._most_queued):
+            return 0
+        now = self._clock.now() or 0
+        count = min(count, now + self._most_queued - tick)
+        first = self.nitems_read(0)
+        stamps = tags.values_of(self.get_tags_in_window(0, 0, count), tags.CORRECTED)
+        for offset, corrected_at in stamps.items():
+            ahead_s = (tick + offset - first - now) / self._rate
+            self._note_latency(time.monotonic() - corrected_at + ahead_s)
+        return count
+
+    def _note_latency(self, seconds: float) -> None:
+        self._latencies.append((time.monotonic(), seconds))
 
     def _skip_to_sounding(self, inputs: Streams) -> Arrived | None:
         """Passes over idle samples."""
@@ -43,7 +143,10 @@ class TimingBlock(Block):
         found = self.get_tags_in_window(0, 0, count)
         soundings = tags.lengths_of(found, tags.SOUNDING)
         if first in soundings:
-            return Arrived(soundings[first], first in tags.lengths_of(found, tags.BURST))
+            arrived = Arrived(soundings[first], first in tags.lengths_of(found, tags.BURST))
+            self._follows_payload, self._has_payload = self._has_payload, arrived.has_payload
+            self._origin, self._is_placed = first, False
+            return arrived
         idle = min(soundings, default=first + count) - first
         if not self._warned and any(samples[:idle:61].any() for samples in inputs):
             self._warned = True

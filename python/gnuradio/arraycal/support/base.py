@@ -70,11 +70,14 @@ def _view(capsule: Any, count: int) -> np.ndarray:
 class Block(KeptWhileConnected, gr.basic_block):
     """Subclasses define `general_work`, and may define `on_start` and `on_stop`.
 
+    Args:
+        chunk: the samples that a call should take at most, where buffers would add latency.
+
     Attributes:
         failure: the last error that this block logged, or None.
     """
 
-    def __init__(self, inputs: int, outputs: int) -> None:
+    def __init__(self, inputs: int, outputs: int, chunk: int = _LONGEST_BUFFER) -> None:
         name = type(self).__name__
         super().__init__(name, [np.complex64] * inputs, [np.complex64] * outputs)
         self.keep_while_connected(self.gateway.to_basic_block())
@@ -91,7 +94,7 @@ class Block(KeptWhileConnected, gr.basic_block):
             # A Python block pays for every port at every call. Buffers on both sides are sized
             # from the output multiple before `start`, so it is large while the block is at rest.
             share = _BUFFER_SAMPLES // max(inputs, outputs)
-            self._multiple_at_rest = min(max(share // 4096, 1) * 4096, _LONGEST_BUFFER)
+            self._multiple_at_rest = min(max(share // 4096, 1) * 4096, chunk, _LONGEST_BUFFER)
         self.set_output_multiple(self._multiple_at_rest)
 
     def on_start(self) -> None:

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from gnuradio.arraycal.support import pdu
 
-from arraycal.capture.events import Sounding
+from arraycal.capture.events import Latency, Sounding
 from arraycal.core.calibration import CORRECTIONS, Calibration, has_band
 from arraycal.core.findings import Finding
 from arraycal.core.gains import DB_PER_NEPER
 from arraycal.core.measurement import ROW_DETAILS, Measurement
+from arraycal.core.settings import RadioSettings
 from arraycal.description.array import ArrayDescription
 from arraycal.errors import ArraycalError
 from arraycal.support import checks
@@ -35,14 +36,40 @@ def measurement_message(array: ArrayDescription, host: str, sounding: Sounding) 
         **{name: _single(getattr(measurement, name)) for name in ROW_DETAILS},
         "from_radios": measurement.from_radios,
         "findings": tuple(map(asdict, sounding.findings)) or None,
+        **(sounding.latency._asdict() if sounding.latency else {}),
     }
     return pdu.pack(metadata, measurement.y.astype(np.complex64))
 
 
-def read_measurement(array: ArrayDescription, message: Any) -> tuple[str, Sounding]:
+def radio_news_message(array: ArrayDescription, **news: Any) -> Any:
+    """A measurement without rows. It takes the same way, and so keeps its place among them."""
+    no_rows = np.zeros(0, np.uint16)
+    metadata = {"array": array.fingerprint, "rx": no_rows, "tx": no_rows, "radios": news}
+    return pdu.pack(metadata, np.zeros(0, np.complex64))
+
+
+def read_settings(
+    array: ArrayDescription, news: Mapping[str, Any], old: RadioSettings
+) -> RadioSettings:
+    """`old` with what the radios say that they now run at. Raises ArraycalError."""
+    changes: dict[str, Any] = {}
+    if news.get("keeps_phase") is False:
+        changes["keeps_phase"] = False
+    if "antennas" in news:
+        listed = checks.array("`antennas`", news["antennas"], float).ravel()
+        antennas = [checks.whole("an antenna", int(m), 0, array.antennas - 1) for m in listed]
+        for name in ("tx_gain_db", "rx_gain_db"):
+            gains = np.resize(getattr(old, name) or 0.0, array.antennas).astype(float)
+            gains[antennas] = checks.each(name, news.get(name), len(antennas), "antenna", float)
+            is_common = (gains == gains[0]).all()
+            changes[name] = tuple(gains[: 1 if is_common else None].tolist())
+    return replace(old, **changes)
+
+
+def read_measurement(
+    array: ArrayDescription, metadata: Mapping[str, Any], y: np.ndarray
+) -> tuple[str, Sounding]:
     """The host that sent the message, and its sounding. Raises ArraycalError."""
-    metadata, y = pdu.unpack(message)
-    require_same_array(array, metadata)
     for key in ("rx", "tx"):
         if not isinstance(metadata.get(key), np.ndarray):
             raise ArraycalError(f"its metadata lack the vector `{key}`")
@@ -71,9 +98,13 @@ def read_measurement(array: ArrayDescription, message: Any) -> tuple[str, Soundi
     )
     start = checks.whole("`start`", metadata.get("start", 0), -(1 << 62), 1 << 62)
     delay = checks.real("`delay`", metadata.get("delay", 0.0), -1e6, 1_000_000)
-    return str(metadata.get("host") or ""), Sounding(
-        start, delay, measurement, _read_findings(array, metadata)
-    )
+    latency = None
+    if "queued_s" in metadata:
+        latency = Latency(
+            *(checks.real(f"`{key}`", metadata.get(key), 0, 3600) for key in Latency._fields)
+        )
+    findings = _read_findings(array, metadata)
+    return str(metadata.get("host") or ""), Sounding(start, delay, measurement, findings, latency)
 
 
 def _read_findings(array: ArrayDescription, metadata: Mapping[str, Any]) -> tuple[Finding, ...]:

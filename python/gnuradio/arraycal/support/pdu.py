@@ -50,6 +50,10 @@ def pack(metadata: dict[str, Any], vector: np.ndarray | None = None) -> Any:
     return pmt.cons(to_pmt(metadata), to_pmt(np.zeros(0, np.uint8) if vector is None else vector))
 
 
+def with_entry(message: Any, key: str, value: Any) -> Any:
+    return pmt.cons(pmt.dict_add(pmt.car(message), _symbol(key), to_pmt(value)), pmt.cdr(message))
+
+
 def unpack(message: Any) -> tuple[dict[str, Any], np.ndarray]:
     """The metadata and the vector. Raises ArraycalError if the message is no PDU."""
     if not pmt.is_pair(message) or not pmt.is_uniform_vector(pmt.cdr(message)):

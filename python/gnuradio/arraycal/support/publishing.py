@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
-from gnuradio.arraycal.support import messages
+from gnuradio.arraycal.support import messages, pdu
 from gnuradio.arraycal.support.base import Block
 
 from arraycal.core import catalogue
@@ -46,6 +46,7 @@ class PublishingBlock(Block):
         self._keeper, self._taps, self._save_path = keeper, taps, path
         self._saved: Status | None = None
         self._saved_at = 0.0
+        self._locked_message: Any = None
         self.save_error: str | None = None
         self.on_status: Callable[[Status], None] = lambda status: None
         self.offer("coefficients", "status")
@@ -59,7 +60,7 @@ class PublishingBlock(Block):
     def status(self) -> Status:
         return self._keeper.status
 
-    def _counts(self) -> dict[str, int]:
+    def _counts(self) -> dict[str, Any]:
         """For the status."""
         return {}
 
@@ -69,10 +70,17 @@ class PublishingBlock(Block):
         except ArraycalError as error:
             message = messages.coefficients_message(calibration, 0, **extra)
             self._keeper.object_to(found(catalogue.TOO_FEW_TAPS, cause=error))
-        self.publish("coefficients", message)
+        self._publish_with_state(message)
+
+    def _publish_with_state(self, coefficients: Any) -> None:
+        state = self.status.state
+        self._locked_message = coefficients if state == "locked" else None
+        self.publish("coefficients", pdu.with_entry(coefficients, "state", state))
 
     def _announce(self, *passing: Finding) -> None:
         status = self.status
+        if self._locked_message is not None and self._keeper.is_outdated:
+            self._publish_with_state(self._locked_message)  # so that `apply_calibration` knows
         findings = status.findings + passing
         self.report(findings)
         bars = {"error_deg": status.error_deg, "error_db": status.error_db}
@@ -101,7 +109,7 @@ class PublishingBlock(Block):
             return
         findings = tuple(dict.fromkeys(calibration.findings + status.findings))
         try:
-            replace(calibration, findings=findings).save(self._save_path)
+            replace(calibration, findings=findings, state=status.state).save(self._save_path)
         except ArraycalError as error:
             if str(error) != self.save_error:
                 self._fail(f"the calibration was not saved: {error}", ends=False)

@@ -21,11 +21,20 @@ PAYLOAD = "arraycal_payload"
 BURST = "arraycal_burst"
 """Beside SOUNDING, if payload follows it: the length of both together."""
 BURST_LENGTH = "packet_len"
+CORRECTED = "arraycal_corrected"
+"""When `apply_calibration` made this sample, on the clock of `time.monotonic`."""
+LATENCY = "arraycal_latency"
+"""The seconds for which payload is now queued between `apply_calibration` and the air."""
+SETTINGS = "arraycal_settings"
+"""What the radios now run at, as a dictionary."""
 
-_STOCK_KINDS = (events.TIME, events.TUNED)
-_MARK_KEYS = {
-    kind if kind in _STOCK_KINDS else f"arraycal_{kind}": kind for kind in events.MARK_KINDS
-}
+
+def key_of(kind: str) -> str:
+    """Of the tag that carries a kind of mark."""
+    return kind if kind in (events.TIME, events.TUNED) else f"arraycal_{kind}"
+
+
+_MARK_KEYS = {key_of(kind): kind for kind in events.MARK_KINDS}
 
 
 @functools.cache
@@ -75,7 +84,12 @@ def marks_of(tags: list[Any], rate: float) -> list[Mark]:
 
 def lengths_of(tags: list[Any], key: str) -> dict[int, int]:
     """The positive whole values of the tags with that key, by offset."""
-    values = {tag.offset: pdu.from_pmt(tag.value) for tag in tags if str(tag.key) == key}
+    values = values_of(tags, key)
     return {
         at: value for at, value in sorted(values.items()) if isinstance(value, int) and value > 0
     }
+
+
+def values_of(tags: list[Any], key: str) -> dict[int, Any]:
+    """Of the tags with that key, by offset."""
+    return {tag.offset: pdu.from_pmt(tag.value) for tag in tags if str(tag.key) == key}
