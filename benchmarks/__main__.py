@@ -2,7 +2,19 @@
 import subprocess
 import sys
 
-from benchmarks import faults, files, footprint, racks, receivers, solvers, starts, streams, surveys
+from benchmarks import (
+    clocks,
+    faults,
+    files,
+    footprint,
+    payload,
+    racks,
+    receivers,
+    solvers,
+    starts,
+    streams,
+    surveys,
+)
 
 BENCHMARKS = {
     "apply": streams.apply_weights,
@@ -20,8 +32,12 @@ BENCHMARKS = {
     "memory": footprint.long_run,
     "limit": footprint.most_receivers,
     "network": footprint.network_bytes,
+    "frames": payload.lost_frames,
+    "turnaround": payload.turnaround,
     "starts": starts.fresh_starts,
     "faults": faults.single_faults,
+    "clocks": clocks.other_clocks,
+    "steady": clocks.steady_arrays,
     "racks": racks.random_racks,
     "surveys": surveys.unknown_racks,
 }
