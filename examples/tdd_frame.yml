@@ -1,4 +1,4 @@
-# `b210_tdd` at a rate that leaves two cores time for payload and a window, for `tdd_beam.grc`.
+# `b210_tdd` at a low rate, with a longer period for payload. It is the default of `tdd_beam.grc`.
 name: tdd_frame
 antennas: 4
 wiring: all_pairs

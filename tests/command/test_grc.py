@@ -17,6 +17,7 @@ from gnuradio import arraycal, blocks, gr
 from PyQt5 import QtWidgets
 
 import arraycal as ac
+from arraycal.cli.grc import local_copy
 from flowgraphs import COMMAND, ROOT, SIZE, execute, post, running, wait_for
 
 GRCC = [sys.executable, shutil.which("grcc")]
@@ -129,10 +130,19 @@ def test_the_tracked_beam_stays_on_target_and_the_other_is_lost(compiled, applic
     assert untracked < 0.7 < 0.98 < np.median(levels[1].data()[:80])
 
 
+@pytest.mark.parametrize("is_own", [False, True])
 def test_the_downlink_beam_from_the_uplink_pilot_adds_up_only_after_calibration(
-    compiled, application
+    is_own, compiled, application, here
 ):
-    graph, levels = built(compiled, "tdd_beam"), [blocks.probe_signal_f() for _ in range(2)]
+    if is_own:  # as the walk-through has it, at the default rate and with weak links
+        array = ac.load_array("example:b210_tdd").replace(simulation={"preset": "air"})
+        array.save(path := "it's mine.yml")
+        copy = local_copy("example:tdd_beam", path, virtual=True)
+        paths = {"GRC_BLOCKS_PATH": str(ROOT / "grc"), "HOME": str(here)}
+        assert execute(*GRCC, "-o", here, copy, env=paths).returncode == 0
+    graph = built(here if is_own else compiled, "tdd_beam")
+    assert graph.schedule.rate == (1e6 if is_own else 250e3)
+    levels = [blocks.probe_signal_f() for _ in range(2)]
     graph.connect(graph.calibrated_db, levels[0])
     graph.connect(graph.plain_db, levels[1])
     if hasattr(graph, "flowgraph_started"):  # later versions of GRC make their probes wait for it
