@@ -102,6 +102,16 @@ class Calibration:
         if not self.mode:
             vars(self)["mode"] = "full" if "alpha" in self.gains else "relative"
 
+    def __repr__(self) -> str:
+        from arraycal.core.summary import as_text
+
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        from arraycal.core.summary import as_html
+
+        return as_html(self)
+
     @property
     def antennas(self) -> int:
         return len(self.valid)

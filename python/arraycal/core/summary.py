@@ -1,12 +1,112 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""A calibration in words and table cells, for the terminal and the report."""
+"""A calibration in words and table cells, for the terminal, the notebook and the report."""
+
+import html
+import re
+from collections.abc import Collection
 
 import numpy as np
 
 from arraycal.core import budget
-from arraycal.core.calibration import Calibration, has_band
+from arraycal.core.calibration import Calibration, has_band, main_gains
 from arraycal.core.catalogue import OUT_OF_TOLERANCE, Severity, severity_of
+from arraycal.core.findings import Finding
 from arraycal.core.gains import DB_PER_NEPER, Gains
+
+Rows = list[list[str]]
+"""A table, whose first row is its header."""
+
+_MODES_IN_WORDS = {"rx": "Receiver", "tx": "Transmitter"}
+_MOST_ROWS = 16
+_MOST_FINDINGS = 8
+
+
+def summary(
+    calibration: Calibration, external: Collection[int] = (), brief: bool = False
+) -> list[str | Rows]:
+    """The sentences and tables that present a calibration, in the order in which they are read.
+
+    An `external` antenna that has no coefficient, such as a probe, is left out. A `brief` summary
+    has a bounded length, however large the array is.
+    """
+    shown = [m for m, is_valid in enumerate(calibration.valid) if is_valid or m not in external]
+    kind = _MODES_IN_WORDS.get(calibration.mode, calibration.mode.capitalize())
+    parts: list[str | Rows] = [
+        f"{kind} calibration: {calibration.valid.sum()} of {len(shown)} antennas valid. "
+        "+- is one standard deviation."
+    ]
+    if causes := why_unlocked(calibration):
+        parts.append(f"This result is not locked: {', '.join(causes)}.")
+    parts += _coefficients(calibration, shown, brief)
+    parts += budget_summary(calibration)
+    parts.append(fit_in_words(calibration))
+
+    findings = calibration.findings
+    if not brief or len(findings) <= _MOST_FINDINGS:
+        return [*parts, *map(finding_in_words, findings)]
+    faults_first = sorted(findings, key=lambda finding: not finding.is_fault)
+    rest = f"See .findings for {len(findings) - _MOST_FINDINGS} more."
+    return [*parts, *map(finding_in_words, faults_first[:_MOST_FINDINGS]), rest]
+
+
+def _coefficients(calibration: Calibration, shown: list[int], brief: bool) -> list[str | Rows]:
+    bins = main_gains(calibration).value.shape[1]
+    if bins > 1 and calibration.freq_hz is None:
+        return [f"There are {bins} columns and no freq_hz to place them, so no table is shown."]
+    parts: list[str | Rows] = []
+    if bins > 1:
+        centre_mhz = calibration.centre_hz / 1e6
+        parts.append(f"Shown at {centre_mhz:.9g} MHz, the centre of {bins} frequencies.")
+    for name in calibration.gains:
+        header, *rows = coefficient_rows(calibration, (name,))
+        rows = [rows[m] for m in shown]
+        if brief and len(rows) > _MOST_ROWS:
+            rows = [*rows[:5], ["..."] * len(header), *rows[-5:]]
+        parts.append([header, *rows])
+    return parts
+
+
+def as_text(calibration: Calibration) -> str:
+    parts = summary(calibration, brief=True)
+    return printable("\n".join(part if isinstance(part, str) else aligned(part) for part in parts))
+
+
+def as_html(calibration: Calibration) -> str:
+    def element(tag: str, text: str) -> str:
+        return f"<{tag}>{html.escape(printable(text))}</{tag}>"
+
+    def row(tag: str, cells: list[str]) -> str:
+        return f"<tr>{''.join(element(tag, cell) for cell in cells)}</tr>"
+
+    # Jupyter would typeset text between dollar signs as mathematics, but for these classes.
+    lines = ['<div class="tex2jax_ignore mathjax_ignore">']
+    for part in summary(calibration, brief=True):
+        if isinstance(part, str):
+            lines.append(element("p", part))
+        else:
+            header, *rows = part
+            lines += ["<table><thead>", row("th", header), "</thead><tbody>"]
+            lines += [*(row("td", cells) for cells in rows), "</tbody></table>"]
+    return "\n".join([*lines, "</div>"])
+
+
+def aligned(rows: Rows) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("   ".join(map(str.rjust, row, widths)) for row in rows)
+
+
+def printable(text: str) -> str:
+    """Without control characters, with which text from a file could drive a terminal."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]", "?", text)
+
+
+def finding_in_words(finding: Finding) -> str:
+    return f"{'FAULT' if finding.is_fault else 'note'} {finding.kind}: {finding.message}"
+
+
+def budget_summary(calibration: Calibration) -> list[str | Rows]:
+    rows = budget_rows(calibration)
+    return [rows, advice_on(calibration)] if rows else []
 
 
 def why_unlocked(calibration: Calibration) -> list[str]:
