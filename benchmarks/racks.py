@@ -15,7 +15,7 @@ from arraycal.capture import events
 from arraycal.capture.demultiplexer import Demultiplexer
 from arraycal.core.gains import CHI2_95, parts
 from arraycal.simulation.channel import Channel
-from arraycal.simulation.stream import ChannelStream
+from arraycal.simulation.soundings import captured
 from arraycal.support.threads import one_blas_thread
 from arraycal.tracking.status import Status
 from benchmarks.measuring import Result
@@ -73,20 +73,8 @@ def random_rack(seed: int) -> tuple[ac.ArrayDescription, float]:
     return ac.load_array(description), rng.uniform(15, 35)
 
 
-def captured(channel: Channel, count: int) -> Iterator[events.Event]:
-    """What the demultiplexer makes of so many periods."""
-    array, schedule = channel.array, channel.array.schedule
-    stream = ChannelStream(channel)
-    sent = schedule.samples()
-    demultiplexer = Demultiplexer(array, "", _native.window_sums)
-    silence = np.zeros((array.antennas, schedule.period - schedule.length), np.complex64)
-    for k in range(count):
-        if k < 3 or demultiplexer.is_holding or not demultiplexer.measured:
-            yield from demultiplexer.feed(stream(sent))
-        else:  # what lies between soundings is not looked at, so it is not made
-            yield from demultiplexer.feed(stream(sent[:, : schedule.length]))
-            yield from demultiplexer.feed(silence)
-            stream.skip(silence.shape[1])
+def _events(channel: Channel, count: int) -> Iterator[events.Event]:
+    return captured(channel, Demultiplexer(channel.array, "", _native.window_sums), count)
 
 
 def take(calibrator: ac.Calibrator, event: events.Event) -> None:
@@ -106,7 +94,7 @@ def sound(
     """After each sounding: the calibrator, the truth, and the time of the sounding's middle."""
     channel = Channel.draw(array, snr_db, seed)
     calibrator = ac.Calibrator(array, mode)
-    for event in captured(channel, count):
+    for event in _events(channel, count):
         take(calibrator, event)
         if isinstance(event, events.Sounding):
             yield calibrator, channel, (event.start + array.schedule.middle) / array.schedule.rate
@@ -117,7 +105,7 @@ def statuses(
 ) -> Iterator[Status]:
     """After each sounding, be it measured or dropped."""
     calibrator = ac.Calibrator(array)
-    for event in captured(Channel.draw(array, snr_db, seed), count):
+    for event in _events(Channel.draw(array, snr_db, seed), count):
         take(calibrator, event)
         yield calibrator.status
 

@@ -8,9 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import arraycal as ac
-from arraycal.figures.coefficients import overview_figure
 from arraycal.figures.drawing import PALETTE, new_figure, save_figure
-from arraycal.files.formats import read_measurement
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 ANTENNAS, USER_DEG = 8, 20
@@ -48,9 +46,9 @@ def report() -> None:
     (table,) = re.findall(r"```csv\n(.*?)```", (DOCS / "measurements.md").read_text(), re.S)
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder) / "sounding.csv").write_text(table)
-        measurement = read_measurement(path)
+        (measurement,) = ac.load_measurements(path)
     calibration = ac.estimate(ac.Wiring(measurement.antennas, measurement.pairs()), measurement)
-    save_figure(overview_figure(calibration), DOCS / "images/report.png")
+    save_figure(ac.plot(calibration), DOCS / "images/report.png")
 
 
 if __name__ == "__main__":

@@ -25,8 +25,11 @@ if TYPE_CHECKING:
     from arraycal.errors import ArraycalError as ArraycalError
     from arraycal.estimation.bounds import crlb as crlb
     from arraycal.estimation.lines import measure_lines as measure_lines
+    from arraycal.figures.plots import plot as plot
     from arraycal.files.calibration_file import load_calibration as load_calibration
+    from arraycal.files.loading import load_measurements as load_measurements
     from arraycal.planning.planner import plan as plan
+    from arraycal.simulation.soundings import simulate as simulate
     from arraycal.sounding.correlator import correlate as correlate
     from arraycal.tracking.calibrator import Calibrator as Calibrator
 
@@ -47,8 +50,11 @@ _HOMES = {
     "free_space_paths": "common_source.paths",
     "load_array": "description.array",
     "load_calibration": "files.calibration_file",
+    "load_measurements": "files.loading",
     "measure_lines": "estimation.lines",
     "plan": "planning.planner",
+    "plot": "figures.plots",
+    "simulate": "simulation.soundings",
     "splitter_paths": "common_source.paths",
 }
 __all__ = [*_HOMES, "__version__"]

@@ -13,14 +13,13 @@ from arraycal.core.summary import gain_cells
 from arraycal.description.array import ArrayDescription, load_array
 from arraycal.description.radio import traits_of
 from arraycal.description.simulation import PRESETS
-from arraycal.errors import ArraycalError
 from arraycal.estimation.modes import mode_named
+from arraycal.simulation.soundings import require_affordable
 
 _IMPOSSIBLE = 30.0
 """Chi-square with two degrees of freedom: honest error bars get there once in three million."""
 _WRONG_DELAY = 0.1
 """Samples. It turns the band's edge by 18 degrees."""
-_MOST_SAMPLES = 1 << 32
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,11 +38,7 @@ def execute(given: argparse.Namespace) -> int:
     array = load_array(given.array or f"example:{_example(given)}")
     if given.usrp and not array.simulation.__fields_set__ - {"usrp"}:
         array = array.replace(simulation={"preset": _typical_preset(array)})
-    if given.soundings * array.schedule.period > _MOST_SAMPLES:
-        raise ArraycalError(
-            f"with `sounding.period` at {array.schedule.period / array.schedule.rate:g} s, these "
-            "soundings would take hours to simulate"
-        )
+    require_affordable(array, given.soundings)
     flowgraphs = options.needing_gnuradio("arraycal.cli.flowgraphs")
     endless = given.usrp or given.gui
     count = 0 if endless else given.soundings

@@ -19,6 +19,7 @@ from arraycal.description.sections import TrackingSection
 from arraycal.errors import ArraycalError
 from arraycal.estimation.modes import mode_named
 from arraycal.files.calibration_file import load_calibration
+from arraycal.files.loading import numbers_its_hub
 from arraycal.files.measured import Measured, require_hertz
 from arraycal.files.positions import read_positions
 from arraycal.files.recording import Recording
@@ -71,9 +72,8 @@ def is_wanted(
     """Not if the source or probe is an antenna of the description, or numbered among the others."""
     side = mode_named(given.mode).side
     has_hub = array is not None and bool(array.wiring.external)
-    if side and isinstance(content, Measured) and content.shape is None:
-        own, other = (content.rx, content.tx) if side == "rx" else (content.tx, content.rx)
-        has_hub |= other.max() < own.max() and not np.isin(other, own).any()
+    if side and isinstance(content, Measured):
+        has_hub |= numbers_its_hub(content, side)
     if side and not has_hub:
         return True
     for name in _ONLY_WITHOUT_A_HUB:

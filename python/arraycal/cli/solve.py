@@ -2,7 +2,6 @@
 """Calibrate from a measurement table, a matrix file or a recording."""
 
 import argparse
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,13 +19,11 @@ from arraycal.estimation.lines import measure_lines
 from arraycal.estimation.modes import mode_named
 from arraycal.files import outputs
 from arraycal.files.calibration_file import calibration_text, load_calibration
-from arraycal.files.formats import read_input
+from arraycal.files.loading import parse_axes, read_files
 from arraycal.files.matrices import AXES
 from arraycal.files.measured import Measured
-from arraycal.files.reading import ReadOptions
 from arraycal.files.recording import Recording
 from arraycal.replay import replay
-from arraycal.support import checks
 from arraycal.text import file_io, numbers
 from arraycal.tracking.series import track_series
 
@@ -65,7 +62,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = options.add_sample_formats(parser).add_argument
     add("--variable", metavar="NAME", help="the array, sheet or recording to take, such as meas.H")
-    add("--axes", type=options.parsed_by(_axes), help=f"of that array (default: {','.join(AXES)})")
+    add(
+        "--axes",
+        type=options.parsed_by(parse_axes),
+        help=f"of that array (default: {','.join(AXES)})",
+    )
     one_way.add_arguments(parser)
 
 
@@ -86,7 +87,10 @@ def execute(given: argparse.Namespace) -> int:
     outputs.require_safe(written, [*given.files, *files_of(array), *filter(None, named)])
     known = load_calibration(given.lines_from) if given.lines_from else None
 
-    content = _read(given, array)
+    antennas = given.channels or (array.antennas if array else None)
+    layout = (given.variable, given.axes, given.noise_var, antennas, given.raw)
+    with terminal.progress_bar("Reading") as progress:
+        content = read_files(given.files, given.mode, *layout, progress)
     if isinstance(content, Recording):
         sample_files = [file.path for file in content.files]
         outputs.require_safe(written, [*content.sources, *sample_files])
@@ -139,28 +143,6 @@ def _save_array(result: _Result, known: Calibration | None, path: Path) -> None:
         wiring = measure_lines(array.wiring, measurement, known)
         array = array.with_lines(wiring, measurement.freq_hz)
     array.save(path)
-
-
-def _axes(text: str) -> tuple[str, ...]:
-    short = {"f": "frequency", "freq": "frequency", "time": "sounding", "packet": "sounding"}
-    names = [name.strip().lower() for name in text.split(",")]
-    axes = tuple(checks.one_of("an axis", short.get(name, name), AXES) for name in names)
-    if len(set(axes)) < len(axes):
-        raise ArraycalError("an axis is named twice")
-    return axes
-
-
-def _read(given: argparse.Namespace, array: ArrayDescription | None) -> Measured | Recording:
-    antennas = given.channels or (array.antennas if array else None)
-    side = mode_named(given.mode).side
-    with terminal.progress_bar("Reading") as progress:
-        content = read_input(
-            given.files,
-            ReadOptions(antennas, given.raw, given.variable, given.axes, progress, side),
-        )
-    if isinstance(content, Measured) and given.noise_var is not None:
-        return replace(content, noise_var=np.broadcast_to(given.noise_var, content.y.shape))
-    return content
 
 
 def _with_options(array: ArrayDescription, given: argparse.Namespace) -> ArrayDescription:

@@ -14,6 +14,7 @@ import numpy as np
 from arraycal.cli import interrupts, options, terminal
 from arraycal.core import catalogue
 from arraycal.core.findings import Finding, found
+from arraycal.core.summary import budget_summary
 from arraycal.description.array import ArrayDescription, files_of, read_array
 from arraycal.description.devices import devices_of
 from arraycal.errors import ArraycalError
@@ -144,7 +145,7 @@ def _try(
         )
     terminal.say(f"{run.tally()} {record['accuracy']}")
     if calibration is not None:
-        terminal.print_budget(calibration)
+        terminal.print_parts(budget_summary(calibration))
     return [] if status.state == "locked" else run.problems()
 
 

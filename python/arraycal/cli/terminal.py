@@ -2,28 +2,20 @@
 """What the commands print. Results go to stdout, and all else to stderr."""
 
 import contextlib
-import re
 import sys
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator
 
 from rich import box
 from rich.console import Console
 from rich.progress import Progress
 from rich.table import Table
 
-from arraycal.core.calibration import Calibration, main_gains
+from arraycal.core.calibration import Calibration
 from arraycal.core.findings import Finding
-from arraycal.core.summary import (
-    advice_on,
-    budget_rows,
-    coefficient_rows,
-    fit_in_words,
-    why_unlocked,
-)
+from arraycal.core.summary import Rows, finding_in_words, printable, summary
 
 SUCCESS, REFUSED, FAULT = 0, 1, 3
-_MODES_IN_WORDS = {"rx": "Receiver", "tx": "Transmitter"}
 
 
 def _console(stderr: bool = False) -> Console:
@@ -33,21 +25,16 @@ def _console(stderr: bool = False) -> Console:
     return console
 
 
-def _harmless(text: str) -> str:
-    """Text from a file must not be able to drive the terminal."""
-    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]", "?", text)
-
-
 def say(text: str) -> None:
-    print(_harmless(text), flush=True)
+    print(printable(text), flush=True)
 
 
 def complain(text: str) -> None:
     with contextlib.suppress(OSError):  # there is nowhere left to say so
-        print(_harmless(text), file=sys.stderr, flush=True)
+        print(printable(text), file=sys.stderr, flush=True)
 
 
-def print_table(rows: Sequence[Sequence[str]]) -> None:
+def print_table(rows: Rows) -> None:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for heading in rows[0]:
         table.add_column(heading, justify="right", overflow="fold")
@@ -61,39 +48,19 @@ def print_table(rows: Sequence[Sequence[str]]) -> None:
 
 def print_findings(findings: Iterable[Finding]) -> None:
     for finding in findings:
-        say(f"{'FAULT' if finding.is_fault else 'note'} {finding.kind}: {finding.message}")
+        say(finding_in_words(finding))
+
+
+def print_parts(parts: Iterable[str | Rows]) -> None:
+    for part in parts:
+        if isinstance(part, str):
+            say(part)
+        else:
+            print_table(part)
 
 
 def print_calibration(calibration: Calibration, external: Collection[int] = ()) -> None:
-    """An `external` antenna that has no coefficient, such as a probe, is left out."""
-    shown = [m for m, is_valid in enumerate(calibration.valid) if is_valid or m not in external]
-    kind = _MODES_IN_WORDS.get(calibration.mode, calibration.mode.capitalize())
-    say(
-        f"{kind} calibration: {calibration.valid.sum()} of {len(shown)} antennas valid. "
-        "+- is one standard deviation."
-    )
-    if causes := why_unlocked(calibration):
-        say(f"This result is not locked: {', '.join(causes)}.")
-    bins = main_gains(calibration).value.shape[1]
-    if bins > 1 and calibration.freq_hz is None:
-        say(f"There are {bins} columns and no freq_hz to place them: see --json or the saved file.")
-    else:
-        if bins > 1:
-            say(
-                f"Shown at {calibration.centre_hz / 1e6:.9g} MHz, the centre of {bins} frequencies."
-            )
-        for name in calibration.gains:
-            header, *rows = coefficient_rows(calibration, (name,))
-            print_table([header, *(rows[m] for m in shown)])
-    print_budget(calibration)
-    say(fit_in_words(calibration))
-    print_findings(calibration.findings)
-
-
-def print_budget(calibration: Calibration) -> None:
-    if rows := budget_rows(calibration):
-        print_table(rows)
-        say(advice_on(calibration))
+    print_parts(summary(calibration, external))
 
 
 def tally(measured: int, dropped: Counter[str], what: str = "sounding") -> str:

@@ -52,7 +52,8 @@ def summary(
 def _coefficients(calibration: Calibration, shown: list[int], brief: bool) -> list[str | Rows]:
     bins = main_gains(calibration).value.shape[1]
     if bins > 1 and calibration.freq_hz is None:
-        return [f"There are {bins} columns and no freq_hz to place them, so no table is shown."]
+        others = "--json, the saved file or ac.plot"
+        return [f"There are {bins} columns and no freq_hz to place them: see {others}."]
     parts: list[str | Rows] = []
     if bins > 1:
         centre_mhz = calibration.centre_hz / 1e6

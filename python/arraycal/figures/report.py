@@ -10,20 +10,12 @@ from typing import Any
 import jinja2
 import numpy as np
 
+from arraycal.core import summary
 from arraycal.core.calibration import Calibration, main_quantity
 from arraycal.core.gains import CHI2_95, Gains
-from arraycal.core.summary import (
-    advice_on,
-    budget_rows,
-    coefficient_rows,
-    fit_in_words,
-    gain_cells,
-    verdict_in_words,
-    why_unlocked,
-)
 from arraycal.errors import ArraycalError
-from arraycal.figures.coefficients import change_figure, overview_figure, response_figure
-from arraycal.figures.drawing import rendered
+from arraycal.figures.drawing import new_figure, rendered
+from arraycal.figures.plots import draw_gains, plot
 
 
 def report_page(calibrations: Sequence[tuple[str, Calibration]]) -> str:
@@ -36,33 +28,27 @@ def report_page(calibrations: Sequence[tuple[str, Calibration]]) -> str:
     )
     change = _change(calibrations[0][1], calibrations[1][1]) if len(calibrations) == 2 else None
     sections = [_section(name, calibration) for name, calibration in calibrations]
-    return (
-        environment.get_template("report.html.jinja")
-        .render(change=change, sections=sections)
-        .lstrip()
-    )
+    template = environment.get_template("report.html.jinja")
+    return template.render(change=change, sections=sections).lstrip()
 
 
 def _section(title: str, calibration: Calibration) -> dict[str, Any]:
-    is_wideband = calibration.freq_hz is not None and len(calibration.freq_hz) > 1
     facts = {
         "mode": calibration.mode,
         "made": calibration.time.strftime("%Y-%m-%d %H:%M:%S %Z"),
         "reference": f"antenna {calibration.reference}",
-        "fit": fit_in_words(calibration),
+        "fit": summary.fit_in_words(calibration),
     }
     return {
         "title": title,
-        "quantity": main_quantity(calibration),
-        "verdict": verdict_in_words(calibration),
-        "is_unlocked": bool(why_unlocked(calibration)),
+        "verdict": summary.verdict_in_words(calibration),
+        "is_unlocked": bool(summary.why_unlocked(calibration)),
         "findings": [(finding.kind, finding.message) for finding in calibration.findings],
         "facts": facts | calibration.settings.in_words(),
-        "overview": _embedded(overview_figure(calibration)),
-        "responses": _embedded(response_figure(calibration)) if is_wideband else None,
-        "rows": coefficient_rows(calibration),
-        "budget": budget_rows(calibration),
-        "advice": advice_on(calibration),
+        "figure": _embedded(plot(calibration)),
+        "rows": summary.coefficient_rows(calibration),
+        "budget": summary.budget_rows(calibration),
+        "advice": summary.advice_on(calibration),
     }
 
 
@@ -86,8 +72,11 @@ def _change(first: Calibration, second: Calibration) -> dict[str, Any]:
     # At this level, an unchanged array has one antenna marked in one comparison of twenty.
     moved = both & (change.distance(np.ones(1))[:, 0] > CHI2_95 + 2 * np.log(both.sum()))
 
+    figure = new_figure(10, 4)
+    draw_gains(figure, {f"change of {name}": change}, both)
     before, after = first.settings.in_words(), second.settings.in_words()
-    rows = [[str(m), *cells, "yes" * int(moved[m])] for m, cells in enumerate(gain_cells(change))]
+    cells = summary.gain_cells(change)
+    rows = [[str(m), *cells[m], "yes" if moved[m] else ""] for m in range(len(both))]
     return {
         "quantity": name,
         "reference": common,
@@ -99,7 +88,7 @@ def _change(first: Calibration, second: Calibration) -> dict[str, Any]:
             for key in asdict(first.settings)
             if before.get(key) != after.get(key)
         ],
-        "figure": _embedded(change_figure(change, both, name)),
+        "figure": _embedded(figure),
         "rows": [["antenna", "change, dB", "change, degrees", "beyond the error bars"], *rows],
     }
 

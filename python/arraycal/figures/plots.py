@@ -1,0 +1,135 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""`plot`, and the figure that it draws of each kind of result."""
+
+import textwrap
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from arraycal.core.calibration import Calibration, main_gains
+from arraycal.core.gains import DB_PER_NEPER, Gains
+from arraycal.core.response import delay_response, delay_s
+from arraycal.core.summary import printable, verdict_in_words
+from arraycal.errors import ArraycalError
+from arraycal.figures import health
+from arraycal.figures.drawing import PALETTE, draw_wiring, new_figure
+from arraycal.figures.layout import radial_layout
+
+_MOST_DRAWN_LINKS = 5000
+_MOST_CURVES = 64
+_MOST_NAMED_CURVES = 10
+
+
+def plot(thing: Any) -> Figure:
+    """Draws a calibration: its links, its coefficients, and their course across any band.
+
+    The figure shows itself in a notebook. Elsewhere, call its `savefig`. It needs no display, and
+    pyplot does not know of it.
+
+    Args:
+        thing: a `Calibration`.
+
+    Raises:
+        ArraycalError: if it is of another kind.
+    """
+    for kind, draw in _FIGURES.items():
+        if isinstance(thing, kind):
+            return draw(thing)
+    kinds = " or a ".join(kind.__name__ for kind in _FIGURES)
+    raise ArraycalError(f"plot takes a {kinds}, not {type(thing).__name__}")
+
+
+def _calibration_figure(calibration: Calibration) -> Figure:
+    has_columns = main_gains(calibration).value.shape[1] > 1
+    panels = []
+    if calibration.freq_hz is not None or not has_columns:
+        panels.append(_draw_overview)
+    if has_columns:
+        panels.append(_draw_responses)
+    figure = new_figure(10, 0.4 + 4.2 * len(panels))
+    verdict = textwrap.fill(printable(verdict_in_words(calibration)), 110, max_lines=2)
+    figure.suptitle(verdict, fontsize=11, parse_math=False)
+    for draw, part in zip(panels, figure.subfigures(len(panels), squeeze=False).flat, strict=True):
+        draw(part, calibration)
+    return figure
+
+
+_FIGURES: dict[type, Callable[[Any], Figure]] = {Calibration: _calibration_figure}
+"""`plot` draws another kind of result once that has a row here."""
+
+
+def _draw_overview(part: Any, calibration: Calibration) -> None:
+    if len(calibration.links):
+        links, part = part.subfigures(1, 2, width_ratios=[2, 3])
+        _draw_links(links.subplots(), calibration)
+    at_centre = {name: calibration.at(None, name) for name in calibration.gains}
+    draw_gains(part, at_centre, calibration.valid)
+
+
+def _draw_links(axes: Any, calibration: Calibration) -> None:
+    ends = calibration.links
+    findings = [(finding.kind, finding.antennas) for finding in calibration.findings]
+    states = health.link_health(ends, calibration.link_used, calibration.link_snr_db, findings)
+    # The links in trouble come last, so that they lie on top and are never the ones left out.
+    drawn = np.argsort(states != "good", kind="stable")[-_MOST_DRAWN_LINKS:]
+    # A source or a probe has no coefficient either, but nothing is wrong with it.
+    is_named = np.isin(np.arange(calibration.antennas), [m for _, ms in findings for m in ms])
+    invalid = np.where(is_named, health.COLOURS["unused"], health.COLOURS["unknown"])
+    antenna_colours = np.where(calibration.valid, PALETTE[0], invalid).tolist()
+    link_colours = [health.COLOURS[state] for state in states[drawn]]
+    places = radial_layout(calibration.antennas, ends, calibration.reference)
+    draw_wiring(axes, places, ends[drawn], calibration.reference, link_colours, antenna_colours)
+    for state, label in health.LEGEND.items():
+        axes.plot([], [], color=health.COLOURS[state], label=label)
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, fontsize=7, frameon=False)
+
+
+def draw_gains(part: Any, quantities: Mapping[str, Gains], valid: np.ndarray) -> None:
+    """Each antenna's gain and phase at one frequency, with the quantities side by side."""
+    both = part.subplots(2, sharex=True)
+    scales = (DB_PER_NEPER, np.degrees(1))
+    for k, (name, gains) in enumerate(quantities.items()):
+        place = np.flatnonzero(valid) + 0.2 * (k - (len(quantities) - 1) / 2)
+        log = np.log(gains.value[valid, 0])
+        bars = np.nan_to_num(1.96 * np.sqrt(gains.var[:, valid, 0]), posinf=0)
+        for axes, value, bar, scale in zip(both, (log.real, log.imag), bars, scales, strict=True):
+            axes.errorbar(place, value * scale, bar * scale, fmt=".", c=PALETTE[k], label=name)
+    for axes, label in zip(both, ("gain, dB", "phase, degrees"), strict=True):
+        for m in np.flatnonzero(~valid):
+            axes.axvspan(m - 0.4, m + 0.4, color=health.COLOURS["unknown"], alpha=0.25)
+        axes.set(ylabel=label, xlim=(-0.5, len(valid) - 0.5))
+        axes.xaxis.get_major_locator().set_params(integer=True)
+        axes.grid(alpha=0.3)
+    intervals = "with 95% intervals" if bars.any() else "without error bars"
+    both[0].set_title(f"{', '.join(quantities)}, {intervals}", fontsize=10)
+    both[1].set_xlabel("antenna" if valid.all() else "antenna; a shaded one has no coefficient")
+    if len(quantities) > 1:
+        both[0].legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=8)
+
+
+def _draw_responses(part: Any, calibration: Calibration) -> None:
+    """A curve for each antenna. Its delay is taken out, as that would hide all else."""
+    shown, freq_hz = np.flatnonzero(calibration.valid)[:_MOST_CURVES], calibration.freq_hz
+    columns = part.subplots(2, len(calibration.gains), sharex=True, squeeze=False).T
+    for (gain, phase), (name, gains) in zip(columns, calibration.gains.items(), strict=True):
+        value = gains.value[shown]
+        if freq_hz is None:
+            x = np.arange(value.shape[1])
+            phase.set_xlabel("column of the measurement")
+        else:
+            own_delay = delay_s(gains, freq_hz)[shown]
+            value = value / delay_response(own_delay, freq_hz - calibration.centre_hz)
+            x, value = np.sort(freq_hz) / 1e6, value[:, np.argsort(freq_hz)]
+            phase.set_xlabel("frequency, MHz")
+            phase.ticklabel_format(axis="x", useOffset=False)
+            phase.locator_params(axis="x", nbins=9 // len(columns))
+        curves = gain.plot(x, 20 * np.log10(abs(value)).T, lw=0.9)
+        phase.plot(x, np.degrees(np.unwrap(np.angle(value))).T, lw=0.9)
+        gain.set_title(f"{name} of {len(shown)} antennas", fontsize=10)
+    columns[0, 0].set_ylabel("gain, dB")
+    columns[0, 1].set_ylabel("phase, degrees" if freq_hz is None else "phase less delay, degrees")
+    if 0 < len(shown) <= _MOST_NAMED_CURVES:
+        style = {"loc": "upper left", "bbox_to_anchor": (1, 1), "fontsize": 7}
+        gain.legend(curves, shown, title="antenna", ncols=1 + (len(shown) > 5), **style)
