@@ -10,6 +10,15 @@ def solved(*arguments, code=0):
     return ac.load_calibration("out.json")
 
 
+def printed(capsys, *arguments, code=0):
+    """What a command prints, which must end with that code."""
+    capsys.readouterr()
+    ended_with = main(list(map(str, arguments)))
+    out, err = capsys.readouterr()
+    assert ended_with == code, out + err
+    return out
+
+
 def refusal(capsys, *arguments):
     """The last line that a refused command prints."""
     assert main(list(map(str, arguments))) == 1

@@ -38,11 +38,11 @@ def running(graph):
         graph.wait()
 
 
-def wait_for(condition, timeout_s=40):
+def wait_for(condition, timeout_s=40, every_s=0.01):
     deadline = time.monotonic() + timeout_s
     while not condition():
         assert time.monotonic() < deadline, "the condition did not come true in time"
-        time.sleep(0.01)
+        time.sleep(every_s)
 
 
 def connect(graph, ports, *chain):

@@ -40,6 +40,7 @@ def test_the_large_buffers_of_many_channels_hold_no_sample_back():
     np.testing.assert_array_equal([sink.data() for sink in sinks], x)
 
 
+@pytest.mark.real_time
 @pytest.mark.parametrize("taps", [0, 16])
 def test_all_channels_switch_on_the_tagged_sample(taps):
     graph, block = gr.top_block(), arraycal.apply_calibration(3, taps=taps)

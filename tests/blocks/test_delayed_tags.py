@@ -96,6 +96,7 @@ def test_a_received_burst_at_the_end_of_a_stream_comes_out_whole():
         np.testing.assert_allclose(sink.data()[at : at + length], x[1000:], atol=0.1)
 
 
+@pytest.mark.real_time
 @pytest.mark.parametrize("taps", [0, 16])
 def test_rx_time_stays_true_while_the_shifts_change(taps):
     """Each sample's value is its time, in samples. A thousand are lost in the middle."""
@@ -126,6 +127,7 @@ def test_rx_time_stays_true_while_the_shifts_change(taps):
         np.testing.assert_allclose(values[is_a_sample], told[is_a_sample], atol=0.3)
 
 
+@pytest.mark.real_time
 @pytest.mark.parametrize("mutes", [False, True])
 def test_what_was_not_corrected_under_a_lock_is_tagged_or_muted(mutes):
     graph, block = gr.top_block(), arraycal.apply_calibration(1, mute_unlocked=mutes)

@@ -98,6 +98,7 @@ def test_a_slow_estimator_drops_old_work_and_solves_the_newest(monkeypatch):
     np.testing.assert_allclose(coefficients.vector(-1), [1, -1, 1j], atol=1e-6)
 
 
+@pytest.mark.real_time
 def test_the_status_becomes_lost_when_soundings_stop():
     graph, block, _, status = estimator_graph(STAR | {"tracking": {"timeout": 0.3}})
     with running(graph):

@@ -6,6 +6,7 @@ import sys
 import pytest
 
 from flowgraphs import execute
+from marks import real_time
 
 
 def test_a_script_that_keeps_no_reference_to_a_block_works():
@@ -51,6 +52,7 @@ print(store.num_messages())
     assert (done.returncode, done.stdout) == (0, "1\n")
 
 
+@pytest.mark.real_time
 def test_a_sink_that_outlives_its_flowgraph_can_still_send_notices():
     script = """
 import gc, pmt
@@ -100,7 +102,9 @@ print("survived")
     assert (done.returncode, done.stdout) == (0, "survived\n"), done.stderr
 
 
-@pytest.mark.parametrize(("example", "radios"), [("star", "simulated"), ("n310", "virtual")])
+@pytest.mark.parametrize(
+    ("example", "radios"), [("star", "simulated"), real_time("n310", "virtual")]
+)
 def test_discarded_flowgraphs_give_their_buffers_back(example, radios):
     script = f"""
 from gnuradio import arraycal, gr
@@ -121,6 +125,7 @@ for _ in range(3):
     assert later == [first, first]
 
 
+@pytest.mark.real_time
 def test_the_radios_last_notices_come_before_the_libraries_are_unloaded():
     script = """
 import atexit, time

@@ -10,7 +10,9 @@ import arraycal as ac
 from arraycal.cli import demo
 from arraycal.cli.main import main
 from arraycal.study.experiments import spectral_efficiency
-from flowgraphs import COMMAND, ROOT, execute
+from commands import printed
+from flowgraphs import ROOT
+from marks import real_time
 
 SAMPLES = ROOT / "tests/files/samples"
 TABLE = str(SAMPLES / "measurement.csv")
@@ -23,12 +25,18 @@ def in_scratch_folder(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     "options",
-    [[], ["--mode", "full"], ["--usrp"], ["-a", "example:wideband"], ["-a", "example:drifting"]],
+    [
+        [],
+        ["--mode", "full"],
+        real_time(["--usrp"]),
+        ["-a", "example:wideband"],
+        ["-a", "example:drifting"],
+    ],
 )
-def test_the_demo_passes(options):
-    done = execute(*COMMAND, "demo", *options)
-    assert (done.returncode, done.stdout.splitlines()[-1][:6]) == (0, "PASSED")
-    assert "before calibration" in done.stdout
+def test_the_demo_passes(options, capsys):
+    said = printed(capsys, "demo", *options)
+    assert said.splitlines()[-1].startswith("PASSED")
+    assert "before calibration" in said
 
 
 def test_the_demo_fails_when_the_calibration_is_wrong_or_absent(monkeypatch, capsys):
@@ -164,14 +172,12 @@ def test_zero_forcing_has_its_closed_form_rate():
     )
 
 
-def test_a_live_run_and_the_replay_of_its_recording_agree(tmp_path):
+@pytest.mark.real_time
+def test_a_live_run_and_the_replay_of_its_recording_agree(capsys):
     faults = {"usrp": {"late_bursts": [1], "overflow_bursts": [3], "notice_delay": 0.3}}
     ac.load_array("example:b210_pair").replace(simulation=faults).save("array.yml")
-    live = execute(
-        *COMMAND, "run", "array.yml", "--virtual", "-n", 6, "--record", "r", "-o", "live.json"
-    )
-    assert live.returncode == 0
-    assert "late_burst" in live.stdout
+    run = ["run", "array.yml", "--virtual", "-n", 6, "--record", "r", "-o", "live.json"]
+    assert "late_burst" in printed(capsys, *run)
     assert main(["solve", "r.sigmf-meta", "-o", "again.json"]) == 0
     first, second = map(ac.load_calibration, ("live.json", "again.json"))
     np.testing.assert_allclose(second.c, first.c, atol=1e-6)
@@ -182,11 +188,10 @@ def test_a_live_run_and_the_replay_of_its_recording_agree(tmp_path):
     )
 
 
-def test_a_live_run_that_hears_nothing_ends_with_the_cause():
+@pytest.mark.real_time
+def test_a_live_run_that_hears_nothing_ends_with_the_cause(capsys):
     ac.load_array("example:n310").replace(simulation={"delay": 3000}).save("array.yml")
-    done = execute(*COMMAND, "run", "array.yml", "--virtual")
-    assert done.returncode == 3
-    assert "sounding.max_delay" in done.stdout
+    assert "sounding.max_delay" in printed(capsys, "run", "array.yml", "--virtual", code=3)
 
 
 def test_a_report_is_self_contained_and_keeps_text_as_text(tmp_path):

@@ -26,9 +26,12 @@ def examples(page):
     return re.findall(r"^```(sh|python|yaml|csv|output)\n(.*?)^```", page.read_text(), re.M | re.S)
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if examples(page)], ids=lambda page: page.stem
-)
+def case_of(page):
+    has_radios = any(re.search("virtual|--usrp", text) for _, text in examples(page))
+    return pytest.param(page, id=page.stem, marks=[pytest.mark.real_time] * has_radios)
+
+
+@pytest.mark.parametrize("page", [case_of(page) for page in PAGES if examples(page)])
 def test_the_examples_work(page, tmp_path):
     (tmp_path / "scripts").mkdir()
     for wrapper in (tmp_path / "arraycal", tmp_path / "scripts/arraycal"):

@@ -3,6 +3,7 @@ import pytest
 
 from arraycal.cli import usb_radios
 from arraycal.version import gnuradio_refusal
+from flowgraphs import COMMAND, ROOT, execute
 
 
 @pytest.mark.parametrize("version", ["3.8.2.0", "3.10.1.1", "v3.10.4.0-12-gabc"])
@@ -23,3 +24,16 @@ def test_what_a_b210_lacks_is_named_with_its_remedy(tmp_path, monkeypatch):
     assert list(usb_radios.missing_parts()) == []
     monkeypatch.setenv("PATH", str(tmp_path))
     assert [remedy for _, remedy in usb_radios.missing_parts()] == ["Install the package uhd-host."]
+
+
+def test_doctor_finds_that_grc_lacks_the_blocks_and_its_fix_makes_examples_run(tmp_path):
+    home = {"HOME": str(tmp_path)}
+    before = execute(*COMMAND, "doctor", env=home)
+    if before.returncode == 0:
+        pytest.skip("the blocks are installed system-wide")
+    assert [
+        line.split(":")[0] for line in before.stdout.splitlines() if line.startswith("FIX")
+    ] == ["FIX GRC"]
+    assert execute(*COMMAND, "doctor", "--fix", env=home).returncode == 0
+    done = execute("grcc", "-r", "-o", tmp_path, ROOT / "examples/relative_star.grc", env=home)
+    assert done.stdout.count("c_std") == 5, done.stdout + done.stderr

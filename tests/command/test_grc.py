@@ -3,7 +3,6 @@
 
 import importlib.util
 import inspect
-import shutil
 import signal
 import subprocess
 import sys
@@ -19,8 +18,9 @@ from PyQt5 import QtWidgets
 import arraycal as ac
 from arraycal.cli.grc import local_copy
 from flowgraphs import COMMAND, ROOT, SIZE, execute, post, running, wait_for
+from marks import slow
 
-GRCC = [sys.executable, shutil.which("grcc")]
+pytestmark = pytest.mark.real_time
 EXAMPLES = {path.stem for path in (ROOT / "examples").glob("*.grc")}
 ON_RADIOS = ("b210_pair", "x310_pair", "n310", "x410")
 HALF_DUPLEX = ("b210_tdd", "x310_tdd")
@@ -28,16 +28,9 @@ FINITE = ("relative_star", "full_chain")
 
 
 @pytest.fixture(scope="module")
-def compiled(tmp_path_factory):
+def compiled(tmp_path_factory, grcc):
     folder = tmp_path_factory.mktemp("compiled")
-    sources = sorted((ROOT / "examples").glob("*.grc"))
-    done = execute(
-        *GRCC,
-        "-o",
-        folder,
-        *sources,
-        env={"GRC_BLOCKS_PATH": str(ROOT / "grc"), "HOME": str(folder)},
-    )
+    done = grcc(folder, *sorted((ROOT / "examples").glob("*.grc")))
     assert done.returncode == 0, done.stdout + done.stderr
     return folder
 
@@ -92,7 +85,10 @@ def test_the_finite_examples_print_five_sets_of_coefficients(name, compiled):
     )
 
 
-@pytest.mark.parametrize("name", [*ON_RADIOS, *HALF_DUPLEX, "quick_start"])
+@pytest.mark.parametrize(
+    "name",
+    ["b210_pair", "n310", "b210_tdd", "quick_start", *map(slow, ("x310_pair", "x410", "x310_tdd"))],
+)
 def test_the_live_examples_lock(name, compiled, application):
     graph = built(compiled, name)
     with running(graph):
@@ -104,7 +100,7 @@ def test_the_live_examples_lock(name, compiled, application):
         )
 
 
-@pytest.mark.parametrize("name", [*ON_RADIOS, "quick_start"])
+@pytest.mark.parametrize("name", ["quick_start", "b210_pair", *map(slow, ON_RADIOS[1:])])
 def test_the_live_examples_show_why_soundings_are_dropped(name, compiled, application, monkeypatch):
     graph = built(compiled, name)
     demultiplexer = getattr(graph, "calibrator", graph).demux.demultiplexer
@@ -130,16 +126,15 @@ def test_the_tracked_beam_stays_on_target_and_the_other_is_lost(compiled, applic
     assert untracked < 0.7 < 0.98 < np.median(levels[1].data()[:80])
 
 
-@pytest.mark.parametrize("is_own", [False, True])
+@pytest.mark.parametrize("is_own", [False, slow(True)])
 def test_the_downlink_beam_from_the_uplink_pilot_adds_up_only_after_calibration(
-    is_own, compiled, application, here
+    is_own, compiled, application, here, grcc
 ):
     if is_own:  # as the walk-through has it, at the default rate and with weak links
         array = ac.load_array("example:b210_tdd").replace(simulation={"preset": "air"})
         array.save(path := "it's mine.yml")
         copy = local_copy("example:tdd_beam", path, virtual=True)
-        paths = {"GRC_BLOCKS_PATH": str(ROOT / "grc"), "HOME": str(here)}
-        assert execute(*GRCC, "-o", here, copy, env=paths).returncode == 0
+        assert grcc(here, copy).returncode == 0
     graph = built(here if is_own else compiled, "tdd_beam")
     assert graph.schedule.rate == (1e6 if is_own else 250e3)
     levels = [blocks.probe_signal_f() for _ in range(2)]
@@ -209,17 +204,11 @@ def test_the_network_examples_calibrate_together(compiled, application, tmp_path
     assert estimator.estimator.calibration.valid.all()
 
 
-def test_a_failed_assert_stops_grcc(tmp_path):
+def test_a_failed_assert_stops_grcc(tmp_path, grcc):
     (tmp_path / "bad.grc").write_text(
         (ROOT / "examples/relative_star.grc").read_text().replace("frames: '5'", "frames: '-1'")
     )
-    done = execute(
-        *GRCC,
-        "-o",
-        tmp_path,
-        tmp_path / "bad.grc",
-        env={"GRC_BLOCKS_PATH": str(ROOT / "grc"), "HOME": str(tmp_path)},
-    )
+    done = grcc(tmp_path, tmp_path / "bad.grc")
     assert done.returncode == 1
     assert "frames >= 0" in done.stdout + done.stderr
 
@@ -249,7 +238,7 @@ def test_the_monitor_shows_faults_at_128_antennas_and_keeps_no_queue(application
     assert not monitor.widget.grab().isNull()
 
 
-@pytest.mark.parametrize("mode", ["relative", "rx"])
+@pytest.mark.parametrize("mode", ["relative", slow("rx")])
 def test_the_demos_window_opens_and_closes_cleanly(mode, tmp_path):
     options = ["--gui", "--mode", mode, "-o", tmp_path / "cal.json"]
     process = subprocess.Popen([*COMMAND, "demo", *options])
@@ -260,16 +249,3 @@ def test_the_demos_window_opens_and_closes_cleanly(mode, tmp_path):
         assert process.wait(20) == 0
     finally:
         process.kill()
-
-
-def test_doctor_finds_that_grc_lacks_the_blocks_and_its_fix_makes_examples_run(tmp_path):
-    home = {"HOME": str(tmp_path)}
-    before = execute(*COMMAND, "doctor", env=home)
-    if before.returncode == 0:
-        pytest.skip("the blocks are installed system-wide")
-    assert [
-        line.split(":")[0] for line in before.stdout.splitlines() if line.startswith("FIX")
-    ] == ["FIX GRC"]
-    assert execute(*COMMAND, "doctor", "--fix", env=home).returncode == 0
-    done = execute(GRCC[1], "-r", "-o", tmp_path, ROOT / "examples/relative_star.grc", env=home)
-    assert done.stdout.count("c_std") == 5, done.stdout + done.stderr

@@ -9,22 +9,19 @@ import pytest
 
 from flowgraphs import ROOT, execute
 
-pytestmark = pytest.mark.timeout(500)
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
 SYSTEM_PYTHON = sys._base_executable
 TABLE = ROOT / "tests/files/samples/measurement.csv"
 
 
 @pytest.fixture
 def sh(tmp_path):
-    """Runs a command that must succeed, without starving the tests that run in real time."""
+    """Runs a command that must succeed."""
 
     def run(*arguments, **env):
         done = execute(
-            "nice",
-            "-n",
-            "15",
             *arguments,
-            timeout_s=480,
+            timeout_s=880,
             cwd=tmp_path,
             env={"CMAKE_BUILD_PARALLEL_LEVEL": "2"} | env,
         )
@@ -34,7 +31,6 @@ def sh(tmp_path):
     return run
 
 
-@pytest.mark.slow
 def test_a_wheel_from_a_git_url_runs_the_demo_and_leaves_gnu_radio_working(sh, tmp_path):
     if not (ROOT / ".git").exists():
         pytest.skip("this is not a git checkout")

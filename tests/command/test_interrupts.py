@@ -78,6 +78,7 @@ def pressed(process):
     return process.communicate(timeout=60)[1]
 
 
+@pytest.mark.real_time
 @pytest.mark.parametrize("after_s", [0, 0.35, 0.7, 1.05])
 def test_at_any_time_while_it_starts(after_s, tmp_path):
     process = started("demo -n 9999", tmp_path)
@@ -87,6 +88,7 @@ def test_at_any_time_while_it_starts(after_s, tmp_path):
     assert "Traceback" not in pressed(process)
 
 
+@pytest.mark.real_time
 def test_while_the_surveys_second_process_starts(tmp_path):
     process = started("survey example:b210_tdd --virtual -o o.yml", tmp_path)
     wait_for(lambda: has_child_with_numpy(process.pid))

@@ -21,6 +21,7 @@ from arraycal.files.recorder import Recorder
 from arraycal.study import experiments
 from commands import refusal
 from flowgraphs import COMMAND, ROOT, execute
+from marks import real_time
 
 TABLE = "rx,tx,re,im\n0,1,0.1,0\n1,0,0,0.1\n"
 
@@ -198,7 +199,7 @@ def test_a_block_does_not_save_over_its_description(files):
 
 
 @pytest.mark.parametrize(
-    "command", ["demo -n 2", "demo --mode rx -n 2", "run r.yml --virtual -n 3"]
+    "command", ["demo -n 2", "demo --mode rx -n 2", real_time("run r.yml --virtual -n 3")]
 )
 def test_a_save_that_fails_gives_an_error(command, files):
     done = execute(*COMMAND, *command.split(), "-o", "/dev/full")

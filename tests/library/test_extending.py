@@ -48,6 +48,7 @@ def test_a_new_finding_has_its_words_and_its_severity(monkeypatch):
     )
 
 
+@pytest.mark.real_time
 def test_a_new_radio_model_runs_on_the_virtual_usrp(monkeypatch):
     monkeypatch.setitem(radio.MODELS, "other", replace(radio.MODELS["n310"], rx_port="RX7"))
     live = Live(described(radio={"model": "other"})).run(2)

@@ -61,6 +61,7 @@ def test_payload_is_never_taken_for_the_source(told_by):
         np.testing.assert_allclose(coefficients.metadata(k)["beta"], beta, rtol=0.01)
 
 
+@pytest.mark.real_time
 def test_it_asks_for_the_source_and_waits_until_it_is_told_that_it_is_on():
     x, beta, _ = received(4, 2, 16384, 30, spread=0)
     graph = gr.top_block()

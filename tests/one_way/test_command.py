@@ -8,8 +8,8 @@ import pytest
 
 import arraycal as ac
 from arraycal.cli.main import main
-from commands import solved
-from flowgraphs import COMMAND, execute
+from commands import printed, solved
+from marks import real_time
 from splitter import kinds, received
 
 DEGREES = [0, 40, -75, 130]
@@ -81,15 +81,14 @@ def test_a_long_recording_is_read_in_constant_memory_and_a_jump_is_reported(here
     np.testing.assert_allclose(ac.load_calibration("out.csv").delay_s("beta"), delay, atol=0.02)
 
 
-@pytest.mark.parametrize("options", ["--mode rx", "--mode tx", "--mode rx --usrp -n 4"])
-def test_the_demos_pass(options):
-    done = execute(*COMMAND, "demo", *options.split())
-    assert (done.returncode, "PASSED" in done.stdout) == (0, True), done.stdout + done.stderr
+@pytest.mark.parametrize("options", ["--mode rx", "--mode tx", real_time("--mode rx --usrp -n 4")])
+def test_the_demos_pass(options, capsys):
+    assert "PASSED" in printed(capsys, "demo", *options.split())
 
 
 def test_a_probe_is_not_listed_as_an_invalid_antenna(here, capsys):
     (here / "y.csv").write_text("rx,tx,y,noise_var\n2,0,1,1e-6\n2,1,1j,1e-6\n")
     (here / "a.yml").write_text("antennas: 3\nwiring: star\nexternal: [2]\n")
     assert main(["solve", "y.csv", "--mode", "tx", "--array", "a.yml"]) == 0
-    printed = capsys.readouterr().out
-    assert "2 of 2 antennas valid" in printed and "invalid" not in printed
+    said = capsys.readouterr().out
+    assert "2 of 2 antennas valid" in said and "invalid" not in said

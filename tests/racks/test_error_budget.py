@@ -12,11 +12,13 @@ from arraycal.core import budget
 from arraycal.simulation.channel import Channel
 from arraycal.simulation.stream import ChannelStream
 from flawed import BETWEEN_BOARDS, error_in_bars, rack, sounded
+from marks import slow
 from synthetic import Truth, gaussian, grid, kinds, matrix, noisy
 
 
-def test_random_racks_are_never_locked_and_wrong():
-    outcomes = [judge_rack(seed) for seed in range(1000, 1014)]
+@pytest.mark.parametrize("racks", [7, slow(14)])  # there are seven wirings
+def test_random_racks_are_never_locked_and_wrong(racks):
+    outcomes = [judge_rack(seed) for seed in range(1000, 1000 + racks)]
     assert sum(o.covered for o in outcomes) > 0.93 * sum(o.counted for o in outcomes) > 500
     assert not any(o.confidently_wrong for o in outcomes)
     easy = [o for o in outcomes if o.is_easy]

@@ -12,6 +12,7 @@ from gnuradio.arraycal.radio.virtual_rack import VirtualRack
 import arraycal as ac
 from flowgraphs import COMMAND, Inbox, execute, run
 from live import Live, described
+from marks import slow
 
 
 def pps_times(live):
@@ -20,7 +21,7 @@ def pps_times(live):
     return [radio.source.get_time_last_pps(0).get_real_secs() for radio in live.radios.radios]
 
 
-@pytest.mark.parametrize("clock", [None, "16 MHz"])
+@pytest.mark.parametrize("clock", [None, slow("16 MHz")])
 def test_two_b210s_keep_their_common_time(clock):
     live = Live(described("b210_pair", radio={"master_clock_rate": clock})).run(12)
     first, second = pps_times(live)
@@ -72,7 +73,7 @@ def tick_of(tag, rate):
     return round((seconds + fraction) * rate)
 
 
-@pytest.mark.parametrize("example", ["b210_pair", "n310"])
+@pytest.mark.parametrize("example", [slow("b210_pair"), "n310"])
 def test_gps_time_is_set_although_its_sensor_blocks(example):
     radio = {"time_sync": "gps", "clock_source": "gpsdo", "time_source": "gpsdo"}
     live = Live(described(example, radio=radio))
@@ -110,7 +111,7 @@ def test_devices_come_back_on_one_sample_grid_after_an_overflow():
     assert abs(np.array(delays)).max() * array.schedule.rate < 0.02
 
 
-@pytest.mark.parametrize("example", ["b210_pair", "n310"])
+@pytest.mark.parametrize("example", ["b210_pair", slow("n310")])
 def test_a_receiver_that_has_gone_silent_is_restarted(example):
     live = Live(described(example, {"stalled_bursts": [3]})).run(8)
     assert live.dropped["overflow"] >= 5

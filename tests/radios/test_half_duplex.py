@@ -7,8 +7,10 @@ from gnuradio import arraycal, blocks, gr
 
 import arraycal as ac
 from arraycal.description.usrp_models import MODELS
-from flowgraphs import COMMAND, drain, execute, running, wait_for
+from commands import printed, solved
+from flowgraphs import drain, running, wait_for
 from live import Live, described
+from marks import slow
 
 MODEL_RATES = {"x410": 960e3}
 
@@ -17,11 +19,11 @@ MODEL_RATES = {"x410": 960e3}
     ("example", "changes"),
     [
         ("b210_tdd", {"radio": {"lo_offset": "1.234567 MHz"}}),
-        ("x310_tdd", {"radio": {"lo_offset": "-7.654321 MHz"}}),
+        slow("x310_tdd", {"radio": {"lo_offset": "-7.654321 MHz"}}),
         ("x310_tdd", {"sounding": {"frequency": "2.450004321 GHz"}}),
-        ("x310_tdd", {"sounding": {"frequency": "433.92 MHz"}}),
+        slow("x310_tdd", {"sounding": {"frequency": "433.92 MHz"}}),
         ("b210_tdd", {"sounding": {"access": "parallel"}, "wiring": [[0, 2], [0, 3], [1, 2]]}),
-        ("b210_tdd", {"sounding": {"access": "coded"}, "wiring": [[0, 2], [0, 3], [1, 2]]}),
+        slow("b210_tdd", {"sounding": {"access": "coded"}, "wiring": [[0, 2], [0, 3], [1, 2]]}),
     ],
 )
 def test_bursts_stay_coherent_with_an_lo_offset_and_off_the_synthesisers_grid(example, changes):
@@ -41,7 +43,7 @@ def test_full_calibration_works_with_an_odd_cycle():
     ("usrp", "antennas", "cause"),
     [
         ({"random_burst_phase": [2]}, [2], "another angle each time"),
-        ({"mixer_restarts": False}, [0, 1, 2, 3], "does not restart"),
+        slow({"mixer_restarts": False}, [0, 1, 2, 3], "does not restart"),
     ],
 )
 def test_bursts_that_do_not_repeat_their_phase_give_no_lock_and_the_cause(usrp, antennas, cause):
@@ -58,8 +60,8 @@ def test_bursts_that_do_not_repeat_their_phase_give_no_lock_and_the_cause(usrp, 
     ("example", "fault", "kind"),
     [
         ("b210_tdd", "late_bursts", "late_burst"),
-        ("x310_tdd", "underflow_bursts", "underflow"),
-        ("b210_tdd", "overflow_bursts", "overflow"),
+        slow("x310_tdd", "underflow_bursts", "underflow"),
+        slow("b210_tdd", "overflow_bursts", "overflow"),
     ],
 )
 def test_spoiled_soundings_are_dropped_even_if_the_notice_is_late(example, fault, kind):
@@ -89,11 +91,10 @@ def test_payload_shares_the_sinks_and_keeps_its_phase_from_burst_to_burst():
     assert (near_first | near_other).mean() > 0.9
 
 
-def test_a_recording_replays_to_the_same_coefficients(tmp_path):
+def test_a_recording_replays_to_the_same_coefficients(here, capsys):
     run = ["run", "example:b210_tdd", "--virtual", "-n", 5, "-o", "live.json", "--record", "r"]
-    assert execute(*COMMAND, *run, cwd=tmp_path).returncode == 0
-    assert execute(*COMMAND, "solve", "r.sigmf-meta", "-o", "r.json", cwd=tmp_path).returncode == 0
-    live, replayed = (ac.load_calibration(tmp_path / name) for name in ("live.json", "r.json"))
+    printed(capsys, *run)
+    live, replayed = ac.load_calibration("live.json"), solved("r.sigmf-meta")
     np.testing.assert_allclose(replayed.c, live.c, rtol=1e-5)
 
 
@@ -116,10 +117,9 @@ def test_two_hosts_calibrate_together(tmp_path):
     np.testing.assert_allclose(estimator.calibration.c, c / c[0], rtol=0.02)
 
 
-def test_the_demo_passes_with_typical_impairments_within_one_and_a_half_degrees():
-    done = execute(*COMMAND, "demo", "--usrp", "--array", "example:b210_tdd")
-    assert done.returncode == 0, done.stdout + done.stderr
-    rows = [line.split() for line in done.stdout.splitlines() if line.count("+-") == 2]
+def test_the_demo_passes_with_typical_impairments_within_one_and_a_half_degrees(capsys):
+    said = printed(capsys, "demo", "--usrp", "--array", "example:b210_tdd")
+    rows = [line.split() for line in said.splitlines() if line.count("+-") == 2]
     errors_deg = [float(row[5]) - float(row[8]) for row in rows]
     assert len(rows) == 3
     assert np.sqrt(np.mean(np.square(errors_deg))) < 1.5
@@ -151,7 +151,7 @@ def test_a_silent_sink_leaves_its_port_to_the_receiver():
     assert loud == pytest.approx([6 * window / 100_000] * 4, rel=0.4)  # three others, twice
 
 
-@pytest.mark.parametrize("model", [*MODELS, "z999"])
+@pytest.mark.parametrize("model", [*map(slow, MODELS), "z999"])
 def test_every_model_calibrates_on_the_virtual_usrp(model, caplog):
     channels = min(MODELS[model].channels, 4) if model in MODELS else 4
     devices = [{"args": f"serial={k}", "channels": list(range(channels))} for k in range(4)]

@@ -21,6 +21,7 @@ from arraycal.hosts.merger import Merger
 from arraycal.simulation.channel import Channel
 from arraycal.simulation.stream import ChannelStream
 from flowgraphs import COMMAND, Inbox, pdu, post, running, wait_for
+from marks import slow
 
 HOST = """
 import sys, time
@@ -94,7 +95,7 @@ def processes():
             process.communicate()
 
 
-@pytest.mark.parametrize("bins", [1, 64])
+@pytest.mark.parametrize("bins", [slow(1), 64])
 def test_three_processes_give_the_coefficients_of_one(bins, tmp_path):
     array, samples = simulated(bins)
     array.save(tmp_path / "array.yml")

@@ -13,21 +13,45 @@ from gnuradio import pdu as gr_pdu
 
 import arraycal as ac
 from flowgraphs import SIZE, connect, pdu, post, running, wait_for
+from marks import slow
 
 DRIFTING = {"drift_deg_per_s": 3}
 NOISE_DEG, NOISE_DB = 0.5, 0.1
 """What the measurement on the air adds to an error."""
 
 
-def stays_locked(air, soundings=4):
+def stays_locked(air, count=2):
+    """Until so many frames have arrived whole under a lock. A pause of the host spoils some."""
     wait_for(lambda: air.estimator.status.state == "locked")
-    seen = air.estimator.soundings
-    wait_for(lambda: air.estimator.soundings >= seen + soundings)
+    since = air.now()
+
+    def have_arrived():
+        try:
+            frames = air.frames()
+        except (IndexError, ValueError):  # none is whole yet, or a status is on its way
+            return False
+        return sum(frame.tick > since and is_locked(frame) for frame in frames) >= count
+
+    wait_for(have_arrived, every_s=0.2)
+
+
+def is_locked(frame):
+    return frame.is_whole and frame.status["state"] == "locked"
+
+
+def least_latency_s(air):
+    return min(status["latency_s"] or np.inf for status in air.statuses())
+
+
+def steady_hundreds(samples):
+    pieces = np.array(samples)
+    pieces = pieces[: len(pieces) // 100 * 100].reshape(-1, 100) - np.median(pieces.real)
+    return (abs(pieces.mean(axis=1)) > 3 * pieces.std(axis=1)).sum()
 
 
 def locked_frames(air):
     """Each of which must lie within the bars that were in force as it was sent."""
-    frames = [f for f in air.frames() if f.is_whole and f.status["state"] == "locked"]
+    frames = list(filter(is_locked, air.frames()))
     for frame in frames:
         assert frame.error_deg <= frame.status["error_deg"] + NOISE_DEG
         assert frame.error_db <= frame.status["error_db"] + NOISE_DB
@@ -44,7 +68,7 @@ def step_a_gain(air):
     air.radios.radios[1].source.set_gain(36, 0)
 
 
-@pytest.mark.parametrize("duplex", ["half", pytest.param("full", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("duplex", ["half", slow("full")])
 def test_a_lock_holds_on_the_air_through_the_start_drift_a_gain_step_and_a_retune(duplex):
     air = OnAir(tdd(simulation=DRIFTING, duplex=duplex))
     changed_at = []
@@ -54,7 +78,7 @@ def test_a_lock_holds_on_the_air_through_the_start_drift_a_gain_step_and_a_retun
             change(air)
             changed_at.append(air.now())
             assert air.estimator.status.state != "locked"
-        stays_locked(air, 6)
+        stays_locked(air, 4)
 
     ticks = [frame.tick for frame in locked_frames(air)]
     assert np.histogram(ticks, [0, *changed_at, np.inf])[0].min() >= 2
@@ -82,7 +106,7 @@ def test_a_jump_that_nobody_announced_is_bounded_by_the_status():
     air = OnAir(tdd())
     receiver = air.radios.radios[1].source
     with running(air.graph):
-        stays_locked(air, 2)
+        stays_locked(air)
         type(receiver).__base__.set_gain(receiver, 34, 0)
         wait_for(lambda: air.estimator.status.state != "locked")
         stays_locked(air)
@@ -108,8 +132,8 @@ def test_nothing_is_sent_before_the_first_lock_if_that_is_asked_for():
     ("rate", "radio", "after"),
     [
         (250e3, {}, lambda m: blocks.multiply_const_cc(1)),
-        pytest.param(1e6, {"duplex": "full"}, None, marks=pytest.mark.slow),
-        pytest.param(250e3, {"latency": "40 ms"}, None, marks=pytest.mark.slow),
+        slow(1e6, {"duplex": "full"}, None),
+        slow(250e3, {"latency": "40 ms"}, None),
     ],
 )
 def test_payload_is_corrected_no_earlier_than_the_latency_allows(rate, radio, after):
@@ -117,7 +141,9 @@ def test_payload_is_corrected_no_earlier_than_the_latency_allows(rate, radio, af
     air = OnAir(array := tdd(rate, **radio), after=after)
     schedule, leads = array.schedule, []
     with running(air.graph):
-        stays_locked(air, 0)
+        stays_locked(air, 1)
+        # A status tells the longest wait of the last second, and so of any pause of the host.
+        wait_for(lambda: least_latency_s(air) < 1.15 * array.radio.latency, every_s=0.5)
         for _ in range(150):
             frames, within = divmod(
                 air.correction.nitems_written(0), schedule.period - schedule.length
@@ -130,8 +156,7 @@ def test_payload_is_corrected_no_earlier_than_the_latency_allows(rate, radio, af
     lead_s = np.median(np.mod(leads, schedule.period)) / rate
     assert 0.5 * array.radio.latency < lead_s < array.radio.latency + 0.005 < 0.1
     assert frames <= len(air.frames()) + 4
-    published = min(status["latency_s"] or np.inf for status in air.statuses())
-    assert published == pytest.approx(array.radio.latency, rel=0.15)
+    assert least_latency_s(air) == pytest.approx(array.radio.latency, rel=0.15)
 
 
 def test_a_block_that_holds_more_back_than_it_declares_does_not_stop_the_payload():
@@ -151,7 +176,7 @@ def test_a_block_that_holds_more_back_than_it_declares_does_not_stop_the_payload
         wait_for(lambda: sinks[0].data().count(1) == 100_000, 10)
 
 
-@pytest.mark.parametrize("duplex", ["half", "full"])
+@pytest.mark.parametrize("duplex", ["half", slow("full")])
 def test_a_frame_that_comes_late_goes_in_a_later_period_and_arrives_whole(duplex):
     array = tdd(duplex=duplex)
     frame = np.zeros(array.schedule.period - array.schedule.length, np.complex64)
@@ -165,15 +190,18 @@ def test_a_frame_that_comes_late_goes_in_a_later_period_and_arrives_whole(duplex
         graph.connect(silence if port else source, (correction, port))
         graph.connect((radios, port), heard if port == 3 else blocks.null_sink(SIZE))
     connect(graph, 4, correction, inserter, radios)
+
+    def listen(seconds):
+        until = heard.nitems_read(0) + seconds * array.schedule.rate
+        wait_for(lambda: heard.nitems_read(0) > until)
+
     with running(graph):
         for _ in range(3):
-            time.sleep(0.45)
+            listen(0.45)
             post(source, "pdus", pdu(frame))
-        time.sleep(0.5)
-    pieces = np.array(heard.data())
-    pieces = pieces[: len(pieces) // 100 * 100].reshape(-1, 100) - np.median(pieces.real)
-    is_steady = abs(pieces.mean(axis=1)) > 3 * pieces.std(axis=1)
-    assert is_steady.sum() == pytest.approx(3 * 50, abs=4)
+        listen(0.5)
+        wait_for(lambda: steady_hundreds(heard.data()) > 2.5 * 50, every_s=0.5)
+    assert steady_hundreds(heard.data()) == pytest.approx(3 * 50, abs=4)
 
 
 @pytest.mark.slow

@@ -8,22 +8,19 @@ from gnuradio import arraycal
 import arraycal as ac
 from arraycal.description.devices import devices_of, ubx_keeps_phase, uhd_options
 from live import described
+from marks import slow
 from virtual_radios import lone
-
-slow = pytest.mark.slow
 
 
 @pytest.mark.parametrize(
     ("frequency", "usrp", "radio", "keeps"),
     [
-        pytest.param(868e6, {}, {}, True, marks=slow),
-        pytest.param(
-            868e6, {}, {"devices": [{"args": "dboard_clock_rate=50e6"}]}, False, marks=slow
-        ),
-        pytest.param(2.45e9, {"daughterboard": "sbx"}, {}, True, marks=slow),
-        pytest.param(2.45e9, {"daughterboard": "cbx"}, {}, False, marks=slow),
-        pytest.param(2.45e9, {}, {"master_clock_rate": 184.32e6}, False, marks=slow),
-        pytest.param(2.45e9, {"timed_lock": False}, {"keeps_phase": True}, False, marks=slow),
+        slow(868e6, {}, {}, True),
+        slow(868e6, {}, {"devices": [{"args": "dboard_clock_rate=50e6"}]}, False),
+        slow(2.45e9, {"daughterboard": "sbx"}, {}, True),
+        slow(2.45e9, {"daughterboard": "cbx"}, {}, False),
+        slow(2.45e9, {}, {"master_clock_rate": 184.32e6}, False),
+        slow(2.45e9, {"timed_lock": False}, {"keeps_phase": True}, False),
     ],
 )
 def test_an_x310_says_truly_whether_it_keeps_phase(frequency, usrp, radio, keeps, tmp_path):
@@ -52,26 +49,26 @@ def test_an_lo_that_fails_to_lock_at_a_timed_tune_is_tuned_again_with_a_warning(
     assert "will not outlive a restart" in caplog.text
 
 
-@pytest.mark.parametrize("claimed_s", [0.3, pytest.param(2, marks=slow)])
+@pytest.mark.parametrize("claimed_s", [0.3, slow(2)])
 def test_a_radio_is_opened_once_the_claim_of_an_ended_process_has_lapsed(claimed_s):
     array = lone("n310", {"claimed_for": claimed_s})
     assert arraycal.usrp_array(array).radios[0].source.get_samp_rate() == array.schedule.rate
 
 
-@slow
+@pytest.mark.slow
 def test_a_radio_that_stays_claimed_is_given_up():
     with pytest.raises(ac.ArraycalError, match="No devices found"):
         arraycal.usrp_array(lone("x310_pair", {"claimed_for": 60}))
 
 
-@slow
+@pytest.mark.slow
 def test_a_board_whose_gps_names_another_second_is_refused():
     array = described("x310_pair", {"gps_errors": [0, 1]}, radio={"time_sync": "gps"})
     with pytest.raises(ac.ArraycalError, match="board 1 of device 0 is -1 s from its GPS"):
         arraycal.usrp_array(array)
 
 
-@slow
+@pytest.mark.slow
 def test_a_gps_receiver_is_given_time_to_find_its_position():
     array = lone("x310_pair", {"gps_fix_after": 6}, {"time_sync": "gps"})
     source = arraycal.usrp_array(array).radios[0].source

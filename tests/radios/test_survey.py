@@ -1,7 +1,6 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """`arraycal survey` on virtual racks whose truth only the `simulation` section holds."""
 
-import functools
 import json
 
 import numpy as np
@@ -12,11 +11,12 @@ from benchmarks.surveys import survey_and_run
 import arraycal as ac
 from arraycal.cli.bench import UsrpBench
 from arraycal.survey.probe import probe_for
+from commands import printed
 from flowgraphs import COMMAND, execute
+from marks import slow
 from virtual_radios import lone
 
 RING = [[0, 2], [0, 3], [1, 2], [1, 3]]
-slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 
 
 def surveyed(folder, *options, radio=None, wiring=None, **simulation):
@@ -32,13 +32,14 @@ def surveyed(folder, *options, radio=None, wiring=None, **simulation):
     return done, json.loads((folder / "o.survey.json").read_text())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1])
 def test_an_unknown_rack_locks_with_no_editing(seed):
     outcome, said = survey_and_run(seed)
     assert outcome == "locked", said
 
 
-def test_it_measures_what_the_rack_hides_and_corrects_a_wrong_wiring(tmp_path):
+def test_it_measures_what_the_rack_hides_and_corrects_a_wrong_wiring(tmp_path, capsys):
     hidden = {"delay": 900.5, "transient_time": 8e-4, "compression_db": 0.5, "interference_db": 15}
     done, report = surveyed(
         tmp_path,
@@ -59,7 +60,7 @@ def test_it_measures_what_the_rack_hides_and_corrects_a_wrong_wiring(tmp_path):
     assert "far weaker than the lines: [2, 3]" in done.stdout
     assert array.sounding.amplitude < 0.25 and array.sounding.bins >= 16
     assert "Expect" in (tmp_path / "o.yml").read_text().splitlines()[0]
-    assert execute(*COMMAND, "demo", "--usrp", "-a", tmp_path / "o.yml").returncode == 0
+    assert "PASSED" in printed(capsys, "demo", "--usrp", "-a", tmp_path / "o.yml")
 
 
 def test_the_gain_rises_from_the_lowest_and_stops_short_of_full_scale(tmp_path):
@@ -87,7 +88,7 @@ def test_a_period_whose_bursts_were_late_is_not_taken_for_silence(example):
     ("simulation", "kind", "words"),
     [
         ({"usrp": {"pps": False}}, "radio_error", "no PPS"),
-        ({"board_offsets": [0, 2000]}, "frequency_offset", "antennas 2, 3 are +2000 Hz"),
+        slow({"board_offsets": [0, 2000]}, "frequency_offset", "antennas 2, 3 are +2000 Hz"),
         slow({"usrp": {"radio_offsets": [0, 5000]}}, "misaligned", "5000 samples"),
         slow({"weak_rx_db": {3: 100}}, "weak_rx", "antenna 3"),
         ({"line_loss_db": 10, "tx_gain_db": 0}, "clipping", "attenuators"),

@@ -14,6 +14,7 @@ from gnuradio.arraycal.radio.virtual_rack import VirtualRack, true_gains
 from arraycal.description.devices import devices_of, uhd_options
 from flowgraphs import feed, running, tag, wait_for
 from live import described
+from marks import slow
 from virtual_radios import Valve, lone, opened
 
 
@@ -32,7 +33,7 @@ def gaps_after_a_pause(source, start):
 
 @pytest.mark.parametrize(
     ("example", "args"),
-    [("b210_pair", ""), pytest.param("x310_pair", ",recv_buff_size=2e5", marks=pytest.mark.slow)],
+    [("b210_pair", ""), slow("x310_pair", ",recv_buff_size=2e5")],
 )
 def test_a_small_buffer_overflows_in_a_pause_of_the_host(example, args):
     rack = VirtualRack(lone(example))
@@ -59,7 +60,7 @@ def test_the_frames_of_all_usb_radios_fit_in_what_linux_allows(count):
 @pytest.mark.parametrize(
     ("example", "length", "is_ended"),
     [
-        pytest.param("b210_pair", 1000, False, marks=pytest.mark.slow),
+        slow("b210_pair", 1000, False),
         ("b210_pair", 3000, True),
         ("x310_pair", 3000, False),
     ],
@@ -144,7 +145,7 @@ def test_a_stream_that_has_outlived_its_flowgraph_is_stopped_and_started_afresh(
         assert restarts(receivers, valve) == 1
 
 
-@pytest.mark.parametrize("cause", ["asked", pytest.param("overrun", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("cause", ["asked", slow("overrun")])
 def test_a_restart_is_not_late_behind_the_queued_moves_of_switches(cause):
     radios, _ = opened(lone("n310", radio=SMALL_BUFFER, sounding={"sample_rate": 1e6}))
     sink, ahead_s, has_ended = radios[0].sink, 0.3, threading.Event()

@@ -10,10 +10,12 @@ from gnuradio.arraycal.support import tags
 import arraycal as ac
 from flowgraphs import Inbox, connect, running, wait_for
 from live import Live, described
+from marks import slow
 
 
 @pytest.mark.parametrize(
-    ("example", "quarter_turns"), [("b210_pair", False), ("x310_pair", False), ("x310_pair", True)]
+    ("example", "quarter_turns"),
+    [("b210_pair", False), slow("x310_pair", False), ("x310_pair", True)],
 )
 def test_a_restart_brings_new_phases_unless_the_radios_keep_them(example, quarter_turns, tmp_path):
     array = described(example, {"quarter_turns": quarter_turns})
@@ -31,7 +33,7 @@ def test_a_restart_brings_new_phases_unless_the_radios_keep_them(example, quarte
     [
         ("n310", "late_bursts", "late_burst"),
         ("n310", "underflow_bursts", "underflow"),
-        ("n310", "overflow_bursts", "overflow"),
+        slow("n310", "overflow_bursts", "overflow"),
         ("b210_pair", "overflow_bursts", "overflow"),
         ("n310", "clipped_bursts", "clipping"),
         ("n310", "lost_bursts", "missing_sounding"),
@@ -51,7 +53,7 @@ def test_only_the_notice_gives_away_a_burst_that_lost_one_whole_slot():
     assert Live(array).run().dropped["underflow"] >= 1
 
 
-@pytest.mark.parametrize("delay", [0, 57, 160.5, 300])
+@pytest.mark.parametrize("delay", [slow(0), slow(57), 160.5, slow(300)])
 def test_loop_delays_with_a_dsp_frequency_and_five_hertz_of_offset(delay):
     array = described(
         simulation={"delay": delay, "frequency_offset": 5}, radio={"lo_offset": "1.234567 MHz"}
@@ -67,7 +69,7 @@ def test_full_calibration_survives_the_mixers_reset_at_each_burst():
     np.testing.assert_allclose(live.estimator.calibration.alpha, alpha / alpha[0], rtol=0.005)
 
 
-@pytest.mark.parametrize("example", ["b210_pair", "x310_pair"])
+@pytest.mark.parametrize("example", ["b210_pair", slow("x310_pair")])
 def test_whole_sample_offsets_between_radios_are_named(example):
     live = Live(described(example, {"radio_offsets": [0, 3]})).run()
     assert live.estimator.status.state == "degraded"
@@ -92,7 +94,7 @@ def test_ticks_are_exact_at_a_unix_epoch(rate):
         assert tags.read_time_tag(tags.time_tag(int(tick), rate), rate) == tick
 
 
-@pytest.mark.parametrize("depth", [2, 16])
+@pytest.mark.parametrize("depth", [2, slow(16)])
 def test_switches_are_driven_with_few_commands_outstanding(depth):
     switches = [{"antenna": 0, "mask": 0x30, "select": {1: 0x10, 2: 0x20, 3: 0}}]
     array = described(
@@ -186,7 +188,7 @@ def test_plain_uhd_blocks_work_too(timed):
     np.testing.assert_allclose(estimator.calibration.c, c / c[0], rtol=0.01)
 
 
-@pytest.mark.parametrize("timed", [True, False])
+@pytest.mark.parametrize("timed", [True, slow(False)])
 def test_plain_receivers_left_on_the_tx_rx_port_give_no_coefficients(timed):
     estimator, findings, _ = plain_uhd(timed, on_tx_rx=[0, 2])
     assert (estimator.calibration, estimator.soundings) == (None, 0)

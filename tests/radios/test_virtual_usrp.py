@@ -143,9 +143,9 @@ def test_a_long_burst_out_of_turn_makes_a_b210s_other_channel_late(example, is_l
         graph.connect(burst, sink)
         graph.msg_connect(sink, "async_msgs", notices, "store")
     with running(graph):
-        for burst, at, handed_at in zip(bursts, (0.74, 0.72), (0.5, 0.55), strict=True):
+        for burst, at, handed_at in zip(bursts, (1.24, 1.22), (0.5, 0.7), strict=True):
             wait_for(lambda due=100 + handed_at: sinks[0].get_time_now().get_real_secs() > due)
             post(burst, "pdus", as_pdu(np.full(8000, 0.1), tx_time=(100, at)))
-        wait_for(lambda: sinks[0].get_time_now().get_real_secs() > 101.1)
+        wait_for(lambda: sinks[0].get_time_now().get_real_secs() > 101.6)
     said = [str(notices.get_message(k)) for k in range(notices.num_messages())]
     assert any("time_error" in each for each in said) == is_late

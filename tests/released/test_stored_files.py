@@ -18,7 +18,7 @@ from scipy.io import loadmat
 import arraycal as ac
 from arraycal.cli.main import main
 from commands import solved
-from flowgraphs import ROOT, execute
+from flowgraphs import execute
 
 STORED = Path(__file__).parent / "0.2.0"
 ALPHA = np.array([1, 0.8j, -1.25])
@@ -131,9 +131,7 @@ def test_a_recording_gives_the_calibration_of_its_run(here):
     assert replayed.settings.frequency_hz == 2.4e9
 
 
-def test_a_flowgraph_compiles_and_runs(here):
-    paths = {"GRC_BLOCKS_PATH": str(ROOT / "grc"), "HOME": str(here)}
-    grcc = [sys.executable, shutil.which("grcc")]
-    assert execute(*grcc, "-o", here, STORED / "flowgraph.grc", env=paths).returncode == 0
+def test_a_flowgraph_compiles_and_runs(here, grcc):
+    assert grcc(here, STORED / "flowgraph.grc").returncode == 0
     done = execute(sys.executable, "full_chain.py")
     assert (done.returncode, done.stdout.count("weights_tx")) == (0, 5)

@@ -51,6 +51,7 @@ def argument_breaks(old, new):
     yield from (f"needs {each}" for each in new if each not in old and each[2] == "required")
 
 
+@pytest.mark.real_time
 @pytest.mark.parametrize("part", surface.PARTS)
 def test_the_released_surface_is_still_there(part):
     now = json.loads(json.dumps(surface.PARTS[part]()))
