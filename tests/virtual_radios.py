@@ -5,12 +5,14 @@ import threading
 
 import numpy as np
 import pmt
-from gnuradio import gr
+from gnuradio import blocks, gr
 from gnuradio.arraycal.radio.setup import open_radios
 from gnuradio.arraycal.radio.virtual_rack import VirtualRack
 
 from arraycal.description.devices import devices_of
 from live import described
+
+_STORES = []
 
 
 def opened(array):
@@ -23,6 +25,14 @@ def lone(example, usrp=None, radio=None, **changes):
     alone = {"devices": [{"args": "serial=1"}], "clock_source": "internal"}
     alone |= {"time_source": "internal"} | (radio or {})
     return described(example, usrp, antennas=2, wiring="star", radio=alone, **changes)
+
+
+def notices_of(graph, *sinks):
+    """A store that is kept for good: a late notice to a block that is gone aborts the process."""
+    _STORES.append(store := blocks.message_debug())
+    for sink in sinks:
+        graph.msg_connect(sink, "async_msgs", store, "store")
+    return store
 
 
 class Valve(gr.sync_block):

@@ -39,6 +39,10 @@ def is_locked(frame):
     return frame.is_whole and frame.status["state"] == "locked"
 
 
+def kinds_said(air):
+    return {each["kind"] for status in air.statuses() for each in status["findings"]}
+
+
 def least_latency_s(air):
     return min(status["latency_s"] or np.inf for status in air.statuses())
 
@@ -84,8 +88,7 @@ def test_a_lock_holds_on_the_air_through_the_start_drift_a_gain_step_and_a_retun
     assert np.histogram(ticks, [0, *changed_at, np.inf])[0].min() >= 2
     assert max(frame.error_deg for frame in air.frames() if frame.is_whole) > 20
     assert air.estimator.calibration.settings.rx_gain_db == (30, 30, 36, 30)
-    kinds = {each["kind"] for status in air.statuses() for each in status["findings"]}
-    assert not kinds & {"jump", "drift", "frequency_offset"}
+    assert not kinds_said(air) & {"jump", "drift", "frequency_offset"}
 
 
 def test_a_lock_holds_on_the_air_through_an_overflow():
@@ -102,15 +105,26 @@ def test_a_lock_holds_on_the_air_through_an_overflow():
     assert max(same_sounding) > 0
 
 
-def test_a_jump_that_nobody_announced_is_bounded_by_the_status():
-    air = OnAir(tdd())
-    receiver = air.radios.radios[1].source
-    with running(air.graph):
-        stays_locked(air)
-        type(receiver).__base__.set_gain(receiver, 34, 0)
-        wait_for(lambda: air.estimator.status.state != "locked")
-        stays_locked(air)
+def seen_through_a_jump():
+    """A run in which no pause of the host has hidden a frame between the jump and the next lock."""
+    for _ in range(10):
+        air = OnAir(tdd())
+        receiver = air.radios.radios[1].source
+        with running(air.graph):
+            stays_locked(air, 1)
+            since = air.now() - air.schedule.period
+            type(receiver).__base__.set_gain(receiver, 34, 0)
+            wait_for(lambda air=air: "jump" in kinds_said(air), every_s=0.1)
+            wait_for(lambda air=air: air.estimator.status.state == "locked")
+            until = air.now()
+            stays_locked(air)
+        if all(frame.is_whole for frame in air.frames() if since < frame.tick < until):
+            return air
+    pytest.fail("this computer is too busy to send a second of payload whole")
 
+
+def test_a_jump_that_nobody_announced_is_bounded_by_the_status():
+    air = seen_through_a_jump()
     statuses = air.statuses()
     doubted_from = min(each["locked_until"] for each in statuses if "locked_until" in each)
     frames = [frame for frame in air.frames() if frame.is_whole]
@@ -143,7 +157,7 @@ def test_payload_is_corrected_no_earlier_than_the_latency_allows(rate, radio, af
     with running(air.graph):
         stays_locked(air, 1)
         # A status tells the longest wait of the last second, and so of any pause of the host.
-        wait_for(lambda: least_latency_s(air) < 1.15 * array.radio.latency, every_s=0.5)
+        wait_for(lambda: least_latency_s(air) < 1.15 * array.radio.latency, 90, every_s=0.5)
         for _ in range(150):
             frames, within = divmod(
                 air.correction.nitems_written(0), schedule.period - schedule.length

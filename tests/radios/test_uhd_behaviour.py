@@ -7,7 +7,7 @@ import time
 import numpy as np
 import pmt
 import pytest
-from gnuradio import blocks, gr, uhd
+from gnuradio import gr, uhd
 from gnuradio.arraycal.radio.receivers import Receivers
 from gnuradio.arraycal.radio.virtual_rack import VirtualRack, true_gains
 
@@ -15,7 +15,7 @@ from arraycal.description.devices import devices_of, uhd_options
 from flowgraphs import feed, running, tag, wait_for
 from live import described
 from marks import slow
-from virtual_radios import Valve, lone, opened
+from virtual_radios import Valve, lone, notices_of, opened
 
 
 def gaps_after_a_pause(source, start):
@@ -67,7 +67,7 @@ def test_the_frames_of_all_usb_radios_fit_in_what_linux_allows(count):
 )
 def test_the_sinks_empty_start_of_burst_takes_the_end_off_its_first_send(example, length, is_ended):
     rack, graph = VirtualRack(lone(example)), gr.top_block()
-    sink, notices = uhd.usrp_sink(rack.args(), uhd.stream_args("fc32"), ""), blocks.message_debug()
+    sink = uhd.usrp_sink(rack.args(), uhd.stream_args("fc32"), "")
     marks = []
     for first, at in ((0, 0.2), (length, 0.25)):
         marks.append(tag(first, "tx_sob", pmt.PMT_T))
@@ -75,7 +75,7 @@ def test_the_sinks_empty_start_of_burst_takes_the_end_off_its_first_send(example
         marks.append(tag(first + length - 1, "tx_eob", pmt.PMT_T))
     # The samples after the two bursts keep the sink running until its notices have come.
     feed(graph, np.full((1, 400_000), 0.1), sink, marks)
-    graph.msg_connect(sink, "async_msgs", notices, "store")
+    notices = notices_of(graph, sink)
     sink.set_time_now(uhd.time_spec(100.0))
     with running(graph):
         wait_for(notices.num_messages)

@@ -14,6 +14,7 @@ import arraycal as ac
 from arraycal.simulation.stream import ChannelStream
 from flowgraphs import SIZE, drain, execute, feed, post, running, tag, wait_for
 from flowgraphs import pdu as as_pdu
+from virtual_radios import notices_of
 
 RATE = 960e3
 
@@ -133,7 +134,8 @@ def test_a_channel_of_an_x310_takes_only_one_streamer():
 @pytest.mark.parametrize(("example", "is_late"), [("b210_tdd", True), ("x310_tdd", False)])
 def test_a_long_burst_out_of_turn_makes_a_b210s_other_channel_late(example, is_late):
     rack, graph = VirtualRack(f"example:{example}"), gr.top_block()
-    sinks, notices = [sink_of(rack, [k]) for k in range(2)], blocks.message_debug()
+    sinks = [sink_of(rack, [k]) for k in range(2)]
+    notices = notices_of(graph, *sinks)
     for sink in sinks:
         sink.start()
     sinks[0].set_time_now(uhd.time_spec(100.0))
@@ -141,11 +143,11 @@ def test_a_long_burst_out_of_turn_makes_a_b210s_other_channel_late(example, is_l
     for burst, sink in zip(bursts, sinks, strict=True):
         burst.set_min_output_buffer(1 << 15)
         graph.connect(burst, sink)
-        graph.msg_connect(sink, "async_msgs", notices, "store")
     with running(graph):
-        for burst, at, handed_at in zip(bursts, (1.24, 1.22), (0.5, 0.7), strict=True):
+        for burst, at, handed_at in zip(bursts, (0.74, 0.72), (0.5, 0.55), strict=True):
             wait_for(lambda due=100 + handed_at: sinks[0].get_time_now().get_real_secs() > due)
             post(burst, "pdus", as_pdu(np.full(8000, 0.1), tx_time=(100, at)))
-        wait_for(lambda: sinks[0].get_time_now().get_real_secs() > 101.6)
+        wait_for(lambda: sinks[0].get_time_now().get_real_secs() > 101.1)
+        wait_for(lambda: notices.num_messages() >= 2)
     said = [str(notices.get_message(k)) for k in range(notices.num_messages())]
     assert any("time_error" in each for each in said) == is_late
