@@ -98,6 +98,8 @@ class Demultiplexer:
             upto = min(max(mark.offset - first, done), len(chunk[0]))
             self._take([x[done:upto] for x in chunk])
             done = upto
+            if mark.kind == events.CHANGED:  # what was settled before it stands, in any chunking
+                happened += self._release()
             self._note(mark)
             happened += self._release()
         self._take([x[done:] for x in chunk] if done else chunk)

@@ -170,7 +170,11 @@ def _described(metadata: Any, samples: SampleFile) -> Recording:
         offset=samples.offset + header,
         size=samples.size - header - _count(info, "core:trailing_bytes", 0),
     )
-    marks = [*_capture_marks(info, captures), *_own_marks(info, _entries(metadata, "annotations"))]
+    origin = first_index(metadata)
+    marks = [
+        *_capture_marks(info, captures, origin),
+        *_own_marks(info, _entries(metadata, "annotations"), origin),
+    ]
     rate = info.get("core:sample_rate")
     return Recording(
         (samples,),
@@ -194,23 +198,35 @@ def _require_known_extensions(info: dict[str, Any]) -> None:
             )
 
 
-def _capture_marks(info: dict[str, Any], captures: list[dict[str, Any]]) -> Iterator[Mark]:
-    """Indices count from `core:offset`. Without a `core:global_index`, a capture's is its start."""
-    starts = [_count(capture, "core:sample_start", 0) for capture in captures]
-    # The specification only advises that indices be absolute, and some programs count from 0.
-    first = offset if starts and min(starts) >= (offset := _count(info, "core:offset", 0)) else 0
+def first_index(metadata: dict[str, Any]) -> int:
+    """The index of the file's first sample, which is `core:offset` if indices count from there.
+
+    The specification only advises that they do, and some programs count from 0.
+    """
+    starts = [_count(each, "core:sample_start", 0) for each in _entries(metadata, "captures")]
+    offset = _count(metadata["global"], "core:offset", 0) if starts else 0
+    return offset if min(starts, default=0) >= offset else 0
+
+
+def _capture_marks(
+    info: dict[str, Any], captures: list[dict[str, Any]], origin: int
+) -> Iterator[Mark]:
+    """In another program's recording, a `core:global_index` that is left out equals the start."""
     has_time = any("core:global_index" in capture for capture in captures)
     takes_default = has_time and "arraycal:timed" not in info
     tuned_hz = None
-    for start, capture in zip(starts, captures, strict=True):
+    for capture in captures:
+        start = _count(capture, "core:sample_start", 0)
         if takes_default or "core:global_index" in capture:
-            yield Mark(start - first, events.TIME, _count(capture, "core:global_index", start))
+            yield Mark(start - origin, events.TIME, _count(capture, "core:global_index", start))
         if (hertz := capture.get("core:frequency")) and hertz != tuned_hz:
             tuned_hz = checks.real("`core:frequency`", hertz, -1e13, 1e13)
-            yield Mark(start - first, events.TUNED, round(tuned_hz))
+            yield Mark(start - origin, events.TUNED, round(tuned_hz))
 
 
-def _own_marks(info: dict[str, Any], annotations: list[dict[str, Any]]) -> Iterator[Mark]:
+def _own_marks(
+    info: dict[str, Any], annotations: list[dict[str, Any]], origin: int
+) -> Iterator[Mark]:
     """Other programs may use the same labels, but not our keys."""
     if info.get("arraycal:ideal") is True:
         yield Mark(0, events.IDEAL)
@@ -219,8 +235,12 @@ def _own_marks(info: dict[str, Any], annotations: list[dict[str, Any]]) -> Itera
         # Without a closing record the recording was cut short, and all that it holds is used.
         yield Mark(0, events.CLEAR, _count(info, "arraycal:cleared_tick", _FOR_EVER))
     for note in annotations:
-        if note.get("core:label") in events.TX_FAULTS and "arraycal:tick" in note:
-            yield Mark(0, note["core:label"], _count(note, "arraycal:tick"))
+        label = note.get("core:label") if "arraycal:tick" in note else None
+        if label in events.TX_FAULTS:  # known from the start, so that no sounding has to wait
+            yield Mark(0, label, _count(note, "arraycal:tick"))
+        elif label == events.CHANGED:  # at its own sample, or it would drop all soundings before
+            start = max(_count(note, "core:sample_start") - origin, 0)
+            yield Mark(start, label, _count(note, "arraycal:tick"))
 
 
 def _count(entry: dict[str, Any], key: str, default: int | None = None) -> int:
