@@ -8,7 +8,7 @@ import numpy as np
 import pmt
 import pytest
 from gnuradio import gr, uhd
-from gnuradio.arraycal.radio.receivers import Receivers
+from gnuradio.arraycal.radio.receivers import ReceiveStreams
 from gnuradio.arraycal.radio.virtual_rack import VirtualRack, true_gains
 
 from arraycal.description.devices import devices_of, uhd_options
@@ -44,7 +44,9 @@ def test_a_small_buffer_overflows_in_a_pause_of_the_host(example, args):
 def test_a_b210_is_opened_with_buffers_that_outlast_the_pause():
     array = lone("b210_pair")
     radios, _ = opened(array)
-    assert gaps_after_a_pause(radios[0].source, Receivers(radios, array.schedule.rate).begin) == 0
+    assert (
+        gaps_after_a_pause(radios[0].source, ReceiveStreams(radios, array.schedule.rate).begin) == 0
+    )
 
 
 @pytest.mark.parametrize("count", [1, 2, 4, 8])
@@ -119,7 +121,7 @@ SMALL_BUFFER = {"devices": [{"args": "recv_buff_size=2e5"}], "master_clock_rate"
 
 def test_a_stop_that_uhd_undoes_after_an_overrun_is_repeated():
     radios, _ = opened(lone("n310", radio=SMALL_BUFFER, sounding={"sample_rate": 1e6}))
-    graph, receivers = gr.top_block(), Receivers(radios, 1e6)
+    graph, receivers = gr.top_block(), ReceiveStreams(radios, 1e6)
     valve = Valve(graph, radios[0].source)
     with running(graph):
         receivers.begin()
@@ -133,7 +135,7 @@ def test_a_stop_that_uhd_undoes_after_an_overrun_is_repeated():
 @pytest.mark.slow
 def test_a_stream_that_has_outlived_its_flowgraph_is_stopped_and_started_afresh():
     radios, _ = opened(lone("n310", radio=SMALL_BUFFER, sounding={"sample_rate": 1e6}))
-    graph, receivers = gr.top_block(), Receivers(radios, 1e6)
+    graph, receivers = gr.top_block(), ReceiveStreams(radios, 1e6)
     valve = Valve(graph, radios[0].source)
     with running(graph):
         receivers.begin()
@@ -155,7 +157,7 @@ def test_a_restart_is_not_late_behind_the_queued_moves_of_switches(cause):
             sink.set_command_time(sink.get_time_now() + uhd.time_spec(ahead_s))
             sink.set_gpio_attr("FP0", "OUT", 1, 1, 0)
 
-    graph, receivers = gr.top_block(), Receivers(radios, 1e6, ahead_s)
+    graph, receivers = gr.top_block(), ReceiveStreams(radios, 1e6, ahead_s)
     valve = Valve(graph, radios[0].source)
     with running(graph):
         receivers.begin()

@@ -92,9 +92,9 @@ class Search:
         correlation = fft.ifft(fft.fft(x, size) * self._spectra(size), overwrite_x=True)[:, :count]
         # Without its mean, so that a receiver's DC offset does not count as noise.
         energy = _sliding_sum(x.real**2 + x.imag**2, window, float)
-        floor = 1e-6 * energy + 1e-8 * window
+        rounding = 1e-6 * energy + 1e-8 * window  # keeps silence from scoring as a match
         energy -= abs(_sliding_sum(x, window, complex)) ** 2 / window
-        share = (correlation.real**2 + correlation.imag**2) / (np.maximum(energy, 0) + floor)
+        share = (correlation.real**2 + correlation.imag**2) / (np.maximum(energy, 0) + rounding)
         return share.sum(axis=0) * (window * self._schedule.sounding.bandwidth)
 
     def _template_spectra(self, size: int) -> np.ndarray:

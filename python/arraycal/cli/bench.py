@@ -29,7 +29,7 @@ _GAIN_DELAY_S = 0.3
 _PATIENCE_S, _PATIENCE_PERIODS = 10.0, 10
 
 
-class Measured(NamedTuple):
+class BenchResult(NamedTuple):
     """What the process that drove the radios hands back.
 
     Attributes:
@@ -42,7 +42,7 @@ class Measured(NamedTuple):
     radios: list[dict[str, Any]]
 
 
-def measure(description: dict[str, Any], ceiling_db: float | None, **options: Any) -> Measured:
+def measure(description: dict[str, Any], ceiling_db: float | None, **options: Any) -> BenchResult:
     """`options` are for `usrp_array`."""
     array = load_array(description)
     learnt = dict[str, Any]()
@@ -62,7 +62,7 @@ def measure(description: dict[str, Any], ceiling_db: float | None, **options: An
         readings = take_readings(
             bench, bench.probe, ceiling_db, lambda step: terminal.complain(step_in_words(step))
         )
-    return Measured(readings, learnt, bench.identities)
+    return BenchResult(readings, learnt, bench.identities)
 
 
 class UsrpBench:

@@ -1,2 +1,2 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""What every floor uses: checks of arguments, limits on size, caching, optional libraries."""
+"""What every layer uses: checks of arguments, limits on size, caching, optional libraries."""

@@ -19,7 +19,7 @@ _MARGIN_DB = 3.0
 _MOST_CROSSTALK = 0.25
 """Of a pair's power. With more, there may be no path between the antennas at all."""
 _CLEAN = np.radians(thresholds.FLOOR_DEG) ** 2 * 4
-"""A link with less crosstalk than this adds little to the floor under every bar."""
+"""A link with less crosstalk than this adds little to `tracking.floor_deg`."""
 _LEAST_SNR_DB = -10.0
 """Of one sample, on a path that is only added to get round a board."""
 

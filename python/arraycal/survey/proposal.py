@@ -17,7 +17,7 @@ from arraycal.survey.links import Links, find_links, pairs_in
 from arraycal.survey.readings import Readings
 
 _MOST_COMPRESSION_DB = 0.1
-"""Twice the floor under the bars: what all transmitters share cancels."""
+"""Twice the default `tracking.floor_db`, since what all transmitters lose alike cancels."""
 _SIGMAS = 3.0
 _SETTLING_MARGIN = 3.0
 """An exponential transient is at 1% after the settling time, and has gone after three times it."""

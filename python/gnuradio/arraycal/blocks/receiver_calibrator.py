@@ -10,7 +10,7 @@ from gnuradio.arraycal import _native
 from gnuradio.arraycal.support import pdu
 from gnuradio.arraycal.support.base import Streams, available, guarded
 from gnuradio.arraycal.support.publishing import PublishingBlock
-from gnuradio.arraycal.support.source_signs import Change, Schedule, SourceSigns
+from gnuradio.arraycal.support.source_signs import Change, SourceSigns, SourceTimetable
 
 from arraycal.calibrating.receivers import Receivers
 from arraycal.common_source.spectra import fewest_samples
@@ -96,7 +96,9 @@ class receiver_calibrator(PublishingBlock):
         unsettled, lag = in_samples("settling", settling), in_samples("latency", latency)
         schedule = None
         if source == "scheduled":
-            schedule = Schedule(in_samples("first", first), in_samples("on_time", on_time), every)
+            schedule = SourceTimetable(
+                in_samples("first", first), in_samples("on_time", on_time), every
+            )
             schedule.require_room(unsettled, fewest_samples(receivers.bins))
 
         # Looks with pauses between them must first show how fast the receivers drift.

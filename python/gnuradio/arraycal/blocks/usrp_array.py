@@ -10,7 +10,7 @@ from gnuradio.arraycal.radio.changes import Watch
 from gnuradio.arraycal.radio.device import Radio, from_uhd
 from gnuradio.arraycal.radio.device_clock import furthest_ahead_s
 from gnuradio.arraycal.radio.half_duplex_timer import half_duplex_timer
-from gnuradio.arraycal.radio.receivers import Receivers
+from gnuradio.arraycal.radio.receivers import ReceiveStreams
 from gnuradio.arraycal.radio.setup import open_radios
 from gnuradio.arraycal.radio.stream_aligner import stream_aligner
 from gnuradio.arraycal.radio.switches import pins_by_board
@@ -75,7 +75,7 @@ class usrp_array(gr.hier_block2):
         groups = [[antennas.index(m) for m in device.antennas] for device in devices]
         timer = _timer(array, host, radios, groups)
         has_switches = any(pins_by_board(array, device.index) for device in devices)
-        receivers = Receivers(radios, rate, furthest_ahead_s(array) if has_switches else 0.0)
+        receivers = ReceiveStreams(radios, rate, furthest_ahead_s(array) if has_switches else 0.0)
         monitor = radio_monitor(array, len(antennas), receivers.begin)
         monitor._repeat(receivers.supervise, _SUPERVISE_EVERY_S, then=receivers.end)
         monitor.measure_latency_s = lambda: timer.latency_s

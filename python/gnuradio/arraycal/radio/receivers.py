@@ -21,7 +21,7 @@ _FIRST_TRIES = 3
 _log = logging.getLogger("arraycal.usrp_array")
 
 
-class Receivers:
+class ReceiveStreams:
     """The sources of one host.
 
     A restart stops them all, waits until the samples on their way have been read, and only then

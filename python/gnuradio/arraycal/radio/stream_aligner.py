@@ -4,7 +4,7 @@
 import time
 from collections.abc import Sequence
 
-from gnuradio.arraycal.radio.receivers import Receivers
+from gnuradio.arraycal.radio.receivers import ReceiveStreams
 from gnuradio.arraycal.support import tags
 from gnuradio.arraycal.support.base import Block, Streams, available
 
@@ -22,7 +22,9 @@ class stream_aligner(Block):
         groups: the ports of each device.
     """
 
-    def __init__(self, groups: Sequence[Sequence[int]], rate: float, receivers: Receivers) -> None:
+    def __init__(
+        self, groups: Sequence[Sequence[int]], rate: float, receivers: ReceiveStreams
+    ) -> None:
         ports = sum(map(len, groups))
         super().__init__(ports, ports)
         self._groups, self._rate, self._receivers = groups, rate, receivers

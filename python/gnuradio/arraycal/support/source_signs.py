@@ -27,7 +27,7 @@ class Change(enum.IntEnum):
     """With whether the source is now on."""
 
 
-class Schedule(NamedTuple):
+class SourceTimetable(NamedTuple):
     """Of a source that is switched on at fixed times, in samples."""
 
     first: int
@@ -57,7 +57,7 @@ class SourceSigns:
         rate: of the streams, in S/s.
     """
 
-    def __init__(self, tag: str | None, schedule: Schedule | None, rate: float) -> None:
+    def __init__(self, tag: str | None, schedule: SourceTimetable | None, rate: float) -> None:
         self._tag, self._schedule, self._rate = tag, schedule, rate
         self._clocks: dict[int, StreamClock] = defaultdict(StreamClock)
 
