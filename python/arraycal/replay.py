@@ -20,8 +20,7 @@ from arraycal.core.measurement import Measurement
 from arraycal.description.array import ArrayDescription
 from arraycal.description.sections import TrackingSection
 from arraycal.errors import ArraycalError
-from arraycal.files.recording import Recording
-from arraycal.files.samples import read_chunks
+from arraycal.files.recording import Recording, read_chunks
 from arraycal.support import checks
 from arraycal.tracking.calibrator import Calibrator
 from arraycal.tracking.receivers import ReceiverTracker

@@ -14,7 +14,7 @@ import sigmf
 
 import arraycal as ac
 from arraycal.cli.main import main
-from arraycal.files import corrected, samples
+from arraycal.files import corrected, recording
 from commands import refusal, solved
 
 RATE, N = 1e6, 6000
@@ -60,7 +60,7 @@ def assert_is_the_source(y, first=40, within=2e-5):
 
 @pytest.mark.parametrize("at_once", [1, 5000, 1 << 19])
 def test_delays_are_undone_and_chunks_leave_no_trace(at_once, raw, monkeypatch, capsys):
-    monkeypatch.setattr(samples, "_SAMPLES_AT_ONCE", at_once)
+    monkeypatch.setattr(recording, "_SAMPLES_AT_ONCE", at_once)
     apply("cal.csv", *FILES)
     assert written().shape == (3, N - 44)
     assert_is_the_source(written())
@@ -238,7 +238,7 @@ def test_an_interrupted_run_leaves_no_file(raw, monkeypatch):
     def read_chunks(files):
         if files[0].path.name == FILES[2]:
             raise KeyboardInterrupt
-        return samples.read_chunks(files)
+        return recording.read_chunks(files)
 
     monkeypatch.setattr(corrected, "read_chunks", read_chunks)
     assert main(["apply", "cal.csv", *FILES, "-o", "out"]) == 130
@@ -246,7 +246,7 @@ def test_an_interrupted_run_leaves_no_file(raw, monkeypatch):
 
 
 def test_memory_does_not_grow_with_the_length(raw, monkeypatch):
-    monkeypatch.setattr(samples, "_SAMPLES_AT_ONCE", 1 << 14)
+    monkeypatch.setattr(recording, "_SAMPLES_AT_ONCE", 1 << 14)
     apply("cal.csv", *FILES)  # loads the libraries
     np.zeros((1_000_000, 3), "c8").tofile("long.cf32")
     tracemalloc.start()

@@ -17,7 +17,7 @@ from arraycal.files import sigmf as sigmf_files
 from arraycal.files.formats import read_input, read_measurement
 from arraycal.files.positions import read_positions
 from arraycal.files.reading import DEFAULTS
-from arraycal.files.samples import read_chunks
+from arraycal.files.recording import read_chunks
 from arraycal.replay import replay
 from flowgraphs import ROOT
 

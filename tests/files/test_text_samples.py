@@ -10,7 +10,7 @@ import pytest
 import arraycal as ac
 from arraycal.files.formats import read_input
 from arraycal.files.reading import DEFAULTS
-from arraycal.files.samples import read_chunks
+from arraycal.files.recording import read_chunks
 from commands import solved
 from splitter import received
 

@@ -6,8 +6,8 @@ import pytest
 from benchmarks.racks import take
 
 import arraycal as ac
-from arraycal.capture.clipping import is_flat_topped
 from arraycal.capture.demultiplexer import Demultiplexer
+from arraycal.capture.windows import is_flat_topped
 from arraycal.simulation.channel import Channel
 from arraycal.simulation.stream import ChannelStream
 from flawed import BETWEEN_BOARDS, error_in_bars, rack

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import arraycal as ac
 from arraycal.sounding.access import assign_slots
-from arraycal.sounding.sequence import tone_phasors
+from arraycal.sounding.schedule import tone_phasors
 from synthetic import random_looped, random_tree
 
 ACCESS = ("sequential", "parallel", "switched", "coded")

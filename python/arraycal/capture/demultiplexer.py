@@ -1,35 +1,36 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Following soundings through a stream of samples."""
 
-from collections import Counter
+import itertools
+from collections import Counter, deque
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from arraycal.capture import events
-from arraycal.capture.ack_queue import AckQueue
 from arraycal.capture.assembly import Assembled, Assembler
-from arraycal.capture.collector import Collector
 from arraycal.capture.events import Dropped, Event, Mark, Sounding
 from arraycal.capture.lost_links import LostLinkQueue, LostLinkSearch
 from arraycal.capture.receive_plan import ReceivePlan
 from arraycal.capture.sample_buffer import SampleBuffer
 from arraycal.capture.search import Search
-from arraycal.capture.stretch import OffsetSearch
 from arraycal.capture.sums import Kernel, window_sums
-from arraycal.capture.windows import Analyser
+from arraycal.capture.wide_search import OffsetSearch
+from arraycal.capture.windows import Analyser, Collector
 from arraycal.core import catalogue, thresholds
 from arraycal.core.findings import Finding, found
 from arraycal.description.array import ArrayLike, load_array
 from arraycal.description.devices import transmits
 from arraycal.description.radio import traits_of
 from arraycal.errors import ArraycalError
+from arraycal.sounding.schedule import Schedule
 
 _SURE_AFTER = 3
 """After this many soundings in a row, a period apart, the next is taken where it is due."""
 _MOST_RETAINED = 1 << 25
 _SLACK, _LEAST_STEP = 4, 4096
+_MOST_HELD = 256
 
 
 class Demultiplexer:
@@ -357,3 +358,54 @@ class Demultiplexer:
         doubt = catalogue.BEYOND_MAX_DELAY.format(max_delay=self._schedule.sounding.max_delay)
         finding = found(catalogue.NO_SIGNAL, samples=samples, doubt=doubt * self._acks.enabled)
         return [finding] if self._periodic else []
+
+
+class AckQueue:
+    """Holds soundings back until the transmitter has reported on their bursts.
+
+    A notice of a late burst or an underflow can arrive long after the capture that it spoils.
+    """
+
+    def __init__(self, schedule: Schedule) -> None:
+        self._schedule = schedule
+        self._held: deque[tuple[Sounding | Dropped, bool]] = deque()
+        self._faults: deque[Mark] = deque(maxlen=1 << 20)
+        self._clear = -1
+        self.settled: int | None = None
+        """When the latest change of the radios had settled."""
+        self.enabled = False
+
+    def add(self, outcome: Sounding | Dropped, only_if_explained: bool = False) -> None:
+        self._held.append((outcome, only_if_explained))
+
+    def note(self, mark: Mark) -> None:
+        if mark.kind == events.CLEAR:
+            self._clear = mark.tick
+        elif mark.kind == events.CHANGED:
+            self.settled = mark.tick
+        else:
+            self._faults.append(mark)
+
+    def release(self) -> list[Sounding | Dropped]:
+        """The outcomes that no further notice can change, in order."""
+        schedule = self._schedule
+        released: list[Sounding | Dropped] = []
+        while self._held:
+            outcome, only_if_explained = self._held[0]
+            sent = outcome.start - schedule.sounding.max_delay - 2 * schedule.prefix
+            waiting = self.enabled and self._clear < sent + schedule.heard_by
+            if waiting and len(self._held) <= _MOST_HELD:
+                break
+            self._held.popleft()
+            while self._faults and self._faults[0].tick < sent:
+                self._faults.popleft()
+            # Channels report in no common order, but never far out of it.
+            soon = itertools.islice(self._faults, 256)
+            kinds = [mark.kind for mark in soon if 0 <= mark.tick - sent < schedule.period]
+            if self.settled is not None and sent < self.settled:
+                released.append(Dropped(outcome.start, found(catalogue.RADIOS_CHANGED)))
+            elif kinds:
+                released.append(Dropped(outcome.start, found(catalogue.KINDS[kinds[0]])))
+            elif not only_if_explained:
+                released.append(outcome)
+        return released

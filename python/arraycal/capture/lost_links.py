@@ -14,8 +14,7 @@ from arraycal.capture.assembly import Assembled
 from arraycal.capture.events import Dropped, Sounding
 from arraycal.capture.receive_plan import ReceivePlan
 from arraycal.capture.sample_buffer import SampleBuffer
-from arraycal.capture.stretch import Stretch, around_zero
-from arraycal.capture.wide_search import Arrival
+from arraycal.capture.wide_search import Arrival, Stretch, around_zero
 from arraycal.core import catalogue, graph, thresholds
 from arraycal.core.findings import Finding, edge_names, found, hertz_in_words
 from arraycal.estimation.clocks import Offsets, clock_offsets

@@ -1,15 +1,21 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Finding one sequence in a stretch of samples, at any delay and at any frequency offset."""
+"""Looking for links anywhere in a stretch of samples, at any delay and frequency offset."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
+from arraycal.capture.receive_plan import ReceivePlan
+from arraycal.capture.sample_buffer import SampleBuffer
 from arraycal.core import thresholds
+from arraycal.sounding.correlator import correlate
 
 _LAG = 3
 _PADDING = 16
+_MOST_SEARCHED = 1 << 27
+"""Samples times rows."""
 
 
 class Arrival(NamedTuple):
@@ -57,3 +63,70 @@ def _arrival_at(position: int, x: np.ndarray, sequence: np.ndarray) -> Arrival |
 
 def _lagged(x: np.ndarray) -> np.ndarray:
     return x[_LAG:] * x[:-_LAG].conj()
+
+
+class Stretch:
+    """A copy of `span` samples of some streams, from position `first` on, to search in."""
+
+    def __init__(self, plan: ReceivePlan, ports: Iterable[int], first: int, span: int) -> None:
+        self._plan = plan
+        self._streams = {port: np.zeros(span, np.complex64) for port in ports}
+        self._first = first
+        self._next = first
+        self._end = first + span
+
+    def pull(self, samples: SampleBuffer) -> bool:
+        """Takes what has come. Returns whether that is all."""
+        begin, end = max(self._next, samples.first_held), min(samples.end, self._end)
+        for port, stream in self._streams.items() if begin < end else ():
+            samples.read(port, begin, stream[begin - self._first : end - self._first])
+        self._next = max(self._next, end)
+        return self._next >= self._end
+
+    def find(self, row: int) -> Arrival | None:
+        """With the start of the sounding that it implies, to a fraction of a sample."""
+        plan, schedule = self._plan, self._plan.schedule
+        reception = plan.receptions[row, 0]
+        prefix = schedule.prefix
+        sequence = schedule.waveform(plan.transmission[reception])[prefix:-prefix]
+        stream = self._streams[plan.port[reception]]
+        if (arrival := find_sequence(stream, sequence)) is None:
+            return None
+        window = np.nan_to_num(
+            stream[int(arrival.position) :][: schedule.window], posinf=0, neginf=0
+        )
+        fraction = np.clip(around_zero(correlate(window, sequence).delay, schedule.window), -1, 1)
+        return arrival._replace(
+            position=self._first + arrival.position + fraction - plan.offset[reception]
+        )
+
+
+class OffsetSearch(Stretch):
+    """For streams without timestamps, which may start anywhere in the period."""
+
+    def __init__(self, plan: ReceivePlan, first: int) -> None:
+        span = plan.schedule.period + plan.schedule.window
+        super().__init__(plan, range(len(plan.antennas)), first, span)
+
+    @staticmethod
+    def is_affordable(plan: ReceivePlan) -> bool:
+        return plan.schedule.period * len(plan.pairs) <= _MOST_SEARCHED
+
+    def late(self) -> np.ndarray | None:
+        """The whole samples by which each row's windows must be shifted; None if none is heard."""
+        plan = self._plan
+        arrivals = map(self.find, range(len(self._plan.pairs)))
+        starts = np.array([np.nan if each is None else each.position for each in arrivals])
+        starts += 0 if plan.late is None else plan.late
+        is_heard = ~np.isnan(starts)
+        if not is_heard.any():
+            return None
+        # The period is cut open at its widest gap, which keeps the shifts as small as can be.
+        period = plan.schedule.period
+        ordered = np.sort(starts[is_heard] % period)
+        earliest = ordered[np.diff(ordered, prepend=ordered[-1] - period).argmax()]
+        return np.rint(np.nan_to_num((starts - earliest + 0.5) % period - 0.5)).astype(int)
+
+
+def around_zero(position: np.ndarray, period: int) -> np.ndarray:
+    return (position + period / 2) % period - period / 2

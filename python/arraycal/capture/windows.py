@@ -1,19 +1,26 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """What the windows of a sounding show: each reception's gain, delay and noise, and their health."""
 
+import bisect
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from arraycal.capture.clipping import is_flat_topped
-from arraycal.capture.receive_plan import Batch
+from arraycal.capture.receive_plan import Batch, ReceivePlan
+from arraycal.capture.sample_buffer import SampleBuffer
 from arraycal.capture.sums import Kernel, Layout, Sums
 from arraycal.core import thresholds
 from arraycal.sounding.schedule import Schedule
 
 _INTERFERER_MARGIN = 4.0
 """An interferer lies on two or three tones, which may add in phase, and in both receptions."""
+_FEW_LEVELS = 16
+"""A coarse quantiser, or a clean tone of a short period, has no more."""
+_TOP_SHARE, _TOP_STEPS = 0.1, 12
+"""The top of the range is a tenth of it, but no fewer steps of the converter than these. Of a
+tone's samples in 12 steps, 1 / sqrt(12) lie in the highest, which is under the third that counts
+as a pile."""
 
 
 class Receptions(NamedTuple):
@@ -180,3 +187,62 @@ class Analyser:
         )
         jumped = (chi2 > thresholds.STEP_CHI2) & is_large.any(axis=1)
         return without_slope.real @ fit_slope + 1j * slope, weight, jumped
+
+
+def is_flat_topped(parts: np.ndarray) -> bool:
+    """Whether real and imaginary `parts` pile up at their extremes, as no signal makes them.
+
+    A weak signal spans few steps of the converter, and so has many equal peaks without clipping.
+    The lines of an array are that weak if its receivers are set for a much stronger own leakage.
+    """
+    low = parts.min()
+    high = parts.max()
+    ties = np.count_nonzero(parts == low) + np.count_nonzero(parts == high)
+    if ties < thresholds.FLAT_TOP_TIES:
+        return False
+    size = abs(parts) / (max(high, -low) or 1)
+    levels = np.unique(size[:8192].round(4))
+    if len(levels) <= _FEW_LEVELS:
+        return False
+    top = max(_TOP_SHARE, _TOP_STEPS * np.median(np.diff(levels)))
+    return bool(3 * ties > np.count_nonzero(size > 1 - top))
+
+
+class Collector:
+    """Gathers the windows of one sounding as its samples go by, holding one batch at a time."""
+
+    def __init__(self, plan: ReceivePlan, start: int, analyser: Analyser) -> None:
+        self.start = start
+        self._plan, self._analyser = plan, analyser
+        self._done: list[Receptions] = []
+        self._filled = 0
+        self._open()
+
+    @property
+    def needed_from(self) -> int:
+        return self._starts[self._filled]
+
+    def pull(self, samples: SampleBuffer) -> Receptions | None:
+        """Takes the windows that `samples` has. Returns the receptions once all are in."""
+        batches = self._plan.batches
+        last_start = samples.end - self._plan.schedule.window
+        while (ready := bisect.bisect_right(self._starts, last_start)) > self._filled:
+            new = slice(self._filled, ready)
+            self._filled = ready
+            samples.read_rows(self._ports[new], self._starts[new], self._windows[new])
+            if self._filled == len(self._starts):
+                batch = batches[len(self._done)]
+                self._done.append(self._analyser.analyse(batch, self._windows))
+                if len(batches) == 1:
+                    return self._done[0]
+                if len(self._done) == len(batches):
+                    return Receptions(*map(np.concatenate, zip(*self._done, strict=True)))
+                self._open()
+        return None
+
+    def _open(self) -> None:
+        batch = self._plan.batches[len(self._done)]
+        self._ports = batch.port.tolist()
+        self._starts = (batch.offset + self.start).tolist()
+        self._windows = np.empty((len(self._ports), batch.schedule.window), np.complex64)
+        self._filled = 0

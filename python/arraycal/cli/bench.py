@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from gnuradio import arraycal, blocks, gr
-from gnuradio.arraycal.radio.asking import board_of_each_antenna, identity_of
-from gnuradio.arraycal.radio.device import Chain, from_uhd
+from gnuradio.arraycal.radio.device import Chain, board_of_each_antenna, from_uhd, identity_of
 from gnuradio.arraycal.radio.period_recorder import period_recorder
 from gnuradio.arraycal.radio.setup import RateRefused
-from gnuradio.arraycal.support.ending import cause_of_end
+from gnuradio.arraycal.support.lifetime import cause_of_end
 
 from arraycal.cli import terminal
 from arraycal.cli.interrupts import interrupted_by

@@ -9,7 +9,7 @@ from pathlib import Path
 import yaml
 
 from arraycal.text import file_io
-from arraycal.text.shipped import shipped_folder
+from arraycal.text.file_io import shipped_folder
 
 _IMPORT = "from gnuradio import arraycal"
 _PROBE = "arraycal_apply_calibration.block.yml"

@@ -10,14 +10,14 @@ from collections.abc import Iterator
 from typing import Any
 
 from gnuradio import arraycal, gr
-from gnuradio.arraycal.support.connections import connect_streams
-from gnuradio.arraycal.support.ending import cause_of_end
+from gnuradio.arraycal.support.base import connect_streams
+from gnuradio.arraycal.support.lifetime import cause_of_end
 
 from arraycal.cli import terminal
 from arraycal.cli.interrupts import interrupted_by
 from arraycal.core.findings import Finding
 from arraycal.description.array import ArrayDescription
-from arraycal.description.network import endpoint
+from arraycal.description.sections import endpoint
 from arraycal.errors import ArraycalError
 from arraycal.tracking.status import Status
 

@@ -13,7 +13,7 @@ from arraycal.cli import options, terminal
 from arraycal.description.array import load_array
 from arraycal.errors import ArraycalError
 from arraycal.text import file_io
-from arraycal.text.shipped import EXAMPLE_PREFIX, example_path, shipped_folder
+from arraycal.text.file_io import EXAMPLE_PREFIX, example_path, shipped_folder
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

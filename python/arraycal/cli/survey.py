@@ -20,8 +20,7 @@ from arraycal.description.devices import devices_of
 from arraycal.errors import ArraycalError
 from arraycal.files import outputs
 from arraycal.survey import report
-from arraycal.survey.preparing import with_rack_fixed, with_references
-from arraycal.survey.probe import probe_for
+from arraycal.survey.probe import probe_for, with_rack_fixed, with_references
 from arraycal.survey.proposal import propose
 from arraycal.survey.ramp import CEILING_BELOW_TOP_DB
 from arraycal.text import file_io

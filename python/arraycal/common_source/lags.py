@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from scipy import fft
 
-from arraycal.capture.stretch import around_zero
+from arraycal.capture.wide_search import around_zero
 from arraycal.core import thresholds
 
 _LOUDEST_SHARE, _HEADROOM = 0.99, 3.0

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.constants import speed_of_light
 
-from arraycal.description.lines import LineResponse
+from arraycal.description.sections import LineResponse
 from arraycal.errors import ArraycalError
 from arraycal.support import checks
 from arraycal.text import file_io

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from arraycal.capture.clipping import is_flat_topped
+from arraycal.capture.windows import is_flat_topped
 from arraycal.common_source.budgeting import look_from
 from arraycal.common_source.factor import second_source
 from arraycal.common_source.finding_source import Candidate

@@ -15,15 +15,19 @@ from arraycal.core.gains import checked_reference_gains
 from arraycal.core.settings import RadioSettings
 from arraycal.core.wiring import Wiring, board_labels
 from arraycal.description.durations import in_own_units, warn_of_bare_numbers
-from arraycal.description.lines import LineResponse
-from arraycal.description.network import Host, hosts_of
 from arraycal.description.radio import traits_of
-from arraycal.description.sections import FORMAT_VERSION, ArraySections
+from arraycal.description.sections import (
+    FORMAT_VERSION,
+    ArraySections,
+    Host,
+    LineResponse,
+    hosts_of,
+)
 from arraycal.errors import ArraycalError
 from arraycal.sounding.schedule import Schedule
 from arraycal.support import checks, limits
 from arraycal.text import file_io, schema
-from arraycal.text.shipped import EXAMPLE_PREFIX, example_path
+from arraycal.text.file_io import EXAMPLE_PREFIX, example_path
 from arraycal.text.yaml_text import dump_yaml, parse_yaml
 
 

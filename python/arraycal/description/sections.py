@@ -1,12 +1,26 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""The schema of an array description. docs/description.md gives the meaning of each key."""
+"""The schema of an array description, and the hosts and line responses that it states.
 
+docs/description.md gives the meaning of each key.
+"""
+
+import contextlib
 from collections.abc import Mapping
+from dataclasses import dataclass
+from ipaddress import IPv4Address
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from arraycal.core import response
+from arraycal.core.gains import Gains
+from arraycal.core.measurement import frequencies
 from arraycal.description.radio import RadioSection
 from arraycal.description.simulation import SimulationSection
+from arraycal.errors import ArraycalError
 from arraycal.sounding.settings import SoundingSection
+from arraycal.support import checks
 from arraycal.text import schema
 from arraycal.text.schema import (
     Complex,
@@ -23,6 +37,7 @@ from arraycal.text.schema import (
     Whole,
     pydantic,
 )
+from arraycal.text.touchstone import read_touchstone
 
 FORMAT_VERSION = 1
 NAMED_WIRINGS = ("star", "chain", "combined", "all_pairs")
@@ -103,3 +118,81 @@ class ArraySections(Section):
         if schema.plain_key(value) not in NAMED_WIRINGS:
             raise ValueError(f"it must be a list of links, or one of {', '.join(NAMED_WIRINGS)}")
         return []
+
+
+@dataclass(frozen=True)
+class Host:
+    """A computer, the antennas on its ports in order, and where it publishes measurements."""
+
+    name: str
+    antennas: tuple[int, ...]
+    endpoint: str
+
+
+def endpoint(address: str, port_offset: int = 0) -> str:
+    """The ZeroMQ endpoint of `address`, which is IP:PORT, or PORT for loopback."""
+    host, _, port = address.removeprefix("tcp://").rpartition(":")
+    with contextlib.suppress(ValueError):
+        interface = IPv4Address(host or "127.0.0.1")
+        number = int(port) + port_offset
+        if not interface.is_unspecified and 0 < number < 65536:
+            return f"tcp://{interface}:{number}"
+    raise ArraycalError(
+        f"{address!r} is not the address of one interface with a port, such as 127.0.0.1:5750"
+    )
+
+
+def hosts_of(network: NetworkSection | None, antennas: int) -> dict[str, Host]:
+    """A host without an address gets a loopback port after the estimator's."""
+    if network is None:
+        return {}
+    port = endpoint(network.estimator).rpartition(":")[2]
+    hosts = {
+        host.name: Host(
+            host.name, host.antennas, endpoint(host.address) if host.address else endpoint(port, k)
+        )
+        for k, host in enumerate(network.hosts, 1)
+    }
+    if len(hosts) < len(network.hosts) or not all(h.name and h.antennas for h in hosts.values()):
+        raise ArraycalError("each host needs a name of its own and at least one antenna")
+    if len({endpoint(network.estimator), *(h.endpoint for h in hosts.values())}) <= len(hosts):
+        raise ArraycalError("the estimator and each host need an address of their own")
+    served = sorted(m for host in hosts.values() for m in host.antennas)
+    if served != list(range(antennas)):
+        raise ArraycalError(
+            f"each of antennas 0 to {antennas - 1} must be on exactly one host; "
+            f"the hosts have {checks.listed(served, 20)}"
+        )
+    return hosts
+
+
+@dataclass(frozen=True, eq=False)
+class LineResponse:
+    freq_hz: np.ndarray
+    h: np.ndarray
+
+    @classmethod
+    def of(cls, link: LinkSection, folder: Path) -> "LineResponse | None":
+        if link.response is not None:
+            freq_hz, h = np.array(link.response.freq_hz), np.array(link.response.h)
+            frequencies(freq_hz, len(h))
+        elif link.touchstone is not None:
+            freq_hz, s = read_touchstone(folder / link.touchstone)
+            if max(link.ports) > len(s):
+                raise ArraycalError(f"{link.touchstone} has only {len(s)} ports")
+            h = s[link.ports[0] - 1, link.ports[1] - 1]
+        else:
+            return None
+        return cls.checked(freq_hz, h)
+
+    @classmethod
+    def checked(cls, freq_hz: np.ndarray, h: np.ndarray) -> "LineResponse":
+        if len(h) < 2 or not h.all():
+            raise ArraycalError("a line's response needs two frequencies or more, and no zeros")
+        return cls(freq_hz, h)
+
+    def at(self, freq_hz: np.ndarray) -> np.ndarray:
+        exact = np.zeros((2, 1, len(self.h)))
+        return response.interpolate(Gains(self.h[None], exact, exact), self.freq_hz, freq_hz).value[
+            0
+        ]

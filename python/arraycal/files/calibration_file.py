@@ -18,7 +18,7 @@ from arraycal.estimation.modes import MODES
 from arraycal.files.gains_table import read_gains
 from arraycal.support import checks
 from arraycal.text import file_io, schema
-from arraycal.text.json_text import parse_json
+from arraycal.text.file_io import parse_json
 from arraycal.text.schema import Flag, Real, Section, Text, Whole
 
 FORMAT, FORMAT_VERSION = "gr-arraycal calibration", 1

@@ -15,8 +15,7 @@ import numpy as np
 from arraycal.calibrating.correcting import Correction
 from arraycal.files import corrected_sigmf, outputs
 from arraycal.files.corrected_sigmf import COLLECTION, META, Document
-from arraycal.files.recording import Recording
-from arraycal.files.samples import read_chunks
+from arraycal.files.recording import Recording, read_chunks
 from arraycal.text import file_io
 
 _log = logging.getLogger("arraycal")

@@ -15,7 +15,7 @@ from arraycal.files.recorder import EXTENSION_VERSION
 from arraycal.files.recording import Recording
 from arraycal.support import checks, limits
 from arraycal.text import file_io
-from arraycal.text.json_text import parse_json
+from arraycal.text.file_io import parse_json
 
 Document = dict[str, Any]
 META, COLLECTION = ".sigmf-meta", ".sigmf-collection"

@@ -13,7 +13,6 @@ from arraycal.core.calibration import Calibration
 from arraycal.core.measurement import Measurement
 from arraycal.errors import ArraycalError
 from arraycal.files import (
-    containers,
     export,
     matrices,
     outputs,
@@ -60,22 +59,22 @@ SIGMF = Format("SigMF", "sigmf.*|tar|tgz|gz|xz|bz2|zip", open=sigmf.open_sigmf)
 FORMATS = [
     TABLE,
     Format("a workbook", WORKBOOKS, read=table.read_table),
-    Format("NumPy", "npy", read=matrices.reader(containers.numpy_arrays)),
+    Format("NumPy", "npy", read=matrices.reader(matrices.numpy_arrays)),
     Format(
         "NumPy",
         "npz",
-        read=matrices.reader(containers.numpy_arrays),
+        read=matrices.reader(matrices.numpy_arrays),
         write=export.write_npz,
         written=outputs.EXPORTED_NPZ,
     ),
     Format(
         "MATLAB",
         "mat",
-        read=matrices.reader(containers.matlab_arrays),
+        read=matrices.reader(matrices.matlab_arrays),
         write=export.write_mat,
         written=outputs.EXPORTED_MAT,
     ),
-    Format("HDF5", "h5|hdf5?|he5", read=matrices.reader(containers.hdf5_arrays)),
+    Format("HDF5", "h5|hdf5?|he5", read=matrices.reader(matrices.hdf5_arrays)),
     Format("Touchstone", touchstone.SUFFIXES, read=matrices.read_network),
     Format("gr-doa", "cfg", write=export.write_gr_doa, written=outputs.GR_DOA),
     SIGMF,

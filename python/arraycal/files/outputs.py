@@ -13,7 +13,7 @@ from typing import Any
 from arraycal.description.sections import ArraySections
 from arraycal.errors import ArraycalError
 from arraycal.text import file_io, schema
-from arraycal.text.json_text import parse_json
+from arraycal.text.file_io import parse_json
 from arraycal.text.yaml_text import parse_yaml
 
 _START_BYTES = 1 << 16

@@ -14,7 +14,7 @@ from arraycal.capture.events import Mark
 from arraycal.description.array import ArrayDescription
 from arraycal.errors import ArraycalError
 from arraycal.files import outputs
-from arraycal.support.optional import require
+from arraycal.support import checks
 from arraycal.text import file_io
 from arraycal.version import __version__
 
@@ -38,7 +38,7 @@ class Recorder:
     """Interleaved cf32. The metadata are kept whole on disk, so a recording cut short opens."""
 
     def __init__(self, path: file_io.PathLike, array: ArrayDescription, host: str = "") -> None:
-        self._sigmf = require("sigmf", "sigmf")
+        self._sigmf = checks.library("sigmf")
         self.meta_path, self._data_path = recording_paths(path)
         outputs.require_safe(recording_outputs(path))
         self._is_replacing = self._data_path.exists()

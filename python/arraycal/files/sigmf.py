@@ -15,11 +15,10 @@ from arraycal.errors import ArraycalError
 from arraycal.files import archives
 from arraycal.files.reading import DEFAULTS, ReadOptions
 from arraycal.files.recorder import EXTENSION_VERSION
-from arraycal.files.recording import Recording
-from arraycal.files.samples import SampleFile
+from arraycal.files.recording import Recording, SampleFile
 from arraycal.support import checks, limits
 from arraycal.text import file_io, schema
-from arraycal.text.json_text import parse_json
+from arraycal.text.file_io import parse_json
 from arraycal.tracking.source_watcher import StreamClock
 
 _FOR_EVER = 1 << 62

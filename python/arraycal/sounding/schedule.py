@@ -12,6 +12,7 @@ slot is a burst, and is followed by room for its tail and for the next one's lea
 import functools
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
@@ -20,11 +21,11 @@ from arraycal.core.measurement import SUBBANDS
 from arraycal.core.wiring import Wiring
 from arraycal.errors import ArraycalError
 from arraycal.sounding.access import Transmission, assign_slots
-from arraycal.sounding.bursts import GRID, BurstShape, on_grid
-from arraycal.sounding.sequence import tone_phasors
 from arraycal.sounding.settings import RadioTraits, SoundingSection
 from arraycal.support import checks, limits
 
+GRID = 16
+"""Bursts start on multiples of this, which keeps them on the X410's grid of four clock ticks."""
 SEARCH_STEP = 256
 """The receiver looks for a sounding whenever it has this many new samples."""
 _BURST_GAP_S = 1e-5
@@ -32,6 +33,44 @@ _GUARD = 64
 _HOST_SLACK_S = 0.06
 _SHORTEST_CODE = 128
 _MOST_SURVEYED = 32
+_ROUNDS = 30
+_CLIP = 1.03
+# Overshooting the clip, and momentum, reach in 30 rounds what plain clipping does in hundreds.
+_OVERSHOOT = 1.5
+_MOMENTUM = 0.9
+
+
+@dataclass(frozen=True)
+class BurstShape:
+    """When a half-duplex channel holds its port: around whatever it sends, and at no other time.
+
+    | lead: zeros, while the amplifier settles | signal | tail: zeros, until it has left | gap |
+
+    Each is in samples, and a multiple of `GRID`. `gap` is the least pause between two bursts.
+    """
+
+    lead: int
+    tail: int
+    gap: int
+
+    def around(self, samples: np.ndarray, offset: int = 0) -> np.ndarray:
+        """The first and the end of each burst that carries one channel's `samples`, shape (n, 2).
+
+        They begin `offset` samples into the period. A silence that is too short to turn round in
+        stays within its burst.
+        """
+        is_sent = np.concatenate([[False], samples != 0, [False]])
+        edges = np.flatnonzero(is_sent[1:] != is_sent[:-1]) + offset
+        first = np.maximum((edges[::2] - self.lead) // GRID * GRID, 0)
+        end = edges[1::2] + self.tail
+        is_apart = first[1:] >= end[:-1] + self.gap
+        opens = np.append(True, is_apart)
+        closes = np.append(is_apart, True)
+        return np.column_stack([first[opens[: len(first)]], end[closes[: len(end)]]])
+
+
+def on_grid(samples: float) -> int:
+    return -(-round(samples) // GRID) * GRID
 
 
 class Schedule:
@@ -259,3 +298,28 @@ def _require_half_duplex(wiring: Wiring, sounding: SoundingSection) -> None:
             "half duplex needs `sounding.mirrored`: only a second burst from each antenna shows "
             "that its bursts repeat their phase"
         )
+
+
+@functools.lru_cache(maxsize=4096)
+def tone_phasors(number: int, period: int, half_tones: int) -> np.ndarray:
+    """Unit phasors for tones -half_tones to half_tones of a sequence with that period; 0 at DC.
+
+    Different numbers give unrelated sequences, so a slot cannot be taken for another, and a
+    transmitter that leaks into the wrong receiver shows as noise rather than as a gain. Random
+    phases are improved by clipping the waveform, at twice the rate, and restoring the spectrum.
+    Recordings depend on these exact sequences. NumPy keeps the stream of RandomState fixed.
+    """
+    tones = np.arange(-half_tones, half_tones + 1)
+    phasors = np.exp(2j * np.pi * np.random.RandomState(number).random_sample(len(tones)))
+    spectrum = np.zeros(2 * period, complex)
+    previous = phasors
+    for _ in range(_ROUNDS):
+        spectrum[tones] = (phasors + _MOMENTUM * (phasors - previous)) * (tones != 0)
+        waveform = fft.ifft(spectrum, norm="forward") / np.sqrt(2 * half_tones)
+        excess = waveform - waveform / np.maximum(abs(waveform) / _CLIP, 1)
+        previous = phasors
+        phasors = fft.fft(waveform - _OVERSHOOT * excess)[tones]
+        phasors /= abs(phasors)
+    phasors[half_tones] = 0
+    phasors.flags.writeable = False
+    return phasors

@@ -1,9 +1,11 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Checks of arguments that come from users' programs."""
+"""Checks of the arguments that come from users' programs, and of what is installed."""
 
+import importlib
 import math
 import numbers
 from collections.abc import Iterable, Sequence
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -75,3 +77,14 @@ def named(noun: str, items: Iterable[Any]) -> str:
     """For a message: "antenna 3", or "antennas 3, 4"."""
     items = list(items)
     return f"{noun}{'s' * (len(items) != 1)} {listed(items)}"
+
+
+def library(package: str) -> ModuleType:
+    """Imports one that only some formats need, and that `cmake --install` does not bring."""
+    try:
+        return importlib.import_module(package)
+    except ImportError as error:
+        raise ArraycalError(
+            f"this needs the Python package {package} ({error}). `arraycal doctor` shows how to "
+            "install it without replacing GNU Radio's numpy"
+        ) from error

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""What the survey sends: each antenna in turn, and then again at half the amplitude.
+"""How the survey sets the radios up, and what it sends: each antenna in turn, at two amplitudes.
 
 | antenna 0 | 1 | ... | M - 1 | M - 1, lower | ... | 0, lower | silence until the period ends |
 
@@ -10,7 +10,8 @@ from typing import Protocol
 
 import numpy as np
 
-from arraycal.description.array import ArrayDescription
+from arraycal.description.array import ArrayDescription, links_as_data
+from arraycal.description.devices import count_boards, radio_of
 from arraycal.errors import ArraycalError
 from arraycal.sounding.schedule import Schedule
 from arraycal.support import checks
@@ -22,6 +23,9 @@ _WINDOW_S = 0.008
 """Long enough for an amplifier to settle in."""
 _SHORTEST_WINDOW, _LONGEST_WINDOW = 2048, 65536
 _MOST_SAMPLES = 1 << 26
+_FULL_SCALE_DBM = 15.0
+"""A cautious guess at the input that clips a receiver at its lowest gain."""
+_VIRTUAL_TX_GAIN_DB = 30.0
 
 
 class Bench(Protocol):
@@ -66,3 +70,32 @@ def silence_in(period: np.ndarray, schedule: Schedule) -> np.ndarray:
     """The samples in which nothing is sent, without their DC offset."""
     silence = period[:, schedule.length :]
     return silence - silence.mean(axis=1, keepdims=True)
+
+
+def guard_gain_db(most_input_dbm: float) -> float:
+    """Above the lowest: at that gain, the most that a receiver may take is beyond full scale."""
+    return _FULL_SCALE_DBM - most_input_dbm
+
+
+def with_references(array: ArrayDescription) -> ArrayDescription:
+    """Several boards need a common 10 MHz and PPS. Opening them checks that they have both."""
+    stated = radio_of(array).__fields_set__
+    lacking = [key for key in ("clock_source", "time_source") if key not in stated]
+    if count_boards(array) == 1 or not lacking:
+        return array
+    return array.replace(radio=dict.fromkeys(lacking, "external"))
+
+
+def with_rack_fixed(array: ArrayDescription) -> ArrayDescription:
+    """A simulation follows its description. This one stays while the survey changes that."""
+    radio = radio_of(array)
+    given = array.simulation
+    is_stated = "rx_gain_db" in radio.__fields_set__
+    rx_gain_db = radio.rx_gain_db if is_stated else guard_gain_db(radio.facts.most_input_dbm)
+    fixed = {
+        "wiring": given.wiring or links_as_data(array),
+        "amplitude": given.amplitude or array.sounding.amplitude,
+        "tx_gain_db": given.tx_gain_db or radio.tx_gain_db or _VIRTUAL_TX_GAIN_DB,
+        "rx_gain_db": given.rx_gain_db or rx_gain_db,
+    }
+    return array.replace(simulation=fixed)

@@ -6,14 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from arraycal.core import thresholds
-from arraycal.core.findings import Finding
+from arraycal.core import catalogue, graph, thresholds
+from arraycal.core.findings import Finding, found
 from arraycal.core.measurement import SUBBANDS
 from arraycal.description.array import ArrayDescription, links_as_data
+from arraycal.description.devices import radio_of
+from arraycal.diagnosis.levels import to_db
+from arraycal.diagnosis.swaps import swapped_cables
+from arraycal.estimation.clocks import Offsets, clock_offsets
 from arraycal.support import checks
-from arraycal.survey import obstacles
-from arraycal.survey.clocks import Clocks, compare_clocks
-from arraycal.survey.links import Links, find_links, pairs_in
+from arraycal.survey.links import Links, find_links, levels_as_measurement, pairs_in
 from arraycal.survey.readings import Readings
 
 _MOST_COMPRESSION_DB = 0.1
@@ -25,6 +27,36 @@ _WANTED_SNR_DB = 40.0
 """Of y on the weakest link: 0.6 degrees in one sounding."""
 _LONGEST_WINDOW = 1 << 15
 _SPARE_SAMPLES = 16
+_SURE_OFFSET_HZ = 25.0
+"""Five times what phase noise of 2 degrees leaves in the probe. The trial shows smaller ones."""
+_MOST_LATE = 32
+"""Samples. Filters of the default length can undo twice that."""
+
+
+@dataclass(frozen=True, eq=False)
+class Clocks:
+    """The timing of a rack.
+
+    Attributes:
+        fast_hz, late: of each antenna's clock against the reference's, in hertz and samples, (M,).
+        loop_delay: the median over the links, in samples.
+    """
+
+    fast_hz: np.ndarray
+    late: np.ndarray
+    loop_delay: float
+
+
+def compare_clocks(readings: Readings, links: Links, reference: int) -> Clocks:
+    """A clock's error shows with opposite signs in the two directions: v[p, q] = e[q] - e[p]."""
+    p, q = links.tree.T
+
+    def errors(seen: np.ndarray) -> np.ndarray:
+        steps = Offsets((seen - seen.T)[p, q] / 2, np.zeros(len(p)))
+        return clock_offsets(len(seen), links.tree, steps, reference).hertz
+
+    loop_delay = float(np.median(((readings.delay + readings.delay.T) / 2)[links.used]))
+    return Clocks(errors(readings.offset_hz), errors(readings.delay), loop_delay)
 
 
 @dataclass
@@ -32,7 +64,7 @@ class Proposal:
     """What a survey concludes.
 
     Attributes:
-        array: None if there are `obstacles`.
+        array: None if there are `obstacles`, which are faults that no description can mend.
         changes: what differs from the given description, and why; and what the user should look at.
     """
 
@@ -46,12 +78,12 @@ class Proposal:
 def propose(array: ArrayDescription, readings: Readings, is_described: bool) -> Proposal:
     """`is_described` says whether the user gave the wiring."""
     links = find_links(array, readings, is_described)
-    proposal = Proposal(links, obstacles=obstacles.in_the_levels(array, readings, links))
+    proposal = Proposal(links, obstacles=_obstacles_in_the_levels(array, readings, links))
     proposal.changes = _wiring_changes(array, links, is_described)
     if proposal.obstacles:
         return proposal
     proposal.clocks = compare_clocks(readings, links, array.wiring.reference)
-    proposal.obstacles = obstacles.in_the_clocks(proposal.clocks)
+    proposal.obstacles = _obstacles_in_the_clocks(proposal.clocks)
     if proposal.obstacles:
         return proposal
 
@@ -143,3 +175,43 @@ def _sounding(
 def _round_up(count: float) -> int:
     """To a power of two."""
     return 1 << max(int(np.ceil(count)) - 1, 0).bit_length()
+
+
+def _obstacles_in_the_levels(
+    array: ArrayDescription, readings: Readings, links: Links
+) -> list[Finding]:
+    last = readings.ramp.steps[-1]
+    clipping = np.flatnonzero(np.array(last.peak_db) >= to_db(np.array(thresholds.CLIP_LEVEL**2)))
+    if len(clipping):
+        return [found(catalogue.TOO_STRONG, clipping, gain=last.tx_gain_db)]
+    stopped: dict[str, Any] = {"gain": last.tx_gain_db, "cause": readings.ramp.stopped_by}
+    if not links.lines.any():
+        return [found(catalogue.NO_PAIR_HEARD, **stopped)]
+
+    is_half_duplex = radio_of(array).duplex == "half"
+    if swaps := swapped_cables(array.wiring, levels_as_measurement(readings), 0, is_half_duplex):
+        return swaps
+    group = graph.components(array.antennas, links.tree)
+    is_cut_off = group != np.bincount(group).argmax()
+    is_heard = np.isfinite(readings.level_db) & ~np.eye(array.antennas, dtype=bool)
+    sends = is_heard[~is_cut_off].any(axis=0)
+    hears = is_heard[:, ~is_cut_off].any(axis=1)
+    dead: dict[str, Any] = {"state": "is dead: it shows no signal", "doubt": ""}
+    causes = [
+        (catalogue.WEAK_TX, hears & ~sends, dead),
+        (catalogue.WEAK_RX, sends & ~hears, dead),
+        (catalogue.CUT_OFF, sends == hears, stopped),
+    ]
+    return [
+        found(kind, np.flatnonzero(is_cut_off & where), **words)
+        for kind, where, words in causes
+        if (is_cut_off & where).any()
+    ]
+
+
+def _obstacles_in_the_clocks(clocks: Clocks) -> list[Finding]:
+    if findings := Offsets(clocks.fast_hz, np.zeros_like(clocks.fast_hz)).finding(_SURE_OFFSET_HZ):
+        return list(findings)
+    if len(apart := np.flatnonzero(abs(clocks.late) > _MOST_LATE)):
+        return [found(catalogue.CLOCKS_APART, apart, samples=abs(clocks.late).max())]
+    return []

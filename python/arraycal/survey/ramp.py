@@ -13,7 +13,7 @@ import numpy as np
 from arraycal.core.graph import strongest_tree
 from arraycal.diagnosis.levels import to_db
 from arraycal.sounding.schedule import Schedule
-from arraycal.survey.probe import Bench, silence_in
+from arraycal.survey.probe import Bench, guard_gain_db, silence_in
 
 GOOD_SNR_DB = 20.0
 """Of one sample. A sounding of the default length then has 0.13 degrees of noise on a link."""
@@ -22,8 +22,6 @@ CEILING_BELOW_TOP_DB = 10.0
 GOOD, FULL_SCALE, CEILING = "the links are good", "a receiver nears full scale", "the ceiling"
 _HIGHEST_PEAK_DB = -6.0
 _STEP_DB, _LEAST_STEP_DB = 6.0, 1.0
-_FULL_SCALE_DBM = 15.0
-"""A cautious guess at the input that clips a receiver at its lowest gain."""
 
 
 @dataclass(frozen=True)
@@ -54,11 +52,6 @@ class Ramp:
     stopped_by: str
     ceiling_db: float
     is_guarded: bool
-
-
-def guard_gain_db(most_input_dbm: float) -> float:
-    """Above the lowest: at that gain, the most that a receiver may take is beyond full scale."""
-    return _FULL_SCALE_DBM - most_input_dbm
 
 
 def raise_gain(

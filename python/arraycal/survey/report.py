@@ -10,9 +10,8 @@ import numpy as np
 from arraycal.description.array import ArrayDescription
 from arraycal.description.devices import boards_of, radio_of
 from arraycal.support import checks
-from arraycal.survey.clocks import Clocks
 from arraycal.survey.links import pairs_in
-from arraycal.survey.proposal import Proposal
+from arraycal.survey.proposal import Clocks, Proposal
 from arraycal.survey.ramp import Step
 from arraycal.survey.readings import Readings
 

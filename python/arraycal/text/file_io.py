@@ -1,8 +1,9 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Opening files for reading, and writing them atomically."""
+"""Finding files, reading them as bytes, text or JSON, and writing them atomically."""
 
 import codecs
 import contextlib
+import json
 import logging
 import os
 import re
@@ -23,6 +24,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+EXAMPLE_PREFIX = "example:"
 
 
 def as_path(path: Any) -> Path:
@@ -168,3 +170,28 @@ def is_same_file(one: PathLike, other: PathLike) -> bool:
 
 def _scratch_beside(target: Path) -> Path:
     return target.with_name(f".{secrets.token_hex(6)}.part")
+
+
+def parse_json(text: str) -> Any:
+    try:
+        return json.loads(text)
+    except json.JSONDecodeError as error:
+        raise ArraycalError(f"line {error.lineno}: this is not valid JSON: {error.msg}") from None
+    except (RecursionError, ValueError):
+        raise ArraycalError("this JSON is nested too deeply, or holds an absurd number") from None
+
+
+def shipped_folder(name: str) -> Path:
+    """`examples` or `grc`: inside the installed package, or at the top of a checkout."""
+    package = Path(__file__).resolve().parents[1]
+    installed = package / "share" / name
+    return installed if installed.is_dir() else package.parents[1] / name
+
+
+def example_path(name: str, suffix: str) -> Path:
+    """The file that `example:NAME` stands for."""
+    known = {path.stem: path for path in sorted(shipped_folder("examples").glob(f"*{suffix}"))}
+    stem = name.removeprefix(EXAMPLE_PREFIX).removesuffix(suffix)
+    if stem not in known:
+        raise ArraycalError(f"there is no example {stem!r}; there are {', '.join(known)}")
+    return known[stem]

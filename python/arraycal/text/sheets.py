@@ -11,7 +11,6 @@ from typing import Any, BinaryIO
 
 from arraycal.errors import ArraycalError
 from arraycal.support import checks, limits
-from arraycal.support.optional import require
 from arraycal.text import file_io
 
 WORKBOOKS = "xlsx|xlsm"
@@ -24,7 +23,7 @@ def table_text(path: Path, sheet: str | None = None) -> str:
     """Of a workbook, the sheet of that name, or the only one that holds a table."""
     if path.suffix[1:].lower() not in WORKBOOKS.split("|"):
         return file_io.read_text(path)
-    openpyxl = require("openpyxl", "openpyxl")
+    openpyxl = checks.library("openpyxl")
     stream = io.BytesIO(file_io.read_bytes(path, limits.TEXT_FILE_BYTES))
     try:
         require_unpackable(stream, limits.TEXT_FILE_BYTES)

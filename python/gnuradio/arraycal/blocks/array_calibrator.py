@@ -9,8 +9,7 @@ from gnuradio.arraycal.blocks.calibration_estimator import calibration_estimator
 from gnuradio.arraycal.blocks.capture_demux import capture_demux
 from gnuradio.arraycal.blocks.simulated_array import simulated_array
 from gnuradio.arraycal.blocks.sounding_scheduler import sounding_scheduler
-from gnuradio.arraycal.support.base import complex_ports
-from gnuradio.arraycal.support.connections import connect_streams
+from gnuradio.arraycal.support.base import complex_ports, connect_streams
 from gnuradio.arraycal.support.lifetime import KeptWhileConnected
 
 from arraycal.core.calibration import DEFAULT_TAPS

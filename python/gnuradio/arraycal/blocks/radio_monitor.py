@@ -9,7 +9,7 @@ from typing import Any
 
 import pmt
 from gnuradio import gr
-from gnuradio.arraycal.radio.device_clock import furthest_ahead_s
+from gnuradio.arraycal.radio.timing_block import furthest_ahead_s
 from gnuradio.arraycal.support import pdu, tags
 from gnuradio.arraycal.support.base import Block, Streams, available, guarded
 from gnuradio.arraycal.support.lifetime import delay_exit

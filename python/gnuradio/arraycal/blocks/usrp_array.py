@@ -5,16 +5,13 @@ import numpy as np
 from gnuradio import gr
 from gnuradio.arraycal.blocks.burst_timer import burst_timer
 from gnuradio.arraycal.blocks.radio_monitor import radio_monitor
-from gnuradio.arraycal.radio.asking import gpio_bank_of
 from gnuradio.arraycal.radio.changes import Watch
-from gnuradio.arraycal.radio.device import Radio, from_uhd
-from gnuradio.arraycal.radio.device_clock import furthest_ahead_s
+from gnuradio.arraycal.radio.device import Radio, from_uhd, gpio_bank_of
 from gnuradio.arraycal.radio.half_duplex_timer import half_duplex_timer
-from gnuradio.arraycal.radio.receivers import ReceiveStreams
+from gnuradio.arraycal.radio.receivers import ReceiveStreams, stream_aligner
 from gnuradio.arraycal.radio.setup import open_radios
-from gnuradio.arraycal.radio.stream_aligner import stream_aligner
 from gnuradio.arraycal.radio.switches import pins_by_board
-from gnuradio.arraycal.radio.timing_block import TimingBlock
+from gnuradio.arraycal.radio.timing_block import TimingBlock, furthest_ahead_s
 from gnuradio.arraycal.radio.virtual_rack import VirtualRack, true_gains, wanted_folder
 from gnuradio.arraycal.support import tags
 from gnuradio.arraycal.support.base import complex_ports

@@ -15,7 +15,7 @@ from gnuradio.arraycal.support import tags
 from gnuradio.arraycal.support.base import WORK_CALLED_PRODUCE, Streams, available
 
 from arraycal.description.array import ArrayDescription
-from arraycal.sounding.bursts import GRID
+from arraycal.sounding.schedule import GRID
 
 _PIPE_STEP = 2048
 """Half of what a B210's channel holds, so a step never waits for room until its time has come."""

@@ -5,16 +5,60 @@ import time
 from collections import deque
 from typing import Any, NamedTuple
 
-from gnuradio.arraycal.radio.device_clock import LEAST_LEAD_S, MOST_LEAD_S, DeviceClock
-from gnuradio.arraycal.support import pacing, tags
+from gnuradio.arraycal.support import pacing, pdu, tags
 from gnuradio.arraycal.support.base import Block, Streams, available, guarded
 
 from arraycal.description.array import ArrayDescription
+from arraycal.description.radio import traits_of
+from arraycal.support import checks
 
+LEAST_LEAD_S, MOST_LEAD_S = 0.1, 0.2
+"""How long before its time a sounding is handed to the radio."""
+_RATE_ERROR = 1e-3
 _FOLLOWING_LEAD_S = 0.001
 """Payload, and the sounding after it, keep their places for as long as the host keeps up."""
 _LATENCY_MEMORY_S = 1.0
 _LONGEST_OUTPUT = 1 << 18
+
+
+def furthest_ahead_s(array: ArrayDescription) -> float:
+    """The longest before its time that any sample or switch move is handed to a radio."""
+    lead_s = max(MOST_LEAD_S, traits_of(array.radio).most_queued_s)
+    return lead_s + array.schedule.length / array.schedule.rate
+
+
+class DeviceClock:
+    """The host's estimate of device time, in ticks, which count samples."""
+
+    def __init__(self, rate: float) -> None:
+        self._rate = rate
+        self._reading: tuple[int, float] | None = None
+
+    def note(self, message: Any) -> bool:
+        """Takes a `clock` message. Returns whether device time has been set back.
+
+        Each reading is late by some buffering, so the one that puts time furthest is best.
+        """
+        tick = checks.whole("a `clock` message", pdu.from_pmt(message))
+        expected = self.now()
+        is_set_back = expected is not None and expected - tick > 2 * self._rate
+        if expected is None or tick >= expected or is_set_back:
+            self._reading = (tick, time.monotonic())
+        return is_set_back
+
+    def now(self) -> int | None:
+        """None until the first message."""
+        if self._reading is None:
+            return None
+        tick, at = self._reading
+        return tick + int((time.monotonic() - at) * self._rate * (1 - _RATE_ERROR))
+
+    def has_come(self, tick: int) -> bool:
+        """Sleeps a little if not: a block that returns nothing is called again at once."""
+        wait_s = (tick - (self.now() or 0)) / self._rate
+        if wait_s > 0:
+            time.sleep(min(wait_s, 0.02))
+        return wait_s <= 0
 
 
 class Arrived(NamedTuple):

@@ -13,8 +13,7 @@ from typing import Any
 import numpy as np
 import pmt
 from gnuradio import gr
-from gnuradio.arraycal.support import ending
-from gnuradio.arraycal.support.lifetime import KeptWhileConnected
+from gnuradio.arraycal.support.lifetime import KeptWhileConnected, stop_flowgraph_of
 
 from arraycal.core.findings import Finding
 from arraycal.errors import ArraycalError
@@ -168,7 +167,7 @@ class Block(KeptWhileConnected, gr.basic_block):
         self.log.error(cause)
         if ends:
             self._on_fatal_error(cause)
-            ending.stop_flowgraph_of(self._half, f"{type(self).__name__}: {cause}")
+            stop_flowgraph_of(self._half, f"{type(self).__name__}: {cause}")
 
     def _on_fatal_error(self, cause: str) -> None:
         pass
@@ -200,3 +199,10 @@ class Block(KeptWhileConnected, gr.basic_block):
 def available(*streams: Streams) -> int:
     """How many samples every one of the streams has, or has room for."""
     return min(len(stream) for group in streams for stream in group)
+
+
+def connect_streams(graph: Any, ports: int, source: Any, sink: Any, first_via: Any = None) -> None:
+    """Connects port to port, with port 0 going through the block `first_via` if there is one."""
+    for port in range(ports):
+        via = [first_via] if port == 0 and first_via is not None else []
+        graph.connect((source, port), *via, (sink, port))

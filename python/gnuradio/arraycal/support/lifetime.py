@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Keeping Python blocks alive for as long as a flowgraph holds them, and no longer.
+"""Keeping Python blocks alive for as long as a flowgraph holds them, and ending a flowgraph.
 
 A flowgraph holds only the C++ half of a Python block, and crashes if the other half is collected.
 But a block that is kept for ever keeps its buffers, and a process can have only a few thousand.
@@ -9,15 +9,19 @@ import atexit
 import contextlib
 import ctypes
 import gc
+import re
+import threading
 import time
 import weakref
 from typing import Any
 
+from gnuradio import gr
 from gnuradio.arraycal import _native
 
 _kept: set["KeptWhileConnected"] = set()
 _quiet_from = 0.0
 """On the monotonic clock: when the last message that `delay_exit` was told of has come."""
+_causes: "weakref.WeakKeyDictionary[Any, str]" = weakref.WeakKeyDictionary()
 
 
 class KeptWhileConnected:
@@ -86,3 +90,29 @@ def _release_unconnected() -> None:
         _kept.difference_update(unconnected)
         del unconnected
         gc.collect()  # a block and its message handlers refer to each other
+
+
+def stop_flowgraph_of(block: Any, cause: str) -> None:
+    """Returns at once, as stopping may have to wait for the caller's thread.
+
+    A block that merely finishes leaves the others running: a transmitter would go on sending. GNU
+    Radio gives a block no handle on its flowgraph, so that is looked for among Python's objects.
+    """
+    name = re.compile(rf"(^|>){re.escape(block.alias())}:", re.MULTILINE)
+    # Each object refers to its class. A list of all objects would also hold the tuples that other
+    # threads are still building, and those threads would fail with a SystemError.
+    for graph in gc.get_referrers(*_with_subclasses(gr.top_block)):
+        is_flowgraph = issubclass(type(graph), gr.top_block) and "_impl" in vars(graph)
+        if is_flowgraph and name.search(graph.edge_list() + graph.msg_edge_list()):
+            _causes.setdefault(graph, cause)
+            threading.Thread(target=graph.stop, daemon=True).start()
+
+
+def _with_subclasses(base: type) -> list[type]:
+    children: list[type] = base.__subclasses__()
+    return [base, *(each for child in children for each in _with_subclasses(child))]
+
+
+def cause_of_end(graph: Any) -> str | None:
+    """The error with which a block has ended this flowgraph, if one has."""
+    return _causes.get(graph)
