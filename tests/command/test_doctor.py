@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 import pytest
 
-from arraycal.cli import usb_radios
+from arraycal.cli import doctor
 from arraycal.version import gnuradio_refusal
 from flowgraphs import COMMAND, ROOT, execute
 
@@ -18,12 +18,12 @@ def test_a_current_gnu_radio_is_taken(version):
 
 def test_what_a_b210_lacks_is_named_with_its_remedy(tmp_path, monkeypatch):
     monkeypatch.setenv("UHD_IMAGES_DIR", str(tmp_path))
-    assert ["uhd_images_downloader" in remedy for _, remedy in usb_radios.missing_parts()] == [True]
+    assert ["uhd_images_downloader" in remedy for _, remedy in doctor.b210_lacks()] == [True]
     for name in ("usrp_b200_fw.hex", "usrp_b210_fpga.bin"):
         (tmp_path / name).touch()
-    assert list(usb_radios.missing_parts()) == []
+    assert list(doctor.b210_lacks()) == []
     monkeypatch.setenv("PATH", str(tmp_path))
-    assert [remedy for _, remedy in usb_radios.missing_parts()] == ["Install the package uhd-host."]
+    assert [remedy for _, remedy in doctor.b210_lacks()] == ["Install the package uhd-host."]
 
 
 def test_doctor_finds_that_grc_lacks_the_blocks_and_its_fix_makes_examples_run(tmp_path):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import arraycal as ac
-from arraycal.planning import exhaustive
+from arraycal.planning import planner
 from arraycal.planning.planner import line_gains
 from arraycal.sounding.access import assign_slots
 
@@ -58,7 +58,7 @@ def test_under_the_papers_assumptions_it_returns_the_star(M):
 def test_local_search_comes_within_3_percent_of_the_best(lines, ports, monkeypatch):
     options = {"positions_m": np.random.default_rng(lines).random((7, 2)), "loss_db_per_m": 3}
     best = ac.crlb(ac.plan(7, lines, ports, **options), 1e-3).trace
-    monkeypatch.setattr(exhaustive, "MOST_ANTENNAS", 0)
+    monkeypatch.setattr(planner, "MOST_SEARCHED_WHOLLY", 0)
     assert ac.crlb(ac.plan(7, lines, ports, **options), 1e-3).trace <= 1.03 * best
 
 

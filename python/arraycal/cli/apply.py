@@ -27,23 +27,18 @@ from arraycal.text import file_io
 _IN_WORDS = {"rx": "divided by beta", "reciprocity": "multiplied by c", "tx": "divided by alpha"}
 """In order of preference: a recording is most often of what was received."""
 _RATE_NOT_KNOWN = 1.0
-"""That of a calibration whose delays are in samples."""
+"""A calibration made without a sample rate states this one, so its delays count samples."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("calibration", type=Path, metavar="CAL", help="a calibration file, or a table of gains")
     add("files", nargs="+", type=Path, metavar="INPUT", help="a recording, or each of its channels")
-    add("-o", "--output", type=Path, required=True, metavar="DIR", help="a folder for the copies")
-    options.add_force(parser)
-    add(
-        "--correction",
-        choices=CORRECTIONS,
-        help="; ".join(f"{name}: {words}" for name, words in _IN_WORDS.items())
-        + " (default: the first of these that CAL gives)",
-    )
+    options.add_output(parser, "DIR", "a folder for the copies", required=True)
+    kinds = "; ".join(f"{name}: {words}" for name, words in _IN_WORDS.items())
+    add("--correction", choices=CORRECTIONS, help=f"{kinds} (default: the first that CAL gives)")
     add("--pad", action="store_true", help="keep every sample, and fill the ends with zeros")
-    add = options.add_sample_formats(parser).add_argument
+    add = options.add_recording(parser).add_argument
     add("--variable", metavar="NAME", help="the recording to take from an archive")
     add("--sample-rate", type=options.quantity("Hz", 1), help="(default: the calibration's)")
     add("--frequency", type=options.quantity("Hz", 1), help="that the radios were tuned to")
@@ -55,10 +50,7 @@ def execute(given: argparse.Namespace) -> int:
     chosen = given.correction or next(offered)
     recording = _open(given, calibration)
     with file_io.about(given.files[0]):
-        rate = options.agreed("sample rate", recording.sample_rate, given.sample_rate)
-        first_hz = options.agreed(
-            "frequency", next(iter(recording.frequencies_hz), 0), given.frequency
-        )
+        rate, first_hz = options.rate_and_frequency(recording, given.sample_rate, given.frequency)
     with file_io.about(given.calibration):
         correction = _correction(calibration, chosen, rate, first_hz)
     lengths = [file.samples for file in recording.files for _ in range(file.channels)]
@@ -66,7 +58,8 @@ def execute(given: argparse.Namespace) -> int:
 
     copy = CorrectedCopy(recording, given.files, file_io.as_path(given.output))
     warnings = list(_misfits(calibration, rate, [first_hz, *recording.frequencies_hz[1:]]))
-    if correction.late.any() and _has_gaps(recording):
+    has_gaps = len({m.tick - m.offset for m in recording.marks if m.kind == events.TIME}) > 1
+    if has_gaps and correction.late.any():
         warnings.append(
             f"The recording has gaps. Within {np.ptp(correction.late):,} samples of each, the "
             "channels are not aligned."
@@ -120,10 +113,10 @@ def _correction(
 
 
 def _is_swept(calibration: Calibration, hertz: float) -> bool:
-    """Whether it has no carrier of its own, and was measured across that one."""
-    if calibration.settings.frequency_hz or calibration.freq_hz is None:
+    """Whether the calibration is a sweep without a carrier, whose band includes this frequency."""
+    if calibration.settings.frequency_hz or not has_band(calibration):
         return False
-    low, high = response.band_hz(calibration.freq_hz) if has_band(calibration) else (0, 0)
+    low, high = response.band_hz(np.asarray(calibration.freq_hz))
     return low <= hertz <= high
 
 
@@ -148,10 +141,6 @@ def _misfits(
         yield f"The calibration was made with a fault, {finding.kind}: {finding.message}"
     if len(muted := np.flatnonzero(~calibration.valid)):
         yield f"Zeros are written for what is not calibrated: {checks.named('antenna', muted)}."
-
-
-def _has_gaps(recording: Recording) -> bool:
-    return len({m.tick - m.offset for m in recording.marks if m.kind == events.TIME}) > 1
 
 
 def _print_ends(correction: Correction, span: range, lengths: list[int], is_padded: bool) -> None:

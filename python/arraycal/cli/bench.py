@@ -2,9 +2,8 @@
 """The flowgraph on which a survey takes its readings. Importing this needs GNU Radio."""
 
 import contextlib
-import signal
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from gnuradio import arraycal, blocks, gr
@@ -14,7 +13,7 @@ from gnuradio.arraycal.radio.setup import RateRefused
 from gnuradio.arraycal.support.lifetime import cause_of_end
 
 from arraycal.cli import terminal
-from arraycal.cli.interrupts import interrupted_by
+from arraycal.cli.flowgraphs import running
 from arraycal.core.wiring import board_labels
 from arraycal.description.array import ArrayDescription, load_array
 from arraycal.description.devices import boards_of
@@ -24,25 +23,18 @@ from arraycal.survey.readings import Readings, take_readings
 from arraycal.survey.report import step_in_words
 
 _GAIN_DELAY_S = 0.3
-"""Until all that was handed to a radio before a change of gain has gone out."""
+"""After a change of gain, the samples that were queued before it take this long to go out."""
 _PATIENCE_S, _PATIENCE_PERIODS = 10.0, 10
 
 
-class BenchResult(NamedTuple):
-    """What the process that drove the radios hands back.
+def measure(
+    description: dict[str, Any], ceiling_db: float | None, **options: Any
+) -> tuple[Readings, dict[str, Any], list[dict[str, Any]]]:
+    """Drives the radios, with `options` for `usrp_array`.
 
-    Attributes:
-        learnt: the keys of the description that only the open radios could settle.
-        radios: what they say of themselves.
+    Returns the readings, the keys of the description that only the open radios could settle, and
+    what the radios say of themselves.
     """
-
-    readings: Readings
-    learnt: dict[str, Any]
-    radios: list[dict[str, Any]]
-
-
-def measure(description: dict[str, Any], ceiling_db: float | None, **options: Any) -> BenchResult:
-    """`options` are for `usrp_array`."""
     array = load_array(description)
     learnt = dict[str, Any]()
     try:
@@ -51,7 +43,7 @@ def measure(description: dict[str, Any], ceiling_db: float | None, **options: An
         if "sample_rate" in array.sounding.__fields_set__:
             raise ArraycalError(str(refusal)) from None
         learnt["sounding"] = {"sample_rate": refusal.nearest}
-    if learnt:  # outside the handler, whose traceback would hold the radios open
+    if learnt:  # Inside the handler, its traceback would still hold the radios open.
         bench = UsrpBench(probe_for(array.replace(**learnt)), options)
     terminal.complain("The radios are open; their references are locked and their time is set.")
 
@@ -61,7 +53,7 @@ def measure(description: dict[str, Any], ceiling_db: float | None, **options: An
         readings = take_readings(
             bench, bench.probe, ceiling_db, lambda step: terminal.complain(step_in_words(step))
         )
-    return BenchResult(readings, learnt, bench.identities)
+    return readings, learnt, bench.identities
 
 
 class UsrpBench:
@@ -88,22 +80,16 @@ class UsrpBench:
             self.identities = [identity_of(radio) for radio in self._radios]
             members: dict[tuple[int, int], list[int]] = {}
             for radio in self._radios:
-                for m, board in zip(
-                    radio.device.antennas, board_of_each_antenna(radio), strict=True
-                ):
+                boards = board_of_each_antenna(radio)
+                for m, board in zip(radio.device.antennas, boards, strict=True):
                     members.setdefault((radio.device.index, board), []).append(m)
         self.boards = list(members.values())
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
-        try:
-            with interrupted_by(signal.SIGTERM):
-                self._graph.start()
-                self.listen()  # by then the first bursts are on their way
-                yield
-        finally:
-            self._graph.stop()
-            self._graph.wait()
+        with running(self._graph):
+            self.listen()  # This waits until the first bursts are on their way.
+            yield
 
     def set_gains(self, tx_db: float, rx_db: float) -> None:
         with from_uhd("the gains"):

@@ -19,7 +19,7 @@ from arraycal.simulation.soundings import require_affordable
 _IMPOSSIBLE = 30.0
 """Chi-square with two degrees of freedom: honest error bars get there once in three million."""
 _WRONG_DELAY = 0.1
-"""Samples. It turns the band's edge by 18 degrees."""
+"""In samples. A delay that is off by this much turns the band's edge by 18 degrees."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,8 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_mode(parser)
     options.add_simulation(parser)
     add("-n", "--soundings", type=options.count(1), default=10, help="(default: 10)")
-    add("-o", "--output", default="", metavar="OUT.json", help="save the calibration")
-    options.add_force(parser)
+    options.add_output(parser, "OUT.json", "save the calibration", type=str, default="")
 
 
 def execute(given: argparse.Namespace) -> int:
@@ -44,18 +43,11 @@ def execute(given: argparse.Namespace) -> int:
     count = 0 if endless else given.soundings
     simulation = {"snr_db": given.snr_db, "seed": given.seed}
     if given.mode == "rx" and not (array.wiring.external or given.usrp):
-        sources = options.needing_gnuradio("arraycal.cli.simulated_source")
-        run = sources.CommonSource(array, count, given.output, **simulation)
+        run = flowgraphs.CommonSource(array, count, given.output, **simulation)
     else:
         radios = "virtual" if given.usrp else "simulated"
-        run = flowgraphs.SingleHost(
-            array,
-            mode=given.mode,
-            radios=radios,
-            frames=count,
-            save_path=given.output,
-            **simulation,
-        )
+        settings = {"mode": given.mode, "frames": count, "save_path": given.output}
+        run = flowgraphs.SingleHost(array, radios=radios, **settings, **simulation)
     if given.gui:
         run.show_monitor()
         run.require_saved()

@@ -4,6 +4,7 @@
 import argparse
 import importlib
 import importlib.util
+import os
 import shlex
 import shutil
 import subprocess
@@ -14,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arraycal.cli import companion, terminal, usb_radios
+from arraycal.cli import grc, terminal
 from arraycal.version import gnuradio_refusal
 
 _LIBRARIES = {
@@ -23,6 +24,10 @@ _LIBRARIES = {
     "openpyxl": ("openpyxl", "for .xlsx files"),
     "h5py": ("h5py", "for HDF5 and MATLAB 7.3 files"),
 }
+_B200_VENDOR = "2500"
+_USB_DEVICES = Path("/sys/bus/usb/devices")
+_UDEV_FOLDERS = ("/etc/udev/rules.d", "/usr/lib/udev/rules.d", "/lib/udev/rules.d")
+_IMAGES = ("usrp_b200_fw.hex", "usrp_b210_fpga.bin")
 
 
 class Check(NamedTuple):
@@ -39,11 +44,8 @@ class Check(NamedTuple):
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--fix",
-        action="store_true",
-        help="make the blocks known to this user's GNU Radio Companion",
-    )
+    add = parser.add_argument
+    add("--fix", action="store_true", help="make the blocks known to your GNU Radio Companion")
 
 
 def execute(given: argparse.Namespace) -> int:
@@ -68,7 +70,7 @@ def _failure(python: str, statement: str) -> str:
 
 
 def _own_failure(statement: str) -> str:
-    """The same with this interpreter and its path, which the command's launcher may have set."""
+    """The same for this interpreter. Its path is passed on, as a launcher may have changed it."""
     return _failure(sys.executable, f"import sys; sys.path[:] = {sys.path!r}; {statement}")
 
 
@@ -82,19 +84,13 @@ def _checks(fix: bool) -> Iterator[Check]:
 
     failure = _own_failure("from gnuradio import gr")
     if "_ARRAY_API" in failure or "numpy" in failure:
-        yield Check(
-            "numpy",
-            f"{np.__version__}, from {Path(np.__file__).parent}, is not GNU Radio's",
-            f"{python} -m pip uninstall numpy",
-        )
+        result = f"{np.__version__}, from {Path(np.__file__).parent}, is not GNU Radio's"
+        yield Check("numpy", result, f"{python} -m pip uninstall numpy")
         return
     yield Check("numpy", np.__version__)
     if failure:
-        yield Check(
-            "GNU Radio",
-            f"{failure}. solve, plan, study and report work without it",
-            _other_python(),
-        )
+        result = f"{failure}. solve, plan, study and report work without it"
+        yield Check("GNU Radio", result, _other_python())
         return
     version = importlib.import_module("gnuradio.gr").version()
     yield Check("GNU Radio", version, gnuradio_refusal(version))
@@ -106,30 +102,26 @@ def _checks(fix: bool) -> Iterator[Check]:
     yield Check("blocks", "they import")
     yield _check_companion(fix)
     if failure := _own_failure("from gnuradio import uhd"):
-        yield Check(
-            "UHD", failure, "Install GNU Radio with gr-uhd; Debian's gnuradio package has it."
-        )
+        remedy = "Install GNU Radio with gr-uhd; Debian's gnuradio package has it."
+        yield Check("UHD", failure, remedy)
         return
     version = importlib.import_module("gnuradio.uhd").get_version_string()
     yield Check("UHD", f"{version}. No radio was searched for: uhd_find_devices does that")
     failure = _own_failure("from gnuradio.arraycal.radio import virtual_rack as v; v.load_module()")
     remedy = "Real radios do not need it. In a checkout, .venv/virtual-usrp.log has the cause."
-    yield Check(
-        "virtual USRP", failure.rpartition("Error: ")[2] or "it loads", remedy if failure else ""
-    )
-    missing = list(usb_radios.missing_parts())
+    result = failure.rpartition("Error: ")[2] or "it loads"
+    yield Check("virtual USRP", result, remedy if failure else "")
+
+    missing = list(b210_lacks())
+    is_plugged_in = any(_text(p).strip() == _B200_VENDOR for p in _USB_DEVICES.glob("*/idVendor"))
     for part, remedy in missing:
-        yield Check(
-            "B210", f"it would not be found without {part}", remedy, usb_radios.is_plugged_in()
-        )
+        yield Check("B210", f"it would not be found without {part}", remedy, is_plugged_in)
     if not missing:
         yield Check("B210", "UHD's tools, the udev rule and the images are there")
 
 
 def _other_python() -> str:
-    for python in filter(
-        None, (companion.interpreter(), "/usr/bin/python3", shutil.which("python3"))
-    ):
+    for python in filter(None, (grc.interpreter(), "/usr/bin/python3", shutil.which("python3"))):
         if not _failure(python, "from gnuradio import gr"):
             return (
                 f"{python} has it: `{python} -m venv --system-site-packages ENV`, and install "
@@ -139,19 +131,48 @@ def _other_python() -> str:
 
 
 def _check_companion(fix: bool) -> Check:
-    python = companion.interpreter()
+    python = grc.interpreter()
     if python is None:
         return Check("GRC", "gnuradio-companion is not on PATH", "Install GNU Radio Companion.")
     if fix:
-        companion.register()
+        grc.register()
     remedy = "Run `arraycal doctor --fix`, or start GRC with `arraycal grc`."
-    folder = companion.folder_in_use()
+    folder = grc.folder_in_use()
     if folder is None:
-        return Check(
-            "GRC", "these blocks are not on its block path, or are out of date there", remedy
-        )
-    if failure := _failure(python, f"{companion.imports(folder)}\narraycal.apply_calibration"):
-        return Check(
-            "GRC", f"its interpreter, {python}, cannot import the blocks: {failure}", remedy
-        )
+        result = "these blocks are not on its block path, or are out of date there"
+        return Check("GRC", result, remedy)
+    if failure := _failure(python, f"{grc.imports(folder)}\narraycal.apply_calibration"):
+        result = f"its interpreter, {python}, cannot import the blocks: {failure}"
+        return Check("GRC", result, remedy)
     return Check("GRC", f"it finds the blocks in {folder}, and can run them")
+
+
+def b210_lacks() -> Iterator[tuple[str, str]]:
+    """What a B210 needs and lacks, with the remedy. No radio is searched for or opened."""
+    if shutil.which("uhd_find_devices") is None:
+        yield "UHD's tools", "Install the package uhd-host."
+    rules = (path for folder in _UDEV_FOLDERS for path in Path(folder).glob("*.rules"))
+    if not any(f'"{_B200_VENDOR}"' in _text(path) for path in rules):
+        yield (
+            "the udev rule that lets users open it",
+            "Install uhd-host, or copy UHD's uhd-usrp.rules to /etc/udev/rules.d. Then run `sudo "
+            "udevadm control --reload-rules`, and plug the radio in again.",
+        )
+    folder = _images_folder()
+    if folder is None or not all((folder / name).exists() for name in _IMAGES):
+        yield "its firmware and FPGA image", "Run `sudo uhd_images_downloader -t b2xx`."
+
+
+def _images_folder() -> Path | None:
+    named = os.environ.get("UHD_IMAGES_DIR", "").split(os.pathsep)
+    if tool := shutil.which("uhd_config_info"):
+        done = subprocess.run([tool, "--images-dir"], capture_output=True, text=True, check=False)
+        named.append(done.stdout.rpartition("Images directory:")[2].strip())
+    return next((Path(folder) for folder in named if folder and Path(folder).is_dir()), None)
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text(errors="replace")
+    except OSError:
+        return ""

@@ -6,24 +6,43 @@ import logging
 import os
 import signal
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
-from gnuradio import arraycal, gr
+import numpy as np
+from gnuradio import analog, arraycal, blocks, gr
+from gnuradio import filter as filters
 from gnuradio.arraycal.support.base import connect_streams
 from gnuradio.arraycal.support.lifetime import cause_of_end
 
 from arraycal.cli import terminal
 from arraycal.cli.interrupts import interrupted_by
 from arraycal.core.findings import Finding
-from arraycal.description.array import ArrayDescription
+from arraycal.description.array import ArrayDescription, files_of
 from arraycal.description.sections import endpoint
 from arraycal.errors import ArraycalError
+from arraycal.files import outputs
+from arraycal.simulation.channel import Channel
 from arraycal.tracking.status import Status
 
 _PATIENCE_S = 5.0
 _PATIENCE_PERIODS = 20
 _ZMQ_TIMEOUT_MS = 100
+_SOURCE_RMS = 0.1
+_MOST_LATE_SAMPLES, _SAMPLES_A_LOOK = 5000, 100_000
+
+
+@contextlib.contextmanager
+def running(graph: Any, finish: Callable[[], None] = lambda: None) -> Iterator[None]:
+    """However this ends, SIGTERM included, `finish` is called and the transmitters stop."""
+    try:
+        with interrupted_by(signal.SIGTERM):
+            graph.start()
+            yield
+    finally:
+        finish()
+        graph.stop()
+        graph.wait()
 
 
 class Run:
@@ -35,15 +54,16 @@ class Run:
         self.radios: Any = None
         self.demux: Any = None
         self.estimator: Any = None
-        self._publisher: Any = None
+        self._hierarchy: Any = None
 
-    def progress(self) -> int:
+    def soundings(self) -> int:
         return self.demux.demultiplexer.measured if self.demux else self.estimator.soundings
 
     def tally(self) -> str:
         if self.demux is None:
-            return f"{self.progress()} soundings solved, {self.estimator.refused} messages refused."
-        return terminal.tally(self.progress(), self.demux.demultiplexer.dropped)
+            refused = self.estimator.refused
+            return f"{self.soundings()} soundings solved, {refused} messages refused."
+        return terminal.tally(self.soundings(), self.demux.demultiplexer.dropped)
 
     def failed(self) -> bool:
         parts = (self.demux, getattr(self.radios, "monitor", None))
@@ -62,9 +82,8 @@ class Run:
             nonlocal state
             if status.state != state:
                 state = status.state
-                within = (
-                    "" if status.error_deg is None else f", within {status.error_deg:.2f} degrees"
-                )
+                error = status.error_deg
+                within = "" if error is None else f", within {error:.2f} degrees"
                 terminal.complain(f"{time.strftime('%H:%M:%S')} {state}{within}")
 
         self.estimator.on_status = announce
@@ -73,7 +92,7 @@ class Run:
         """Runs for that many soundings, or until they stop coming; with 0, until interrupted."""
         schedule = self.array.schedule
         patience_s = _PATIENCE_S + _PATIENCE_PERIODS * schedule.period / schedule.rate
-        patience_s *= 10 if self.array.hosts else 1  # the other processes are started by hand
+        patience_s *= 10 if self.array.hosts else 1  # A person has to start the other processes.
         seen = 0
         since = time.monotonic()
         with self._running(), contextlib.suppress(KeyboardInterrupt):
@@ -81,8 +100,8 @@ class Run:
                 time.sleep(0.02)
                 if cause_of_end(self.graph):
                     break
-                if self.progress() > seen:
-                    seen = self.progress()
+                if self.soundings() > seen:
+                    seen = self.soundings()
                     since = time.monotonic()
 
     def to_the_end(self) -> None:
@@ -100,7 +119,7 @@ class Run:
         application = QApplication(["arraycal"])
         monitor = self._monitor()
         for port in ("coefficients", "status"):
-            self.graph.msg_connect(self._publisher, port, monitor, port)
+            self.graph.msg_connect(self._hierarchy or self.estimator, port, monitor, port)
         monitor.widget.show()
         watch = QTimer()
         watch.timeout.connect(lambda: application.quit() if cause_of_end(self.graph) else None)
@@ -115,19 +134,16 @@ class Run:
 
     @contextlib.contextmanager
     def _running(self) -> Iterator[None]:
-        try:
-            with interrupted_by(signal.SIGTERM):
-                self.graph.start()
-                yield
-        finally:
-            # Ending at the demultiplexer leaves a recording and the coefficients in agreement.
-            if self.demux is not None and self.estimator is not None:
-                self.demux.finish()
-                self.estimator.stopped.wait(3)
-            self.graph.stop()
-            self.graph.wait()
+        with running(self.graph, self._finish):
+            yield
         if cause := cause_of_end(self.graph):
             raise ArraycalError(f"the flowgraph was ended by {cause.splitlines()[0]}")
+
+    def _finish(self) -> None:
+        """The demultiplexer ends first, so that a recording and the coefficients agree."""
+        if self.demux is not None and self.estimator is not None:
+            self.demux.finish()
+            self.estimator.stopped.wait(3)
 
     def require_saved(self) -> None:
         if self.estimator.save_error:
@@ -156,7 +172,7 @@ class Run:
 class SingleHost(Run):
     def __init__(self, array: ArrayDescription, **arguments: Any) -> None:
         super().__init__(array)
-        whole = self._publisher = arraycal.array_calibrator(array, taps=0, **arguments)
+        whole = self._hierarchy = arraycal.array_calibrator(array, taps=0, **arguments)
         self.radios, self.demux, self.estimator = whole.radios, whole.demux, whole.estimator
         self.graph.connect(whole)
 
@@ -173,9 +189,8 @@ class RadioHost(Run):
         self._subscribe(endpoint(array.network.estimator), self.coefficients, "in")
         self.radios = arraycal.usrp_array(array, host, rack and os.path.abspath(rack), **simulation)
         ports = len(array.host(host).antennas)
-        connect_streams(
-            self.graph, ports, arraycal.sounding_scheduler(array, host=host), self.radios
-        )
+        scheduler = arraycal.sounding_scheduler(array, host=host)
+        connect_streams(self.graph, ports, scheduler, self.radios)
         connect_streams(self.graph, ports, self.radios, self.demux)
 
 
@@ -183,9 +198,57 @@ class EstimatorHost(Run):
     def __init__(self, array: ArrayDescription, mode: str, save_path: str, taps: int) -> None:
         super().__init__(array)
         assert array.network is not None
-        self.estimator = self._publisher = arraycal.calibration_estimator(
-            array, mode, save_path, taps
-        )
+        self.estimator = arraycal.calibration_estimator(array, mode, save_path, taps)
         self._publish(self.estimator, "coefficients", endpoint(array.network.estimator))
         for host in array.hosts.values():
             self._subscribe(host.endpoint, self.estimator, "measurement")
+
+
+class CommonSource(Run):
+    """Noise through a splitter into simulated receivers, whose streams start far apart.
+
+    Attributes:
+        channel, late: the truth: the receivers' chains, and the samples by which each is late.
+    """
+
+    def __init__(
+        self, array: ArrayDescription, looks: int, save_path: str, snr_db: float, seed: int
+    ) -> None:
+        super().__init__(array)
+        M, rate, size = array.antennas, array.sounding.sample_rate, gr.sizeof_gr_complex
+        outputs.require_safe([(save_path, outputs.CALIBRATION)], files_of(array))
+        self.channel = Channel.draw(array, snr_db, seed)
+        self.late = np.random.default_rng([seed, 5]).integers(_MOST_LATE_SAMPLES, size=M)
+        self.estimator = arraycal.receiver_calibrator(
+            M,
+            rate,
+            array.sounding.bins,
+            reference=array.wiring.reference,
+            period=_SAMPLES_A_LOOK / rate,
+            save_path=save_path,
+            tracking=array.tracking.dict(),
+        )
+
+        # The simulated chains hold for the sounded band only.
+        taps = filters.firdes.low_pass(1, 1, array.sounding.bandwidth / 2, 0.02)
+        pace = blocks.head(size, looks * _SAMPLES_A_LOOK) if looks else blocks.throttle(size, rate)
+        receivers = arraycal.simulated_far_field(array, "uplink", 0, seed)
+        self.graph.connect(
+            _noise(_SOURCE_RMS, seed, M), filters.fft_filter_ccf(1, taps), pace, receivers
+        )
+        for m, late in enumerate(self.late.tolist()):
+            noisy = blocks.add_cc()
+            self.graph.connect(_noise(_SOURCE_RMS * 10 ** (-snr_db / 20), seed, m), (noisy, 1))
+            self.graph.connect((receivers, m), blocks.delay(size, late), noisy, (self.estimator, m))
+
+    def tally(self) -> str:
+        return f"{self.soundings()} looks at the source."
+
+    def _monitor(self) -> Any:
+        return arraycal.calibration_monitor(self.array.antennas)
+
+
+def _noise(rms: float, seed: int, stream: int) -> Any:
+    """Its own seed is never 0, for which GNU Radio would take the time of day."""
+    own_seed = int(np.random.default_rng([seed, 6, stream]).integers(1, 1 << 31))
+    return analog.noise_source_c(analog.GR_GAUSSIAN, rms, own_seed)

@@ -15,19 +15,8 @@ from arraycal.cli.interrupts import interrupted_by
 from arraycal.errors import ArraycalError
 from arraycal.version import __version__
 
-_COMMANDS = (
-    "demo",
-    "solve",
-    "apply",
-    "survey",
-    "run",
-    "report",
-    "export",
-    "plan",
-    "study",
-    "grc",
-    "doctor",
-)
+_COMMANDS = "demo solve apply survey run report export plan study grc doctor"
+"""Each is a module here, with `add_arguments`, `execute`, and its help as its docstring."""
 _INTERRUPTED = 130
 
 
@@ -51,19 +40,20 @@ def _execute(arguments: Sequence[str] | None) -> int:
     logging.raiseExceptions = False
     try:
         try:
-            options = parser.parse_args(arguments)
-            with forcing(getattr(options, "force", False)):
-                return options.execute(options)
+            given = parser.parse_args(arguments)
+            with forcing(getattr(given, "force", False)):
+                return given.execute(given)
         finally:
             sys.stdout.flush()
     except ArraycalError as error:
         complain(f"error: {error}")
     except MemoryError:
         complain("error: there is not enough memory for this")
-    except OSError as error:  # those of files are refusals by now
+    except OSError as error:  # Errors of files arrive as ArraycalError, so this is the terminal.
         if not isinstance(error, BrokenPipeError):
             complain(f"error: {error.filename or 'the output'}: {error.strerror or error}")
-        with contextlib.suppress(OSError):  # or Python would try the same output again as it ends
+        # Python flushes stdout once more as it ends, and would fail again.
+        with contextlib.suppress(OSError):
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return REFUSED
 
@@ -76,7 +66,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"gr-arraycal {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name in _COMMANDS:
+    for name in _COMMANDS.split():
         module = importlib.import_module(f"arraycal.cli.{name}")
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         module.add_arguments(command)

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from arraycal.calibrating.exchanged import cancel_splitter
 from arraycal.calibrating.one_way import estimate_one_way
 from arraycal.calibrating.receivers import Receivers
 from arraycal.cli import options, terminal
@@ -18,7 +17,6 @@ from arraycal.description.array import ArrayDescription
 from arraycal.description.sections import TrackingSection
 from arraycal.errors import ArraycalError
 from arraycal.estimation.modes import mode_named
-from arraycal.files.calibration_file import load_calibration
 from arraycal.files.loading import numbers_its_hub
 from arraycal.files.measured import Measured, require_hertz
 from arraycal.files.positions import read_positions
@@ -33,43 +31,31 @@ _ONLY_WITHOUT_A_HUB = (
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("with --mode rx or tx").add_argument
+    add = parser.add_argument_group("a common source or probe (--mode rx or tx)").add_argument
     gains, wholes = options.listed(numbers.parse_complex), options.listed(numbers.parse_whole)
-    reals = options.listed(numbers.parse_real)
+    reals, quantity = options.listed(numbers.parse_real), options.quantity
+    add("--frequency", type=quantity("Hz", 1), help="that the radios were tuned to")
     add("--path-gains", type=gains, metavar="H,H,...", help="h to each antenna (default: alike)")
     add("--splitter", type=Path, metavar="FILE.sNp", help="take h from this Touchstone file")
     add("--splitter-ports", type=wholes, metavar="1,2,3", help="its common port, then the others")
     add("--positions", type=Path, metavar="FILE.csv", help="of the antennas: x,y and perhaps z")
-    add(
-        "--bearing",
-        type=reals,
-        metavar="DEG,...",
-        help="from y towards x; several share the packets",
-    )
+    add("--bearing", type=reals, metavar="DEG,...", help="from y towards x; several share packets")
     add("--source-at", type=reals, metavar="X,Y,Z", help="instead, the source's place in metres")
-    add(
-        "--exchanged",
-        type=Path,
-        metavar="FIRST.json",
-        help="cancel the splitter, given this calibration from before each cable was moved on",
-    )
+    earlier = "cancel the splitter, given this calibration from before each cable was moved on"
+    add("--exchanged", type=Path, metavar="FIRST.json", help=earlier)
     add("--order", type=wholes, metavar="1,2,0", help="the output that each antenna is on now")
-    add("--frequency", type=options.quantity("Hz", 1), help="that the radios were tuned to")
-    add("--sample-rate", type=options.quantity("Hz", 1), help="of raw samples")
-    add("--bins", type=options.count(1), help="parts of the band, from samples (default: 1)")
-    add("--snapshots", type=options.count(1), help="of which a covariance is the mean")
-    add(
-        "--floor-deg",
-        type=options.quantity("deg", 0),
-        help="under the bars from samples (default: 0.4)",
-    )
-    add("--floor-db", type=options.quantity("dB", 0), help="the same for gains (default: 0.05)")
+
+    add = parser.add_argument_group("recordings of a common source (--mode rx)").add_argument
+    add("--sample-rate", type=quantity("Hz", 1), help="of raw samples")
+    add("--bins", type=options.count(1), help="parts of the band (default: 1)")
+    add("--floor-deg", type=quantity("deg", 0), help="under the error bars (default: 0.4)")
+    add("--floor-db", type=quantity("dB", 0), help="the same for gains (default: 0.05)")
 
 
 def is_wanted(
     given: argparse.Namespace, array: ArrayDescription | None, content: Measured | Recording
 ) -> bool:
-    """Not if the source or probe is an antenna of the description, or numbered among the others."""
+    """A source or probe that has an antenna's number makes a wiring, and is solved as one."""
     side = mode_named(given.mode).side
     has_hub = array is not None and bool(array.wiring.external)
     if side and isinstance(content, Measured):
@@ -106,7 +92,7 @@ def _from_matrix(
 ) -> Calibration:
     Y, noise_var = content.one_way(given.mode)
     freq_hz = content.freq_hz
-    if freq_hz is not None and tuned_hz and freq_hz.min() <= 0:  # offsets from the carrier
+    if freq_hz is not None and tuned_hz and freq_hz.min() <= 0:  # The file has baseband offsets.
         freq_hz = freq_hz + tuned_hz
 
     antenna_axis = 0 if given.mode == "rx" else 1
@@ -119,14 +105,6 @@ def _from_matrix(
         Y, given.mode, h, noise_var, freq_hz, reference, snapshots=given.snapshots
     )
     return replace(found, settings=replace(found.settings, frequency_hz=tuned_hz))
-
-
-def without_splitter(given: argparse.Namespace, calibration: Calibration) -> Calibration:
-    if given.exchanged is None:
-        if given.order:
-            raise ArraycalError("--order goes with --exchanged")
-        return calibration
-    return cancel_splitter(load_calibration(given.exchanged), calibration, given.order)
 
 
 def _from_samples(
@@ -143,11 +121,8 @@ def _from_samples(
         )
     if recording.channels < 2:
         raise ArraycalError("give one file for each receiver, or the --channels of this one")
-    rate = options.agreed("sample rate", recording.sample_rate, given.sample_rate)
+    rate, frequency_hz = options.rate_and_frequency(recording, given.sample_rate, frequency_hz)
     rate = rate or (array.sounding.sample_rate if array else None)
-    frequency_hz = options.agreed(
-        "frequency", next(iter(recording.frequencies_hz), None), frequency_hz
-    )
     if rate is None and given.bins and (given.splitter or given.positions):
         raise ArraycalError("paths across the band need --sample-rate")
     receivers = Receivers.of(
@@ -174,7 +149,14 @@ def _paths(given: argparse.Namespace, antennas: int, packets: int, freq_hz: Any)
     if given.splitter:
         h = splitter_paths(given.splitter, _radio_hz(freq_hz), given.splitter_ports)[:, None]
     elif given.positions:
-        h = _through_the_air(given, packets, _radio_hz(freq_hz))
+        place = None if given.source_at is None else [given.source_at]
+        positions_m, _ = read_positions(given.positions)
+        h = free_space_paths(positions_m, _radio_hz(freq_hz), given.bearing, source_m=place)
+        bearings = h.shape[1]
+        if packets % bearings:
+            raise ArraycalError(f"{packets} packets cannot be shared among {bearings} bearings")
+        if bearings > 1:  # They share the packets equally, in order.
+            h = np.repeat(h, packets // bearings, axis=1)
     else:
         h = np.reshape(given.path_gains or [given.line_gain or 1] * antennas, (-1, 1, 1))
     if len(h) != antennas or not abs(h).all():
@@ -188,14 +170,3 @@ def _radio_hz(freq_hz: Any) -> np.ndarray:
     if freq_hz is None or np.min(freq_hz) <= 0:
         raise ArraycalError("the paths depend on the radio frequency: give --frequency")
     return np.atleast_1d(freq_hz)
-
-
-def _through_the_air(given: argparse.Namespace, packets: int, freq_hz: np.ndarray) -> np.ndarray:
-    """Several bearings share the packets equally, in order."""
-    positions_m, _ = read_positions(given.positions)
-    place = None if given.source_at is None else [given.source_at]
-    h = free_space_paths(positions_m, freq_hz, given.bearing, source_m=place)
-    bearings = h.shape[1]
-    if packets % bearings:
-        raise ArraycalError(f"{packets} packets cannot be shared among {bearings} bearings")
-    return h if bearings == 1 else np.repeat(h, packets // bearings, axis=1)

@@ -4,13 +4,14 @@
 import argparse
 import importlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from types import ModuleType
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from arraycal.errors import ArraycalError
 from arraycal.estimation.modes import MODES
-from arraycal.files.recording import RAW_SUFFIXES
+from arraycal.files.recording import RAW_SUFFIXES, Recording
 from arraycal.support import checks
 from arraycal.text import numbers
 
@@ -40,40 +41,47 @@ def listed(parse: Callable[[str], _T]) -> Callable[[str], list[_T]]:
 
 
 def add_mode(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--mode",
-        choices=MODES,
-        default="relative",
-        help="; ".join(f"{name} {mode.summary}" for name, mode in MODES.items())
-        + " (default: relative)",
-    )
+    modes = "; ".join(f"{name} {mode.summary}" for name, mode in MODES.items())
+    add = parser.add_argument
+    add("--mode", choices=MODES, default="relative", help=f"{modes} (default: relative)")
+
+
+def add_output(parser: argparse.ArgumentParser, metavar: str, purpose: str, **more: Any) -> None:
+    more.setdefault("type", Path)
+    parser.add_argument("-o", "--output", metavar=metavar, help=purpose, **more)
+    add_force(parser)
 
 
 def add_force(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--force", action="store_true", help="let an output replace a file of another kind"
-    )
+    add = parser.add_argument
+    add("--force", action="store_true", help="let an output replace a file of another kind")
 
 
-def add_sample_formats(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
-    group = parser.add_argument_group("what the files hold")
+def add_recording(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
+    group = parser.add_argument_group("recordings of samples")
     add = group.add_argument
     add("--raw", choices=sorted(set(RAW_SUFFIXES.values())), help="raw samples of this format")
     add("--channels", type=count(2), help="interleaved in one raw file")
     return group
 
 
-def agreed(name: str, recorded: float | None, stated: float | None) -> float | None:
-    if recorded and stated and not math.isclose(recorded, stated, rel_tol=1e-5):
-        raise ArraycalError(f"its {name} is {recorded:.10g}, and not {stated:.10g}")
-    return recorded or stated
+def rate_and_frequency(
+    recording: Recording, rate: float | None, frequency_hz: float | None
+) -> Iterator[float | None]:
+    """Each as the recording has it, or else as the user states it. The two must not disagree."""
+    for name, recorded, stated in (
+        ("sample rate", recording.sample_rate, rate),
+        ("frequency", next(iter(recording.frequencies_hz), None), frequency_hz),
+    ):
+        if recorded and stated and not math.isclose(recorded, stated, rel_tol=1e-5):
+            raise ArraycalError(f"its {name} is {recorded:.10g}, and not {stated:.10g}")
+        yield recorded or stated
 
 
 def add_simulation(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--snr-db", type=quantity("dB"), default=30.0, help="of one simulated sample (default: 30)"
-    )
-    parser.add_argument("--seed", type=count(), default=0, help="of the simulation (default: 0)")
+    add = parser.add_argument
+    add("--snr-db", type=quantity("dB"), default=30.0, help="of one simulated sample (default: 30)")
+    add("--seed", type=count(), default=0, help="of the simulation (default: 0)")
 
 
 def needing_gnuradio(module: str) -> ModuleType:

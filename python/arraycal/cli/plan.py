@@ -29,35 +29,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-N", "--lines", type=count(1), help="the budget (default: antennas - 1)")
     add("--max-degree", type=count(1), nargs="+", metavar="PORTS", help="one for all, or one each")
     add("--reference", default="0", help="an antenna, or `any` to have it chosen (default: 0)")
-    add(
-        "--positions",
-        type=Path,
-        metavar="FILE.csv",
-        help="columns x,y in metres; z, ports optional",
-    )
-    add(
-        "--boards",
-        nargs="+",
-        default=[],
-        metavar="A,B",
-        help="the antennas of each board, as in 0,1 2,3; or one number, of channels on each",
-    )
+    add("--positions", type=Path, metavar="FILE.csv", help="x,y in metres; z and ports optional")
+    boards = "the antennas of each board, as in 0,1 2,3; or one number, of channels on each"
+    add("--boards", nargs="+", default=[], metavar="A,B", help=boards)
     add("--spacing", type=quantity("m", 0), help="of antennas in a row, instead of --positions")
     add("--loss-db-per-m", type=quantity("", 0), default=0.0, help="of the cable")
     add("--access", choices=ACCESS_KINDS, default="sequential", help="(default: sequential)")
     add("--max-time", help="of one sounding, such as 10ms or 20000samples")
     add("--sample-rate", type=quantity("Hz", 1), default=1e6, help="(default: 1 MS/s)")
-    add(
-        "--snr-db", type=quantity("dB", -100), default=40.0, help="of y, without loss (default: 40)"
-    )
-    add(
-        "--mode",
-        choices=two_way_names(),
-        default="full",
-        help="whose bound to minimise (default: full)",
-    )
-    add("-o", "--output", type=Path, default=Path("plan.yml"), help="(default: plan.yml)")
-    options.add_force(parser)
+    add("--snr-db", type=quantity("dB", -100), default=40.0, help="of a lossless y (default: 40)")
+    add("--mode", choices=two_way_names(), default="full", help="to plan for (default: full)")
+    options.add_output(parser, "OUT.yml", "(default: plan.yml)", default=Path("plan.yml"))
 
 
 def execute(given: argparse.Namespace) -> int:
@@ -75,17 +57,14 @@ def execute(given: argparse.Namespace) -> int:
     if given.max_time is not None:
         with file_io.about("--max-time"):
             samples = numbers.in_samples(given.max_time)
-            seconds = (
-                numbers.parse_real(given.max_time, "s")
-                if samples is None
-                else samples / given.sample_rate
-            )
+            if samples is None:
+                seconds = numbers.parse_real(given.max_time, "s")
+            else:
+                seconds = samples / given.sample_rate
             given.max_time = checks.real("it", seconds, 0)
     described = file_io.as_path(given.output)
-    cables, drawing = (
-        described.parent / (described.stem + end) for end in ("-cables.csv", "-drawing.svg")
-    )
-
+    cables = described.parent / f"{described.stem}-cables.csv"
+    drawing = described.parent / f"{described.stem}-drawing.svg"
     outputs.require_safe(
         [(described, outputs.DESCRIPTION), (cables, outputs.CABLES), (drawing, outputs.DRAWING)],
         filter(None, [given.positions]),
@@ -110,29 +89,14 @@ def execute(given: argparse.Namespace) -> int:
     _write_cables(cables, wiring, None if positions is None else length_m, h)
     _draw(drawing, wiring, positions)
 
-    rivals = {
-        "plan": wiring,
-        "star": Wiring.star(M, wiring.reference),
-        "chain": Wiring.chain(M, wiring.reference),
-    }
-    header = [
-        "",
-        "lines",
-        "ports",
-        "rms deg",
-        "worst deg",
-        "rms dB",
-        "slots",
-        "time, ms",
-        "in limits",
-    ]
+    f = wiring.reference
+    rivals = {"plan": wiring, "star": Wiring.star(M, f), "chain": Wiring.chain(M, f)}
+    rows = [{"": name} | _merits(each, h, ports, given) for name, each in rivals.items()]
     terminal.say(
-        f"Bounds for {given.mode} calibration at {given.snr_db:g} dB SNR, reference "
-        f"{wiring.reference}, {given.access} access:"
+        f"Bounds for {given.mode} calibration at {given.snr_db:g} dB SNR, reference {f}, "
+        f"{given.access} access:"
     )
-    terminal.print_table(
-        [header, *([name, *_figures(w, h, ports, given)] for name, w in rivals.items())]
-    )
+    terminal.print_table([list(rows[0]), *(list(row.values()) for row in rows)])
     terminal.say(f"Wrote {described}, {cables} and {drawing}.")
     return terminal.SUCCESS
 
@@ -161,29 +125,28 @@ def _slots_in_time(given: argparse.Namespace, antennas: int) -> int | None:
     return max(schedule.slots + int(spare // schedule.slot_length), 0)
 
 
-def _figures(
+def _merits(
     wiring: Wiring, h: np.ndarray, ports: np.ndarray | None, given: argparse.Namespace
-) -> list[str]:
+) -> dict[str, str]:
+    """A wiring's row in the table, by heading."""
     lossy = wiring.replace(h=h[tuple(wiring.ends.T)])
-    bound = crlb(lossy, 10 ** (-given.snr_db / 10), mode=given.mode)
-    variance = (
-        np.delete(bound.alpha if mode_named(given.mode).uses_h else bound.c, wiring.reference) / 2
-    )
+    bounds = crlb(lossy, 10 ** (-given.snr_db / 10), mode=given.mode)
+    bound = bounds.alpha if mode_named(given.mode).uses_h else bounds.c
+    variance = np.delete(bound, wiring.reference) / 2  # Gain and phase have half of it each.
     degree = np.bincount(wiring.ends.ravel())
     schedule = _described(wiring, given).schedule
     time_s = schedule.length / schedule.rate
     allowed = (ports is None or np.all(degree <= ports)) and time_s <= (given.max_time or np.inf)
-    rms = np.sqrt(variance.mean())
-    worst = np.sqrt(variance.max())
-    errors = (f"{error:.3f}" for error in (np.degrees(rms), np.degrees(worst), rms * DB_PER_NEPER))
-    counts = (str(len(wiring.links)), str(degree.max()))
-    return [
-        *counts,
-        *errors,
-        str(schedule.slots),
-        f"{1e3 * time_s:.2f}",
-        "yes" if allowed else "no",
-    ]
+    return {
+        "lines": str(len(wiring.links)),
+        "ports": str(degree.max()),
+        "rms deg": f"{np.degrees(np.sqrt(variance.mean())):.3f}",
+        "worst deg": f"{np.degrees(np.sqrt(variance.max())):.3f}",
+        "rms dB": f"{DB_PER_NEPER * np.sqrt(variance.mean()):.3f}",
+        "slots": str(schedule.slots),
+        "time, ms": f"{1e3 * time_s:.2f}",
+        "in limits": "yes" if allowed else "no",
+    }
 
 
 def _write_cables(path: Path, wiring: Wiring, length_m: np.ndarray | None, h: np.ndarray) -> None:
@@ -204,7 +167,7 @@ def _draw(path: Path, wiring: Wiring, positions: np.ndarray | None) -> None:
     axes = figure.subplots()
     if positions is None:
         places = radial_layout(wiring.antennas, wiring.ends, wiring.reference)
-    else:
+    else:  # Of three coordinates, the two in which the array is widest are drawn.
         places = positions[:, np.sort(np.argsort(-np.ptp(positions, axis=0), kind="stable")[:2])]
     draw_wiring(axes, places, wiring.ends, wiring.reference)
     axes.set_title(

@@ -14,8 +14,7 @@ from arraycal.text import file_io
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("first", type=Path, metavar="CAL.json")
     parser.add_argument("second", type=Path, metavar="LATER.json", nargs="?")
-    parser.add_argument("-o", "--output", type=Path, help="(default: CAL.html)")
-    options.add_force(parser)
+    options.add_output(parser, "OUT.html", "(default: CAL.html)")
 
 
 def execute(given: argparse.Namespace) -> int:

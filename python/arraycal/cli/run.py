@@ -12,20 +12,14 @@ from arraycal.errors import ArraycalError
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("array", metavar="ARRAY.yml", help="with a `radio` section, or example:NAME")
-    add("-o", "--output", default="", metavar="OUT.json", help="keep the calibration saved here")
+    options.add_output(parser, "OUT.json", "keep the calibration saved here", type=str, default="")
     options.add_mode(parser)
     add("-n", "--soundings", type=options.count(), help="stop after these; 0 never (default: 10)")
     add("--record", default="", metavar="NAME", help="write the received samples as SigMF")
-    options.add_force(parser)
     add("--gui", action="store_true", help="show the live monitor, until its window is closed")
     add("--virtual", action="store_true", help="use the virtual USRP in place of the radios")
     add("--rack", default="", metavar="FOLDER", help="where virtual hosts share their air")
-    add(
-        "--taps",
-        type=options.count(),
-        default=DEFAULT_TAPS,
-        help="of the filters that --estimator sends",
-    )
+    add("--taps", type=options.count(), default=DEFAULT_TAPS, help="of --estimator's filters")
     options.add_simulation(parser)
     role = parser.add_mutually_exclusive_group().add_argument
     role("--host", metavar="NAME", help="serve only this host's radios, until interrupted")
@@ -34,18 +28,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(given: argparse.Namespace) -> int:
     array = load_array(given.array)
-    shared = given.host or given.estimator
-    _check_combination(given)
-    if shared and array.network is None:
+    is_networked = given.host or given.estimator
+    if given.host and (given.output or given.gui):
+        raise ArraycalError("--output and --gui belong to the process with --estimator")
+    if given.estimator and given.record:
+        raise ArraycalError("--record belongs to the processes with --host, which have the samples")
+    if bool(given.rack) != bool(given.host and given.virtual):
+        raise ArraycalError("--rack FOLDER goes with --host and --virtual, and they need it")
+    if is_networked and array.network is None:
         raise ArraycalError("--host and --estimator need a `network` section in the description")
     flowgraphs = options.needing_gnuradio("arraycal.cli.flowgraphs")
     simulation = {"snr_db": given.snr_db, "seed": given.seed}
-    soundings = given.soundings if given.soundings is not None else 0 if shared else 10
+    soundings = given.soundings if given.soundings is not None else 0 if is_networked else 10
     if given.host:
         run = flowgraphs.RadioHost(array, given.host, given.record, given.rack, **simulation)
         run.until(soundings)
         terminal.say(f"{run.tally()} Coefficients came {run.coefficients.passed} times.")
-        return terminal.SUCCESS if run.progress() and not run.failed() else terminal.FAULT
+        return terminal.SUCCESS if run.soundings() and not run.failed() else terminal.FAULT
     if given.estimator:
         run = flowgraphs.EstimatorHost(array, given.mode, given.output, given.taps)
     else:
@@ -67,12 +66,3 @@ def execute(given: argparse.Namespace) -> int:
     )
     run.require_saved()
     return terminal.SUCCESS if status.state == "locked" and not run.failed() else terminal.FAULT
-
-
-def _check_combination(given: argparse.Namespace) -> None:
-    if given.host and (given.output or given.gui):
-        raise ArraycalError("--output and --gui belong to the process with --estimator")
-    if given.estimator and given.record:
-        raise ArraycalError("--record belongs to the processes with --host, which have the samples")
-    if bool(given.rack) != bool(given.host and given.virtual):
-        raise ArraycalError("--rack FOLDER goes with --host and --virtual, and they need it")

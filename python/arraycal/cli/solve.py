@@ -3,11 +3,11 @@
 
 import argparse
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from arraycal.calibrating.described import calibrate
+from arraycal.calibrating.exchanged import cancel_splitter
 from arraycal.cli import one_way, options, terminal
 from arraycal.core.calibration import Calibration
 from arraycal.core.measurement import Measurement
@@ -28,59 +28,41 @@ from arraycal.text import file_io, numbers
 from arraycal.tracking.series import track_series
 
 _QUICK_SOUNDINGS = 100
-"""So many are tracked before anyone would look for a progress bar."""
+"""Up to this many soundings are tracked so quickly that they get no progress bar."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    gain = options.parsed_by(numbers.parse_complex)
+    parser.usage = "%(prog)s [options] FILE [FILE ...]"
     add = parser.add_argument
-    add(
-        "files",
-        nargs="+",
-        type=Path,
-        metavar="FILE",
-        help="several only for a recording's channels",
-    )
-    add("-o", "--output", type=Path, metavar="OUT.json", help="save the calibration")
-    options.add_force(parser)
+    add("files", nargs="+", type=Path, metavar="FILE", help="one, or a recording's channels")
+    options.add_output(parser, "OUT.json", "save the calibration")
     add("--json", action="store_true", help="print the calibration file instead of a table")
     add("-a", "--array", metavar="ARRAY.yml", help="by default the wiring is the measured pairs")
     options.add_mode(parser)
     add("--reference", type=options.count(), help="the reference antenna")
-    add(
-        "--reference-gains",
-        type=gain,
-        nargs=2,
-        metavar=("ALPHA", "BETA"),
-        help="such as 1 0.8+0.1j",
-    )
+
+    add = parser.add_argument_group("tables and matrices").add_argument
+    axes, gain = options.parsed_by(parse_axes), options.parsed_by(numbers.parse_complex)
+    add("--variable", metavar="NAME", help="the array, sheet or recording to take, such as meas.H")
+    add("--axes", type=axes, help=f"of that array (default: {','.join(AXES)})")
+    add("--noise-var", type=options.quantity("", 0), help="the variance of y, if FILE has none")
+    add("--snapshots", type=options.count(1), help="of which a covariance is the mean (--mode rx)")
+    options.add_recording(parser)
+
+    add = parser.add_argument_group("links between antennas, from any of these").add_argument
+    add("--reference-gains", type=gain, nargs=2, metavar=("ALPHA", "BETA"), help="as in 1 0.8+0.1j")
     add("--line-gain", type=gain, metavar="H", help="h of the lines that state none")
     add("--gain-spread-db", type=options.quantity("dB", 0), help="a prior on |alpha| and |beta|")
-    add("--noise-var", type=options.quantity("", 0), help="the variance of y, if FILE has none")
     add("--lines-from", type=Path, metavar="FULL.json", help="measure h, given this calibration")
     add("--save-array", type=Path, metavar="OUT.yml", help="save the description, with any new h")
-
-    add = options.add_sample_formats(parser).add_argument
-    add("--variable", metavar="NAME", help="the array, sheet or recording to take, such as meas.H")
-    add(
-        "--axes",
-        type=options.parsed_by(parse_axes),
-        help=f"of that array (default: {','.join(AXES)})",
-    )
     one_way.add_arguments(parser)
-
-
-class _Result(NamedTuple):
-    """A one-way array needs no description, and then has no measurement of links either."""
-
-    calibration: Calibration
-    array: ArrayDescription | None = None
-    measurement: Measurement | None = None
 
 
 def execute(given: argparse.Namespace) -> int:
     if given.lines_from and not given.save_array:
         raise ArraycalError("--lines-from needs --save-array, the file to store h in")
+    if given.order and not given.exchanged:
+        raise ArraycalError("--order goes with --exchanged")
     array = load_array(given.array) if given.array else None
     written = [(given.output, outputs.CALIBRATION), (given.save_array, outputs.DESCRIPTION)]
     named = [given.lines_from, given.splitter, given.positions, given.exchanged]
@@ -94,10 +76,18 @@ def execute(given: argparse.Namespace) -> int:
     if isinstance(content, Recording):
         sample_files = [file.path for file in content.files]
         outputs.require_safe(written, [*content.sources, *sample_files])
-        array = array or _described_inside(content, given.files[0])
+        if array is None and isinstance(content.array, dict):
+            with file_io.about(f"{given.files[0]}, the array description inside"):
+                array = ArrayDescription(content.array, given.files[0].parent)
     with file_io.about(given.files[0]):
-        result = _solve(given, array, content)
-    calibration = one_way.without_splitter(given, result.calibration)
+        if one_way.is_wanted(given, array, content):
+            calibration, measurement = one_way.solve(given, array, content), None
+        elif isinstance(content, Measured):
+            calibration, measurement, array = _solve_measured(given, array, content)
+        else:
+            calibration, measurement, array = _solve_recording(given, array, content)
+    if given.exchanged:
+        calibration = cancel_splitter(load_calibration(given.exchanged), calibration, given.order)
 
     # Saving comes first, so that a terminal that fails loses nothing.
     if given.output and calibration.valid.any():
@@ -106,43 +96,19 @@ def execute(given: argparse.Namespace) -> int:
         terminal.complain(f"{given.output} was not written, as no antenna is calibrated.")
     try:
         if given.save_array:
-            _save_array(result, known, given.save_array)
+            assert array is not None and measurement is not None
+            if known is not None:
+                lines = measure_lines(array.wiring, measurement, known)
+                array = array.with_lines(lines, measurement.freq_hz)
+            array.save(given.save_array)
     finally:
         if given.json:
             print(calibration_text(calibration), end="")
         else:
-            hubs = result.array.wiring.external if result.array else ()
-            terminal.print_calibration(calibration, hubs)
-    # A table may have no noise figure, and so no lock to miss.
+            terminal.print_calibration(calibration, array.wiring.external if array else ())
+    # Only a recording is expected to lock. A table may lack the noise figure that a lock needs.
     is_unlocked = isinstance(content, Recording) and why_unlocked(calibration)
     return terminal.FAULT if calibration.faults or is_unlocked else terminal.SUCCESS
-
-
-def _solve(
-    given: argparse.Namespace, array: ArrayDescription | None, content: Measured | Recording
-) -> _Result:
-    if one_way.is_wanted(given, array, content):
-        return _Result(one_way.solve(given, array, content))
-    if isinstance(content, Measured):
-        return _solve_measured(given, array, content)
-    return _solve_recording(given, array, content)
-
-
-def _described_inside(recording: Recording, path: Path) -> ArrayDescription | None:
-    if not isinstance(recording.array, dict):
-        return None
-    with file_io.about(f"{path}, the array description inside"):
-        return ArrayDescription(recording.array, path.parent)
-
-
-def _save_array(result: _Result, known: Calibration | None, path: Path) -> None:
-    """With the lines' gains, if a `known` calibration lets them be measured."""
-    array, measurement = result.array, result.measurement
-    assert array is not None and measurement is not None
-    if known is not None:
-        wiring = measure_lines(array.wiring, measurement, known)
-        array = array.with_lines(wiring, measurement.freq_hz)
-    array.save(path)
 
 
 def _with_options(array: ArrayDescription, given: argparse.Namespace) -> ArrayDescription:
@@ -163,16 +129,16 @@ def _with_options(array: ArrayDescription, given: argparse.Namespace) -> ArrayDe
 
 def _solve_measured(
     given: argparse.Namespace, array: ArrayDescription | None, content: Measured
-) -> _Result:
+) -> tuple[Calibration, Measurement | None, ArrayDescription]:
     soundings = list(content.soundings(array.antennas if array else None))
     array = _with_options(array or load_array(_measured_wiring(given, soundings)), given)
     if len(soundings) == 1:
-        return _Result(calibrate(array, soundings[0], given.mode), array, soundings[0])
+        return calibrate(array, soundings[0], given.mode), soundings[0], array
     with terminal.progress_bar("Tracking") as progress:
         shown = progress if len(soundings) > _QUICK_SOUNDINGS else lambda share: None
         calibration = track_series(array, soundings, given.mode, shown)
     terminal.complain(f"{len(soundings)} soundings were tracked, counted from 0.")
-    return _Result(calibration, array, soundings[-1])
+    return calibration, soundings[-1], array
 
 
 def _measured_wiring(given: argparse.Namespace, soundings: list[Measurement]) -> Wiring:
@@ -180,7 +146,7 @@ def _measured_wiring(given: argparse.Namespace, soundings: list[Measurement]) ->
     mode = mode_named(given.mode)
     fullest = max(soundings, key=lambda each: np.count_nonzero(abs(each.y) > 0))
     pairs = fullest.pairs()
-    if not mode.uses_h and not given.lines_from:  # no use for loopbacks
+    if not mode.uses_h and not given.lines_from:  # Loopbacks serve only where h does.
         pairs = pairs[pairs[:, 0] != pairs[:, 1]]
     other_side = {"rx": fullest.tx, "tx": fullest.rx}.get(mode.side or "", np.zeros(0, int))
     hubs = np.unique(other_side)
@@ -190,7 +156,7 @@ def _measured_wiring(given: argparse.Namespace, soundings: list[Measurement]) ->
 
 def _solve_recording(
     given: argparse.Namespace, array: ArrayDescription | None, opened: Recording
-) -> _Result:
+) -> tuple[Calibration, Measurement | None, ArrayDescription]:
     if array is None:
         raise ArraycalError(
             "samples need the array description that they were sounded with: give --array. For "
@@ -201,7 +167,6 @@ def _solve_recording(
     array = _with_options(array, given)
     with terminal.progress_bar("Replaying") as progress:
         result = replay(opened, array, given.mode, progress)
-    terminal.complain(
-        f"{terminal.tally(result.measured, result.dropped)} Status: {result.status.state}."
-    )
-    return _Result(result.calibration, array, result.measurement)
+    tally = terminal.tally(result.measured, result.dropped)
+    terminal.complain(f"{tally} Status: {result.status.state}.")
+    return result.calibration, result.measurement, array

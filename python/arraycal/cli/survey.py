@@ -6,7 +6,6 @@ import multiprocessing
 import platform
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -29,34 +28,23 @@ from arraycal.version import __version__
 
 _TRIAL_SOUNDINGS = 10
 _UNSTATED = "all pairs"
-"""Another spelling of all_pairs, by which a wiring that the user left out is known."""
+"""The wiring if the user states none. It means all_pairs, and its spelling tells it apart."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("array", metavar="ARRAY.yml", help="it needs only antennas, sounding.frequency and radio")
-    add(
-        "-o",
-        "--output",
-        type=Path,
-        required=True,
-        metavar="OUT.yml",
-        help="the new description. All readings go beside it, in OUT.survey.json",
-    )
-    options.add_force(parser)
+    purpose = "the new description. All readings go beside it, in OUT.survey.json"
+    options.add_output(parser, "OUT.yml", purpose, required=True)
     add("--virtual", action="store_true", help="use the virtual USRP in place of the radios")
-    add(
-        "--max-tx-gain",
-        type=options.quantity("dB"),
-        metavar="DB",
-        help=f"the ceiling (default: {CEILING_BELOW_TOP_DB:g} dB under the radio's highest)",
-    )
+    ceiling = f"the ceiling (default: {CEILING_BELOW_TOP_DB:g} dB under the radio's highest)"
+    add("--max-tx-gain", type=options.quantity("dB"), metavar="DB", help=ceiling)
     options.add_simulation(parser)
 
 
 def execute(given: argparse.Namespace) -> int:
     array = with_references(read_array(given.array, wiring=_UNSTATED))
-    devices_of(probe_for(array))
+    devices_of(probe_for(array))  # This refuses a description that cannot be surveyed.
     report_path = given.output.with_suffix(".survey.json")
     outputs.require_safe(
         [(given.output, outputs.DESCRIPTION), (report_path, outputs.SURVEY)], files_of(array)
@@ -106,7 +94,7 @@ def _survey(
 
 
 def _measure(array: ArrayDescription, given: argparse.Namespace) -> Any:
-    """In a process of its own, whose end frees the radios for the trial whatever UHD holds."""
+    """Runs in a second process, because only a process's end makes UHD release the radios."""
     bench = options.needing_gnuradio("arraycal.cli.bench")
     simulation = {"virtual": given.virtual, "snr_db": given.snr_db, "seed": given.seed}
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
@@ -118,7 +106,7 @@ def _measure(array: ArrayDescription, given: argparse.Namespace) -> Any:
             raise ArraycalError("the process that drove the radios has crashed") from None
         except KeyboardInterrupt:
             for child in multiprocessing.active_children():
-                child.terminate()  # it stops its transmitters first
+                child.terminate()  # On SIGTERM the child stops its transmitters.
             raise
 
 
@@ -127,12 +115,10 @@ def _try(
 ) -> list[Finding]:
     """Calibrates as `run` would, which tells the accuracy to expect."""
     terminal.complain(f"Trying the new description for {_TRIAL_SOUNDINGS} soundings.")
-    run = options.needing_gnuradio("arraycal.cli.flowgraphs").SingleHost(
-        array.replace(network=None, sounding={"triggered": None}),
-        radios="virtual" if given.virtual else "usrp",
-        snr_db=given.snr_db,
-        seed=given.seed,
-    )
+    flowgraphs = options.needing_gnuradio("arraycal.cli.flowgraphs")
+    array = array.replace(network=None, sounding={"triggered": None})
+    radios = "virtual" if given.virtual else "usrp"
+    run = flowgraphs.SingleHost(array, radios=radios, snr_db=given.snr_db, seed=given.seed)
     run.until(_TRIAL_SOUNDINGS)
     calibration, status = run.estimator.calibration, run.estimator.status
     record |= {"trial": run.tally(), "status": status}

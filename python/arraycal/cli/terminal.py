@@ -30,7 +30,7 @@ def say(text: str) -> None:
 
 
 def complain(text: str) -> None:
-    with contextlib.suppress(OSError):  # there is nowhere left to say so
+    with contextlib.suppress(OSError):  # If stderr is closed, there is nowhere to report that.
         print(printable(text), file=sys.stderr, flush=True)
 
 
@@ -41,7 +41,7 @@ def print_table(rows: Rows) -> None:
     for row in rows[1:]:
         table.add_row(*row)
     console = _console()
-    with console.capture() as text:  # rich would end the program on a closed pipe
+    with console.capture() as text:  # On a closed pipe, rich itself would end the program.
         console.print(table)
     print(text.get(), end="", flush=True)
 
@@ -64,8 +64,7 @@ def print_calibration(calibration: Calibration, external: Collection[int] = ()) 
 
 
 def tally(measured: int, dropped: Counter[str], what: str = "sounding") -> str:
-    what = what if measured == 1 else f"{what}s"
-    text = f"{measured} {what} measured, {dropped.total()} dropped"
+    text = f"{measured} {what}{'' if measured == 1 else 's'} measured, {dropped.total()} dropped"
     causes = ", ".join(f"{count} {kind}" for kind, count in dropped.items())
     return f"{text} ({causes})." if causes else f"{text}."
 

@@ -10,10 +10,9 @@ from matplotlib import rc_context
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
+from arraycal.figures.health import PALETTE
 from arraycal.figures.layout import is_labelled
 from arraycal.text import file_io
-
-PALETTE = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9")
 
 
 class NotebookFigure(Figure):

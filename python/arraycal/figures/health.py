@@ -7,8 +7,9 @@ import numpy as np
 
 from arraycal.core import catalogue
 
+PALETTE = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9")
 COLOURS = {"good": "#009e73", "weak": "#e69f00", "unused": "#d55e00", "unknown": "#999999"}
-"""Told apart under the common kinds of colour blindness."""
+"""People with the common kinds of colour blindness can tell these apart."""
 LEGEND = {"good": "good", "weak": "under 20 dB SNR", "unused": "faulty or not used"}
 _WEAK_SNR_DB = 20.0
 _LINK_FAULTS = (catalogue.BROKEN_LINK.name, catalogue.NONRECIPROCAL_LINK.name)
@@ -21,13 +22,9 @@ def link_health(
     findings: Iterable[tuple[str, Iterable[int]]],
 ) -> np.ndarray:
     """A key of COLOURS for each link. `findings` are pairs of a kind and antennas."""
-    faulty = ~used & (ends[:, 0] != ends[:, 1])  # relative calibration has no use for a loopback
+    faulty = ~used & (ends[:, 0] != ends[:, 1])  # A healthy loopback is often not used.
     for kind, antennas in findings:
         if kind in _LINK_FAULTS:
             faulty |= np.isin(ends, list(antennas)).all(axis=1)
-    weak = (
-        np.zeros(len(ends), bool)
-        if snr_db is None
-        else np.nan_to_num(snr_db, nan=99) < _WEAK_SNR_DB
-    )
+    weak = False if snr_db is None else snr_db < _WEAK_SNR_DB
     return np.where(faulty, "unused", np.where(weak, "weak", "good"))

@@ -14,7 +14,8 @@ from arraycal.core.response import delay_response, delay_s
 from arraycal.core.summary import printable, verdict_in_words
 from arraycal.errors import ArraycalError
 from arraycal.figures import health
-from arraycal.figures.drawing import PALETTE, draw_wiring, new_figure
+from arraycal.figures.drawing import draw_wiring, new_figure
+from arraycal.figures.health import PALETTE
 from arraycal.figures.layout import radial_layout
 
 _MOST_DRAWN_LINKS = 5000

@@ -1,22 +1,23 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The paper's problem, with the limits of a real rack."""
 
-from collections.abc import Callable, Iterable
+import itertools
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from arraycal.core import graph
 from arraycal.core.wiring import Wiring, board_labels
 from arraycal.errors import ArraycalError
 from arraycal.estimation.modes import mode_named
-from arraycal.planning import exhaustive
 from arraycal.planning.local_search import search_locally
-from arraycal.planning.problem import Problem, ends_of
+from arraycal.planning.problem import Problem, ends_of, is_connected
 from arraycal.sounding.settings import ACCESS_KINDS
 from arraycal.support import checks, limits
 from arraycal.support.threads import one_blas_thread
 
+MOST_SEARCHED_WHOLLY = 7
+_WIRINGS_AT_ONCE = 20_000
 _MOST_LOSS_DB = 100.0
 _WEIGHT_OF_MATES = 1e-4
 
@@ -79,19 +80,14 @@ def plan(
         references = [checks.whole("the reference", reference, 0, M - 1)]
     else:
         references = [0] if np.ptp(weight) == np.ptp(ports) == 0 else list(range(M))
-    search = exhaustive.search_all if M <= exhaustive.MOST_ANTENNAS else search_locally
+    search = _search_all if M <= MOST_SEARCHED_WHOLLY else search_locally
     joined, reference = search(problem, references, progress)
     progress(1.0)
-    ends = ends_of(_without_needless(are_mates, joined))
-    return Wiring(M, ends, int(reference), h[tuple(ends.T)])
-
-
-def _without_needless(unwanted: np.ndarray, joined: np.ndarray) -> np.ndarray:
-    for p, q in ends_of(unwanted & joined):
+    for p, q in ends_of(are_mates & joined):  # Such a line stays only if the array needs it.
         joined[p, q] = joined[q, p] = False
-        if graph.components(len(joined), ends_of(joined)).any():
-            joined[p, q] = joined[q, p] = True
-    return joined
+        joined[p, q] = joined[q, p] = not is_connected(joined)
+    ends = ends_of(joined)
+    return Wiring(M, ends, int(reference), h[tuple(ends.T)])
 
 
 def distances_m(antennas: int, positions_m: Any) -> np.ndarray:
@@ -118,7 +114,7 @@ def line_gains(antennas: int, positions_m: Any, loss_db_per_m: float) -> np.ndar
 def _ports(
     antennas: int, max_degree: Any, access: str, max_slots: int | None
 ) -> tuple[np.ndarray, int | None]:
-    """The port limits that the time implies too, and the slot limit if it still needs checking."""
+    """The most lines at each antenna that ports and time allow, and any slot limit that remains."""
     given = antennas if max_degree is None else max_degree
     ports = checks.each("max_degree", given, antennas, "antenna", float)
     if not np.all((ports >= 1) & (ports == np.floor(ports))):
@@ -132,9 +128,8 @@ def _ports(
     if max_slots is None:
         return ports, None
     chain = min(antennas - 1, 2)
-    fewest = {"sequential": antennas, "parallel": chain + 1, "switched": 2 * chain, "coded": 2}[
-        access
-    ]
+    needs = {"sequential": antennas, "parallel": chain + 1, "switched": 2 * chain, "coded": 2}
+    fewest = needs[access]
     most = {"parallel": max_slots - 1, "switched": max_slots // 2}.get(access, antennas)
     ports = np.minimum(ports, most)
     if checks.whole("max_slots", max_slots) < fewest or ports.sum() < 2 * (antennas - 1):
@@ -143,3 +138,60 @@ def _ports(
             f"antennas with these ports: it needs at least {max(fewest, max_slots + 1)}"
         )
     return ports, None if access == "sequential" else max_slots
+
+
+def _search_all(
+    problem: Problem, references: Sequence[int], progress: Callable[[float], None]
+) -> tuple[np.ndarray, int]:
+    """The best adjacency matrix and reference. A wiring is a bit set over the antennas' pairs."""
+    pairs = np.array(list(itertools.combinations(range(problem.antennas), 2)))
+    wirings = _candidates(problem, pairs)
+    costs = []
+    for first in range(0, len(wirings), _WIRINGS_AT_ONCE):
+        joined = _adjacency(wirings[first : first + _WIRINGS_AT_ONCE], pairs)
+        costs.append(np.stack([problem.cost(joined, f) for f in references], axis=1))
+        progress(first / len(wirings))
+    for best in np.argsort(np.concatenate(costs).ravel(), kind="stable"):
+        wiring, k = divmod(best, len(references))
+        joined = _adjacency(wirings[wiring : wiring + 1], pairs)[0]
+        if problem.fits_in_time(joined, references[k]):
+            return joined, references[k]
+    raise AssertionError("a tree within the port limits always fits")
+
+
+def _candidates(problem: Problem, pairs: np.ndarray) -> np.ndarray:
+    """The connected wirings within the budget and the ports, less some that cannot be best."""
+    M = problem.antennas
+    bit = 1 << np.arange(len(pairs), dtype=np.int32)
+    ones = np.zeros(1, np.uint8)  # ones[n] will be the number of bits that are set in n.
+    for _ in pairs:
+        ones = np.concatenate([ones, ones + 1])
+    wirings = np.flatnonzero((ones >= M - 1) & (ones <= problem.lines)).astype(np.int32)
+    touching = [bit[(pairs == m).any(axis=1)].sum() for m in range(M)]
+    spare = [problem.ports[m] - ones[wirings & touching[m]].astype("i1") for m in range(M)]
+    keep = np.min(spare, axis=0) >= 0
+    if problem.max_slots is None:  # A wiring with room for another line cannot be the best.
+        for (p, q), own in zip(pairs, bit, strict=True):
+            could_add = (wirings & own == 0) & (spare[p] > 0) & (spare[q] > 0)
+            keep &= ~could_add | (ones[wirings] == problem.lines)
+    wirings = wirings[keep]
+
+    def crossing(colours: int) -> set[int]:
+        """For each way to colour the antennas, the pairs of unlike colour."""
+        ways = np.array(list(itertools.product(range(colours), repeat=M)))
+        return set(((ways[:, pairs[:, 0]] != ways[:, pairs[:, 1]]) @ bit).tolist())
+
+    for cut in crossing(2) - {0}:
+        wirings = wirings[wirings & cut != 0]
+    if problem.access == "coded" and problem.max_slots in (2, 3):
+        colourable = np.zeros(len(wirings), bool)
+        for allowed in crossing(problem.max_slots):
+            colourable |= wirings & ~allowed == 0
+        wirings = wirings[colourable]
+    return wirings
+
+
+def _adjacency(wirings: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    joined = np.zeros((len(wirings), *[pairs.max() + 1] * 2), bool)
+    joined[:, pairs[:, 0], pairs[:, 1]] = wirings[:, None] >> np.arange(len(pairs)) & 1
+    return joined | joined.transpose(0, 2, 1)

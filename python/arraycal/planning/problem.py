@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from arraycal.core import graph
 from arraycal.core.wiring import Wiring
 from arraycal.sounding.access import assign_slots
 
@@ -36,11 +37,11 @@ class Problem:
     def antennas(self) -> int:
         return len(self.ports)
 
-    def fits_in_time(self, ends: np.ndarray, reference: int) -> bool:
+    def fits_in_time(self, joined: np.ndarray, reference: int) -> bool:
         if self.max_slots is None:
             return True
-        transmissions = assign_slots(Wiring(self.antennas, ends, reference), self.access)
-        return transmissions[-1].slot < self.max_slots
+        wiring = Wiring(self.antennas, ends_of(joined), reference)
+        return assign_slots(wiring, self.access)[-1].slot < self.max_slots
 
     def inverses(self, joined: np.ndarray, reference: int) -> np.ndarray:
         """For adjacency matrices (..., M, M): shape (signs, ..., M, M), zero at the reference."""
@@ -59,3 +60,7 @@ class Problem:
 
 def ends_of(joined: np.ndarray) -> np.ndarray:
     return np.argwhere(np.triu(joined))
+
+
+def is_connected(joined: np.ndarray) -> bool:
+    return not graph.components(len(joined), ends_of(joined)).any()

@@ -1,10 +1,10 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """What real chains do to a signal beyond a gain. lib/virtual_usrp/flaws.cc does the same."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
-import scipy  # which loads `signal` when it is first used: that takes a third of a second
 
 from arraycal.core.gains import DB_PER_NEPER
 from arraycal.description.array import ArrayDescription
@@ -59,7 +59,7 @@ class Flaws:
             return amplitude_below(db) * np.exp(2j * np.pi * rng.random(M))
 
         def loss(db: float, applies: bool = sends) -> np.ndarray:
-            """Chains differ by half of it, and a loss comes with a turn of phase."""
+            """The log of a gain that is `db` down, give or take half. It turns the phase too."""
             return -applies * db / DB_PER_NEPER * rng.uniform(0.5, 1.5, M) * (1 + 0.7j)
 
         board = boards_of(array) + (seed % (1 << 20) << 16)
@@ -79,7 +79,7 @@ class Flaws:
         return flaws if np.any(sizes) or flaws.phase_noise or flaws.clock_wander else None
 
     def clock_phase(self, time_s: np.ndarray) -> np.ndarray:
-        """Shape (M, n). It is slow, and so counts as part of the true gain."""
+        """The clocks' wander, shape (M, n). It is slow, and so counts as part of the true gain."""
         total = np.zeros((len(self.clock), len(time_s)))
         for k, knot_s in enumerate(CLOCK_KNOTS_S):
             total += np.sqrt(knot_s) * smooth_noise(8 * self.clock + k, time_s / knot_s)
@@ -98,19 +98,19 @@ class FlawedChains:
     """Applies `Flaws` to one chunk after another."""
 
     def __init__(self, flaws: Flaws, rate: float) -> None:
-        import scipy.signal  # noqa: F401 (now, as nothing may be loaded in a block's thread)
+        # This import is slow, and cannot wait: nothing may be loaded in a block's thread.
+        from scipy.signal import lfilter
 
         self._flaws, self._rate = flaws, rate
         self._cooling = np.exp(-1 / (DROOP_TIME_S * rate))
+        self._warmed = functools.partial(lfilter, [1 - self._cooling], [1, -self._cooling])
         self._heat = np.zeros((len(flaws.image), 1))
 
     def transmit(self, x: np.ndarray, position: np.ndarray, since_start: np.ndarray) -> np.ndarray:
         """For each sample: its `position` in the stream, and how long its burst has lasted."""
         flaws = self._flaws
         power = x.real**2 + x.imag**2
-        heat, self._heat = scipy.signal.lfilter(
-            [1 - self._cooling], [1, -self._cooling], power, zi=self._heat
-        )
+        heat, self._heat = self._warmed(power, zi=self._heat)
         loss = _column(flaws.compression) * power + _column(flaws.droop) * heat.astype(np.float32)
         loss += self._transient(since_start)
         # 1 / (1 - loss) is exp(loss) for a mild flaw, and saturates for a strong one.
@@ -141,7 +141,7 @@ class FlawedChains:
 
 
 def amplitude_below(db: float | None) -> float:
-    """Of something that many dB down; 0 for None. The sign is not looked at."""
+    """The amplitude that lies `db` below 1, whatever the sign of `db`; 0 for None."""
     return 0.0 if db is None else 10 ** (-abs(db) / 20)
 
 

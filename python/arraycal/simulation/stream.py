@@ -3,13 +3,14 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft, sparse
 
 from arraycal.simulation.channel import Chains, Channel
 from arraycal.simulation.flaws import INTERFERENCE_CYCLE_S, INTERFERENCE_DUTY, FlawedChains
-from arraycal.simulation.shared_ports import PortStates, SharedPorts
+from arraycal.sounding.schedule import Schedule
 
 
 class FirBank:
@@ -28,9 +29,8 @@ class FirBank:
         self._memory = x[:, count:].copy()
         needed = count + length - 1
         if self._skip.any():
-            x = np.array(
-                [row[skip : skip + needed] for row, skip in zip(x, self._skip, strict=True)]
-            )
+            rows = zip(x, self._skip, strict=True)
+            x = np.array([row[skip : skip + needed] for row, skip in rows])
         if length == 1:
             return x[:, :count] * self._taps
         size = fft.next_fast_len(-(-(count + length) // 256) * 256)
@@ -54,8 +54,40 @@ class ChainFilter:
         return y
 
 
+class PortStates(NamedTuple):
+    """For each antenna and sample, shape (M, n). Times are in samples, and infinite if long ago."""
+
+    is_sending: np.ndarray
+    since_start: np.ndarray
+    since_end: np.ndarray
+
+
+class SharedPorts:
+    """The switches of a half-duplex array, which give each port to one of its two chains.
+
+    A transmitter has the port during a sounding's burst, and wherever its payload is not zero.
+    """
+
+    def __init__(self, schedule: Schedule) -> None:
+        assert schedule.burst is not None
+        sounding = np.empty((schedule.wiring.antennas, schedule.length), np.complex64)
+        schedule.render(0, dict(enumerate(sounding)))
+        self._edges = [np.append(-np.inf, schedule.burst.around(own)) for own in sounding]
+
+    def states(self, x: np.ndarray, within: np.ndarray) -> PortStates:
+        """`within` is the place of each sample of `x` in its period."""
+        edge = np.array([np.searchsorted(edges, within, "right") - 1 for edges in self._edges])
+        since = within - np.array([edges[k] for edges, k in zip(self._edges, edge, strict=True)])
+        in_burst = edge % 2 == 1
+        return PortStates(
+            in_burst | (x != 0),
+            np.where(in_burst, since, np.inf),
+            np.where(in_burst, np.inf, since),
+        )
+
+
 class ChannelStream:
-    """The result does not depend on how the samples are cut into chunks."""
+    """Passes samples through a channel, with a result that does not depend on the chunks' sizes."""
 
     def __init__(self, channel: Channel) -> None:
         self._channel, self._schedule = channel, channel.array.schedule
@@ -131,17 +163,13 @@ class ChannelStream:
         return (position - latest) % self._schedule.period
 
     def _propagated(self, sent: np.ndarray, within: np.ndarray) -> np.ndarray:
+        if not self._moves:
+            return self._lines(sent, self._position) if self._lines else self._all_paths @ sent
         move = np.searchsorted(self._move_times, within, "right") - 1
         if self._lines:
             moves, index = np.unique(move, return_inverse=True)
-            closed = (
-                np.array([self._closed_after(k) for k in moves]).T[:, index]
-                if self._moves
-                else None
-            )
+            closed = np.array([self._closed_after(k) for k in moves]).T[:, index]
             return self._lines(sent, self._position, closed)
-        if not self._moves:
-            return self._all_paths @ sent
         edges = np.flatnonzero(np.diff(move)) + 1
         pieces = zip(move[np.append(0, edges)].tolist(), np.split(sent, edges, axis=1), strict=True)
         return np.hstack([self._paths_after(k) @ piece for k, piece in pieces])
@@ -154,9 +182,8 @@ class ChannelStream:
         channel = self._channel
         is_on = position / (self._schedule.rate * INTERFERENCE_CYCLE_S) % 1 < INTERFERENCE_DUTY
         turn = np.array([2 * np.pi * channel.interference_cycles])
-        return channel.interference[:, None].astype(np.complex64) * (
-            _turning(turn, position[0], len(position)) * is_on
-        )
+        tone = _turning(turn, position[0], len(position)) * is_on
+        return channel.interference[:, None].astype(np.complex64) * tone
 
 
 class _DispersiveLines:
@@ -177,18 +204,15 @@ class _DispersiveLines:
         self._coupling = channel.coupling
         self._delayed = FirBank(np.ones((M, 1)), lines.latency)
 
-    def __call__(self, sent: np.ndarray, position: int, closed: np.ndarray | None) -> np.ndarray:
+    def __call__(self, sent: np.ndarray, position: int, closed: Any = None) -> np.ndarray:
         """`closed`, shape (L, n), says when each link is switched through."""
         waves = sent[self._tx] if closed is None else sent[self._tx] * closed[self._link]
         waves = self._filters(waves)
         if self._scatter.any():
             waves *= 1 + self._scatter * _turning(self._doppler, position, sent.shape[1])
-        incident = self._summing @ waves
-        return (
-            incident
-            if self._coupling is None
-            else incident + _crossed(self._coupling, self._delayed(sent))
-        )
+        if self._coupling is None:
+            return self._summing @ waves
+        return self._summing @ waves + _crossed(self._coupling, self._delayed(sent))
 
 
 def _crossed(matrix: np.ndarray | None, x: np.ndarray) -> np.ndarray:

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Monte Carlo trials. They ride on a measurement's second axis, so many are solved at once."""
+"""Monte Carlo trials. Each is one column of a measurement, so many are solved at once."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -43,7 +43,7 @@ def standard_wirings(antennas: int = 128, reference: int = 64) -> dict[str, Wiri
 
 
 def with_typical_line_at_one(wiring: Wiring) -> Wiring:
-    """So that an SNR means the same as for the standard wirings."""
+    """Scales h to a median of 1, so that an SNR means the same as for the standard wirings."""
     h = np.ones(1) if wiring.h is None else wiring.h / np.nanmedian(abs(wiring.h))
     return wiring.replace(h=np.nan_to_num(h, nan=1.0).squeeze(), line_variance=0, external=())
 
@@ -122,9 +122,8 @@ def _trials(
         y = beta[rx] * np.concatenate([h, h[apart]]) * alpha[tx]
         y += np.sqrt(noise_var) * _gaussian(rng, *y.shape)
         known = (alpha[wiring.reference], beta[wiring.reference])
-        calibration = estimate(
-            wiring, Measurement(wiring.antennas, rx, tx, y, np.array(noise_var)), mode, known
-        )
+        measurement = Measurement(wiring.antennas, rx, tx, y, np.array(noise_var))
+        calibration = estimate(wiring, measurement, mode, known)
         yield {"alpha": alpha, "beta": beta, "c": beta / alpha}, calibration
 
 
