@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 import arraycal as ac
-from arraycal.files.formats import read_measurement
 from benchmarks.measuring import Result
 
 KINDS = ("weak_tx", "weak_rx", "broken_link", "nonreciprocal_link")
@@ -74,7 +73,7 @@ def synthetic(
 
 def x310(folder: Path = DATA) -> Scenario:
     """Its links span 42 dB, so only their past shows one that is low both ways."""
-    soundings = [read_measurement(folder / f"usrp-x310/sounding_{k}.csv") for k in range(4)]
+    soundings = [ac.load_measurements(folder / f"usrp-x310/sounding_{k}.csv")[0] for k in range(4)]
 
     def draw(rng: np.random.Generator, number: int) -> Trial:
         now, past = (soundings[k] for k in rng.choice(4, 2, replace=False))

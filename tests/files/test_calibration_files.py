@@ -8,7 +8,7 @@ import pytest
 from scipy.io import loadmat, savemat
 
 import arraycal as ac
-from arraycal.files.formats import export_calibration, read_measurement
+from arraycal.files.formats import export_calibration
 from flowgraphs import ROOT
 from synthetic import Truth, noisy
 
@@ -97,11 +97,11 @@ def test_matrix_files(tmp_path):
     np.savez(tmp_path / "y.npz", Y=Y, noise_var=0.5, freq_hz=freq_hz)
     savemat(tmp_path / "y.mat", {"y": Y, "noise_var": 0.5, "freq_hz": freq_hz, "note": "text"})
     for suffix in ("npy", "npz", "mat"):
-        read = read_measurement(tmp_path / f"y.{suffix}")
+        read = ac.load_measurements(tmp_path / f"y.{suffix}")[0]
         np.testing.assert_array_equal(read.to_matrix(), Y)
         assert suffix == "npy" or (read.freq_hz.tolist(), read.noise_var.max()) == (freq_hz, 0.5)
     np.testing.assert_allclose(
-        abs(read_measurement(SAMPLE.with_name("line.s2p")).to_matrix()[..., 0]),
+        abs(ac.load_measurements(SAMPLE.with_name("line.s2p"))[0].to_matrix()[..., 0]),
         [[np.nan, 0.25], [0.5, np.nan]],
     )
 
@@ -120,5 +120,5 @@ def test_no_reader_runs_code_from_a_file(name, tmp_path):
     if name == "objects.npy":
         np.save(tmp_path / name, np.array([Trap(tmp_path / "ran")]))
     with pytest.raises(ac.ArraycalError, match=name):
-        read_measurement(tmp_path / name)
+        ac.load_measurements(tmp_path / name)
     assert not (tmp_path / "ran").exists()

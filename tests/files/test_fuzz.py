@@ -14,7 +14,7 @@ import yaml
 import arraycal as ac
 from arraycal.description.devices import devices_of
 from arraycal.files import sigmf as sigmf_files
-from arraycal.files.formats import read_input, read_measurement
+from arraycal.files.formats import read_input
 from arraycal.files.positions import read_positions
 from arraycal.files.reading import DEFAULTS
 from arraycal.files.recording import read_chunks
@@ -88,10 +88,10 @@ def use_calibration(path):
 
 
 READERS = {
-    SAMPLES / "measurement.csv": lambda path: solve(read_measurement(path)),
-    SAMPLES / "line.s2p": lambda path: solve(read_measurement(path)),
-    SAMPLES / "network.ts": lambda path: solve(read_measurement(path)),
-    SAMPLES / "matrix.csv": lambda path: solve(read_measurement(path)),
+    SAMPLES / "measurement.csv": lambda path: solve(ac.load_measurements(path)[0]),
+    SAMPLES / "line.s2p": lambda path: solve(ac.load_measurements(path)[0]),
+    SAMPLES / "network.ts": lambda path: solve(ac.load_measurements(path)[0]),
+    SAMPLES / "matrix.csv": lambda path: solve(ac.load_measurements(path)[0]),
     SAMPLES / "repeats.csv": lambda path: list(read_input([path], DEFAULTS).soundings()),
     SAMPLES / "scope.csv": read_samples,
     SAMPLES / "gains.csv": use_calibration,

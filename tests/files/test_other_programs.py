@@ -11,7 +11,6 @@ from scipy.io import savemat
 
 import arraycal as ac
 from arraycal.cli.main import main
-from arraycal.files.formats import read_measurement
 from commands import refusal, solved
 from splitter import kinds
 from synthetic import gaussian
@@ -154,13 +153,13 @@ def test_a_long_table_reads_as_a_short_one_does(style, is_split, here):
     values = {"re": y.real, "im": y.imag} if is_split else {"y": y}
     table = pd.DataFrame({"rx": p, "tx": q, "freq_mhz": 900 + f / 8, **values})
     table.to_csv("long.csv", index=False, **style if is_split else {})
-    found = read_measurement(here / "long.csv")
+    found = ac.load_measurements(here / "long.csv")[0]
     np.testing.assert_allclose(found.to_matrix().ravel(), y, rtol=1e-12)
     np.testing.assert_array_equal(found.freq_hz, 9e8 + 125e3 * np.arange(200))
     with open("long.csv", "a") as file:
         file.write("3")
     with pytest.raises(ac.ArraycalError, match="line 3202"):
-        read_measurement(here / "long.csv")
+        ac.load_measurements(here / "long.csv")
 
 
 def test_own_gains_and_our_export_can_be_applied(here):

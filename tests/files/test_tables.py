@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import arraycal as ac
-from arraycal.files.formats import read_measurement
 from arraycal.files.positions import read_positions
 from arraycal.text.delimited import write_table
 from commands import solved
@@ -69,7 +68,7 @@ def test_a_table_reads_the_same_however_it_was_saved(name, tmp_path):
     (path := tmp_path / "y.csv").write_bytes(
         content if isinstance(content, bytes) else content.encode()
     )
-    np.testing.assert_allclose(read_measurement(path).to_matrix(), Y, atol=2e-6)
+    np.testing.assert_allclose(ac.load_measurements(path)[0].to_matrix(), Y, atol=2e-6)
 
 
 @pytest.mark.parametrize(
@@ -79,8 +78,8 @@ def test_a_table_reads_the_same_however_it_was_saved(name, tmp_path):
 def test_frequencies_may_have_units(heading, cells, tmp_path):
     rows = [f"{p},{1 - p},1,{k},{cell}" for k, cell in enumerate(cells) for p in (0, 1)]
     (path := tmp_path / "y.csv").write_text("\n".join([f"rx,tx,re,im,{heading}", *reversed(rows)]))
-    assert read_measurement(path).freq_hz.tolist() == [2.4e9, 2.5e9]
-    assert read_measurement(path).y.tolist() == [[1, 1 + 1j]] * 2
+    assert ac.load_measurements(path)[0].freq_hz.tolist() == [2.4e9, 2.5e9]
+    assert ac.load_measurements(path)[0].y.tolist() == [[1, 1 + 1j]] * 2
 
 
 @pytest.mark.parametrize(
@@ -108,7 +107,7 @@ def test_frequencies_may_have_units(heading, cells, tmp_path):
 def test_what_is_ambiguous_or_wrong_is_refused_with_file_line_and_cause(text, cause, tmp_path):
     (path := tmp_path / "y.csv").write_text(text)
     with pytest.raises(ac.ArraycalError, match=rf"y\.csv.*{cause}"):
-        read_measurement(path)
+        ac.load_measurements(path)
 
 
 @pytest.mark.parametrize("mode", ["rx", "tx"])

@@ -8,13 +8,12 @@ import numpy as np
 import pytest
 
 import arraycal as ac
-from arraycal.files.formats import read_measurement
 from arraycal.text.touchstone import read_touchstone
 from synthetic import Truth, matrix, noisy
 
 
 def soundings(data):
-    return [read_measurement(data / "usrp-x310" / f"sounding_{k}.csv") for k in range(4)]
+    return [ac.load_measurements(data / "usrp-x310" / f"sounding_{k}.csv")[0] for k in range(4)]
 
 
 def test_x310_links_left_out_are_predicted(data):
@@ -71,13 +70,15 @@ def test_ultrasound_links_left_out_are_predicted_and_it_is_healthy(data):
     assert asymmetry_db <= -34
     for measurement in (
         ac.Measurement.from_matrix(Y),
-        read_measurement(data / "ultrasound-32" / "steel_pins.npz"),
+        ac.load_measurements(data / "ultrasound-32" / "steel_pins.npz")[0],
     ):
         assert not ac.estimate(ac.Wiring.all_pairs(32), measurement).findings
 
 
 def test_the_network_analysers_delay_is_found_and_one_file_predicts_the_others(data):
-    sweeps = [read_measurement(path) for path in sorted((data / "vna-two-port").glob("*.s2p"))]
+    sweeps = [
+        ac.load_measurements(path)[0] for path in sorted((data / "vna-two-port").glob("*.s2p"))
+    ]
     for own, other in itertools.permutations(sweeps, 2):
         found, Y = ac.estimate(ac.Wiring.star(2), own), other.to_matrix()
         median_deg = np.median(abs(np.angle(Y[1, 0] / Y[0, 1] / found.c[1], deg=True)))

@@ -229,7 +229,7 @@ class CommonSource(Run):
             tracking=array.tracking.dict(),
         )
 
-        # The simulated chains hold for the sounded band only.
+        # The noise is filtered, because the simulated chains are exact only in the sounded band.
         taps = filters.firdes.low_pass(1, 1, array.sounding.bandwidth / 2, 0.02)
         pace = blocks.head(size, looks * _SAMPLES_A_LOOK) if looks else blocks.throttle(size, rate)
         receivers = arraycal.simulated_far_field(array, "uplink", 0, seed)

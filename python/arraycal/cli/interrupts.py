@@ -80,7 +80,7 @@ def held_back() -> Iterator[None]:
     """Ctrl-C waits until this block ends, and never reaches a process that is started in it."""
     pressed = []
     handler = signal.signal(signal.SIGINT, lambda number, _: pressed.append(number))
-    mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})  # children inherit it
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})  # Children inherit this.
     try:
         yield
     finally:

@@ -112,7 +112,7 @@ def _boards(words: list[str], antennas: int) -> list[list[int]]:
 
 
 def _described(wiring: Wiring, given: argparse.Namespace) -> ArrayDescription:
-    """Without h: a cable's loss is known from its length, but its phase is not."""
+    """The description states no h, since a cable's length gives its loss but not its phase."""
     sounding = {"sample_rate": given.sample_rate, "access": given.access}
     return load_array(wiring.replace(h=None)).replace(sounding=sounding)
 

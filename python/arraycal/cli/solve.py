@@ -146,7 +146,7 @@ def _measured_wiring(given: argparse.Namespace, soundings: list[Measurement]) ->
     mode = mode_named(given.mode)
     fullest = max(soundings, key=lambda each: np.count_nonzero(abs(each.y) > 0))
     pairs = fullest.pairs()
-    if not mode.uses_h and not given.lines_from:  # Loopbacks serve only where h does.
+    if not mode.uses_h and not given.lines_from:  # Without h, a loopback tells nothing.
         pairs = pairs[pairs[:, 0] != pairs[:, 1]]
     other_side = {"rx": fullest.tx, "tx": fullest.rx}.get(mode.side or "", np.zeros(0, int))
     hubs = np.unique(other_side)

@@ -7,7 +7,7 @@ from arraycal.core import graph
 
 
 def radial_layout(antennas: int, ends: np.ndarray, reference: int) -> np.ndarray:
-    """Shape (M, 2). Rings by distance from the reference; one circle if that would hide links."""
+    """Places, shape (M, 2), on rings around the reference, or on a circle if rings hide links."""
     order, parent = graph.breadth_first(antennas, ends, reference)
     depth, leaves = np.zeros(antennas), np.zeros(antennas)
     for m in order[1:]:

@@ -69,7 +69,7 @@ def _change(first: Calibration, second: Calibration) -> dict[str, Any]:
     is_other = np.arange(len(both)) != common
     variance = (variance + variance[:, [common]]) * is_other[:, None].clip(1e-30)
     change = Gains(ratio / ratio[common], variance, variance).only(both)
-    # At this level, an unchanged array has one antenna marked in one comparison of twenty.
+    # The limit grows with the array, so that an unchanged one is marked once in twenty times.
     moved = both & (change.distance(np.ones(1))[:, 0] > CHI2_95 + 2 * np.log(both.sum()))
 
     figure = new_figure(10, 4)

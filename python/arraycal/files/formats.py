@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from arraycal.core.calibration import Calibration
-from arraycal.core.measurement import Measurement
 from arraycal.errors import ArraycalError
 from arraycal.files import (
     export,
@@ -103,15 +102,6 @@ def read_input(paths: Sequence[Path], options: ReadOptions) -> Measured | Record
     assert chosen.read is not None
     with file_io.about(paths[0]):
         return chosen.read(paths[0], options)
-
-
-def read_measurement(path: Path, antennas: int | None = None) -> Measurement:
-    """For a file that is known to hold one."""
-    content = read_input([path], ReadOptions(antennas))
-    with file_io.about(path):
-        if not isinstance(content, Measured) or len(content.y) > 1:
-            raise ArraycalError("it holds samples or several soundings, not one measurement")
-        return next(content.soundings(antennas))
 
 
 def export_calibration(

@@ -254,7 +254,7 @@ def _draw_lines(
     if not given.cable_m and given.multipath_db is None and given.scatterer_db is None:
         return h, None
 
-    # There are the direct wave, one reflected at both of the cable's ends, and echoes.
+    # A link carries a direct wave, one that both ends of the cable reflect, and the room's echoes.
     direct_s = length_m[:, None] / _CABLE_M_PER_S
     room_s = direct_s + rng.uniform(0, _LATEST_ECHO_S, (count, _ECHOES))
     delay = np.hstack([direct_s, 3 * direct_s, room_s]) * array.sounding.sample_rate

@@ -62,6 +62,7 @@ class Flaws:
             """The log of a gain that is `db` down, give or take half. It turns the phase too."""
             return -applies * db / DB_PER_NEPER * rng.uniform(0.5, 1.5, M) * (1 + 0.7j)
 
+        # These are keys of `smooth_noise`, so they must differ between boards and between seeds.
         board = boards_of(array) + (seed % (1 << 20) << 16)
         flaws = cls(
             image=below(given.image_db),
@@ -86,7 +87,7 @@ class Flaws:
         return self.clock_wander * total
 
     def phase(self, time_s: np.ndarray) -> np.ndarray:
-        """Of the LOs, shape (M, n)."""
+        """The LOs' phase: their clocks' wander and their own phase noise, shape (M, n)."""
         total = self.clock_phase(time_s) if self.clock_wander else np.zeros((len(self.clock), 1))
         share = self.phase_noise / np.sqrt(len(PHASE_NOISE_KNOTS_S))
         for k, knot_s in enumerate(PHASE_NOISE_KNOTS_S if share else ()):

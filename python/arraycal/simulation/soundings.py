@@ -124,6 +124,6 @@ def _true_gains(channel: Channel, sounding: events.Sounding) -> Iterator[np.ndar
         else:
             offset_hz = measurement.freq_hz - (array.sounding.frequency or 0)
             gain = chains.at(time_s, offset_hz / rate)
-            if measurement.late_s is None:  # else a calibration keeps these delays apart
+            if measurement.late_s is None:  # Otherwise the demultiplexer took these delays out.
                 gain = gain * delay_response(chains.late / rate, offset_hz)
         yield scale * gain / gain[array.wiring.reference]
