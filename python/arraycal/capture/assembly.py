@@ -27,11 +27,13 @@ class Assembled(NamedTuple):
         outcome: what the sounding gives as it stands.
         measured: what it gives if the lost rows are explained and left out.
         lost: the wired rows without a steady signal, shape (R,).
+        only_if_explained: it is passed on only if the transmitter reports a fault in its burst.
     """
 
     outcome: Sounding | Dropped
     measured: Sounding | None = None
     lost: np.ndarray | None = None
+    only_if_explained: bool = False
 
 
 class Assembler:
@@ -55,17 +57,15 @@ class Assembler:
         self.from_radios = True
         # Half a window lies between the halves of one, and a fitted slope is worth a little more.
         first, last = plan.offset[plan.receptions[:, [0, -1]]].T
-        self._span = (
-            last - first
-            if plan.schedule.mirrored
-            else np.full(len(rx), plan.schedule.window / np.sqrt(3))
-        )
-        self._wired = plan.wired[plan.receptions[:, 0]]
+        within_window = np.full(len(rx), plan.schedule.window / np.sqrt(3))
+        self._span = last - first if plan.schedule.mirrored else within_window
 
     def assemble(self, start: int, receptions: Receptions) -> Assembled:
         seen = receptions.detected & self._plan.wired
         rows = self._plan.receptions
-        lost = self._wired & ~(receptions.detected & ~receptions.disturbed)[rows].any(axis=1)
+        lost = self._plan.wired_rows & ~(receptions.detected & ~receptions.disturbed)[rows].any(
+            axis=1
+        )
         fault = self._fault(receptions, seen)
         if fault is not None and fault.kind != catalogue.DISTURBED.name:
             return Assembled(Dropped(start, fault))
@@ -84,10 +84,8 @@ class Assembler:
         rate = self._schedule.rate
         y, noise_var = y[rows], noise_var[rows]
         removed = 2 * np.pi * self.offset.hertz / rate
-        in_window = (
-            receptions.gain_slope + 1j * (receptions.slope - removed)
-        ) * receptions.detected
-        slope = in_window[rows].sum(axis=1) / count
+        in_window = receptions.gain_slope + 1j * (receptions.slope - removed)
+        slope = (in_window * receptions.detected)[rows].sum(axis=1) / count
         excess_var = np.zeros(len(rows))
         span = self._span
         if not self._schedule.mirrored:
@@ -97,8 +95,8 @@ class Assembler:
                 y, noise_var, slope.imag, self._span, self._schedule.window
             )
             slope = slope + 1j * removed  # each host removes its own, and the rows must compare
-            unsteady = self._wired & (excess_var > 0)
-            if fault is None and 2 * unsteady.sum() > self._wired.sum():
+            unsteady = self._plan.wired_rows & (excess_var > 0)
+            if fault is None and 2 * unsteady.sum() > self._plan.wired_rows.sum():
                 fault = _on_edges(catalogue.DISTURBED, *self._plan.pairs[unsteady].T)
                 lost = lost | unsteady
         bins = slice(None) if self._wideband else 0

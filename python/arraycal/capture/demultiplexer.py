@@ -196,14 +196,13 @@ class Demultiplexer:
         self._quiet_since += position - self._samples.end  # they were not silent, but never came
         self._samples = SampleBuffer(position)
         touched = self._search.candidate if self._collector is None else self._collector.start
+        overflow = found(catalogue.OVERFLOW)
         if touched is not None:
-            self._conclude(Assembled(Dropped(touched, found(catalogue.OVERFLOW))))
+            self._conclude(Assembled(Dropped(touched, overflow)))
         if self._due is not None:
             lost = max(-((self._due + self._plan.first - position) // period), 0)
             for k in range(min(lost, 1000) if self._periodic and self._has_seen_one else 0):
-                self._lost.add(
-                    Assembled(Dropped(self._due + k * period, found(catalogue.OVERFLOW)))
-                )
+                self._lost.add(Assembled(Dropped(self._due + k * period, overflow)))
             self._due += lost * period
         self._search.restart(position - self._search.reach)
 
@@ -225,7 +224,7 @@ class Demultiplexer:
         self._samples.keep_from(self._needed_from())
 
     def _pass_on(self, at_end: bool = False) -> None:
-        for outcome, only_if_explained in self._lost.release(self._samples, at_end):
+        for outcome, _, _, only_if_explained in self._lost.release(self._samples, at_end):
             self._acks.add(self._unless_realigning(outcome), only_if_explained)
 
     def _search_if_silent(self) -> None:
@@ -233,7 +232,7 @@ class Demultiplexer:
         samples, plan = self._samples, self._plan
         if self._periodic and self._collector is None and samples.end > self._wide_search_at:
             first = max(self._wide_search_at, samples.first_held)
-            self._wide_search = LostLinkSearch(plan, plan.wired[plan.receptions[:, 0]], None, first)
+            self._wide_search = LostLinkSearch(plan, plan.wired_rows, None, first)
             self._wide_search_at = samples.end + self._patience
         if self._wide_search is not None and self._wide_search.pull(samples):
             self._silence_cause = self._wide_search.verdict()
@@ -287,10 +286,8 @@ class Demultiplexer:
         assert self._due is not None
         if self._acks.enabled:
             unremarkable = not (self._periodic and self._has_seen_one)
-            self._lost.add(
-                Assembled(Dropped(self._due, found(catalogue.MISSING_SOUNDING))),
-                only_if_explained=unremarkable,
-            )
+            missing = Dropped(self._due, found(catalogue.MISSING_SOUNDING))
+            self._lost.add(Assembled(missing, only_if_explained=unremarkable))
             self._due += self._schedule.period
             return
         if not self._may_look_back():

@@ -7,17 +7,18 @@ which its links are searched for at any delay and frequency.
 """
 
 from collections import deque
+from dataclasses import replace
 
 import numpy as np
 
 from arraycal.capture.assembly import Assembled
-from arraycal.capture.events import Dropped, Sounding
 from arraycal.capture.receive_plan import ReceivePlan
 from arraycal.capture.sample_buffer import SampleBuffer
-from arraycal.capture.wide_search import Arrival, Stretch, around_zero
+from arraycal.capture.wide_search import Arrival, Stretch
 from arraycal.core import catalogue, graph, thresholds
 from arraycal.core.findings import Finding, edge_names, found, hertz_in_words
 from arraycal.estimation.clocks import Offsets, clock_offsets
+from arraycal.sounding.correlator import around_zero
 
 _MOST_SAMPLES = 1 << 24
 _MOST_LINKS = 32
@@ -40,7 +41,7 @@ class LostLinkSearch(Stretch):
         span = min(schedule.period + schedule.window, _MOST_SAMPLES // 4)
         self._rows = self._bridges(lost, min(_MOST_SAMPLES // (2 * span), _MOST_LINKS))
         # A link that was not lost shows whether all streams have moved together since.
-        self._witness = np.flatnonzero(plan.wired[plan.receptions[:, 0]] & ~lost)[:1].tolist()
+        self._witness = np.flatnonzero(plan.wired_rows & ~lost)[:1].tolist()
         ports = set(plan.port[plan.receptions[self._rows + self._witness, 0]].tolist())
         if start is not None and span < schedule.period:  # around the next sounding
             first = max(first, start + schedule.period - span // 2)
@@ -48,9 +49,9 @@ class LostLinkSearch(Stretch):
 
     def verdict(self) -> Finding | None:
         arrivals = {row: arrival for row in self._rows if (arrival := self.find(row))}
-        return (
-            (self._frequency_offset(arrivals) or self._misalignment(arrivals)) if arrivals else None
-        )
+        if not arrivals:
+            return None
+        return self._frequency_offset(arrivals) or self._misalignment(arrivals)
 
     def _bridges(self, lost: np.ndarray, most: int) -> list[int]:
         """The lost rows of as few links as join the groups."""
@@ -95,14 +96,8 @@ class LostLinkSearch(Stretch):
         if not (apart := abs(late) > schedule.prefix).any():
             return None
         rx, tx = self._plan.pairs[np.array(list(arrivals))[apart]].T
-        names = edge_names(rx, tx, 4)
-        return found(
-            catalogue.MISALIGNED,
-            self._cut_off(),
-            samples=abs(late).max(),
-            names=names,
-            prefix=schedule.prefix,
-        )
+        words = {"samples": abs(late).max(), "names": edge_names(rx, tx, 4)}
+        return found(catalogue.MISALIGNED, self._cut_off(), prefix=schedule.prefix, **words)
 
     def _cut_off(self) -> np.ndarray:
         return np.flatnonzero(self._group != np.bincount(self._group).argmax())
@@ -122,7 +117,7 @@ class LostLinkQueue:
     def __init__(self, plan: ReceivePlan) -> None:
         self._plan = plan
         self._can_search = not plan.schedule.sounding.triggered
-        self._waiting: deque[tuple[Assembled, bool]] = deque()
+        self._waiting: deque[Assembled] = deque()
         self._search: LostLinkSearch | None = None
         self._verdict: Finding | None = None
         self._searched, self._uses_left = b"", 0
@@ -131,28 +126,24 @@ class LostLinkQueue:
     def is_waiting(self) -> bool:
         return bool(self._waiting)
 
-    def add(self, assembled: Assembled, only_if_explained: bool = False) -> None:
-        self._waiting.append((assembled, only_if_explained))
+    def add(self, assembled: Assembled) -> None:
+        self._waiting.append(assembled)
 
-    def release(
-        self, samples: SampleBuffer, at_end: bool = False
-    ) -> list[tuple[Sounding | Dropped, bool]]:
-        """Call it before any of `samples` are forgotten."""
+    def release(self, samples: SampleBuffer, at_end: bool = False) -> list[Assembled]:
+        """The soundings that need wait no longer. Call it before `samples` forgets any."""
         released = []
         while self._waiting:
-            (outcome, measured, lost), only_if_explained = self._waiting[0]
+            assembled = self._waiting[0]
+            measured, lost = assembled.measured, assembled.lost
             if self._can_search and measured is not None and lost is not None and lost.any():
                 groups = groups_without(self._plan, lost)
-                if groups.any() and not self._has_searched(
-                    groups, lost, measured.start, samples, at_end
-                ):
-                    break
-                if groups.any() and self._verdict is not None:
-                    outcome = Sounding(
-                        measured.start, measured.delay, measured.measurement, (self._verdict,)
-                    )
+                if groups.any():
+                    if not self._has_searched(groups, lost, measured.start, samples, at_end):
+                        break
+                    if self._verdict is not None:
+                        assembled = Assembled(replace(measured, findings=(self._verdict,)))
             self._waiting.popleft()
-            released.append((outcome, only_if_explained))
+            released.append(assembled)
         return released
 
     def _has_searched(

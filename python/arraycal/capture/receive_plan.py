@@ -60,6 +60,7 @@ class ReceivePlan:
         rx, tx, transmission, port, offset, shift, wired: of each reception.
         pairs: (rx, tx) of the measurement's rows, sorted, shape (R, 2).
         receptions: the one or two receptions of each row, the earlier first, shape (R, 1 or 2).
+        wired_rows: whether each row is a link of the wiring, shape (R,).
     """
 
     def __init__(
@@ -72,31 +73,21 @@ class ReceivePlan:
         self.schedule = schedule
         self.antennas = np.array(antennas)
         port_of = {antenna: port for port, antenna in enumerate(antennas)}
-        receptions = []
         # Behind a switch, a transmitter has several slots. Its first and its last are listened to.
         slots_of: dict[int, list[int]] = {}
         for k, transmission in enumerate(schedule.transmissions):
             slots_of.setdefault(transmission.tx, []).append(k)
         own = {k for each in slots_of.values() for k in (each[0], each[-1 * schedule.mirrored])}
         own -= {k for t in schedule.transmissions if t.tx in t.receivers for k in slots_of[t.tx]}
-        for k, transmission in enumerate(schedule.transmissions):
-            heard = [rx for rx in transmission.receivers if rx in port_of]
-            receptions += [
-                (transmission.slot, port_of[rx], k, transmission.tx, True) for rx in heard
-            ]
-            if own_leakage and k in own and transmission.tx in port_of:
-                receptions.append(
-                    (transmission.slot, port_of[transmission.tx], k, transmission.tx, False)
-                )
+        receptions = []
+        for k, sent in enumerate(schedule.transmissions):
+            unwired = {sent.tx} if own_leakage and k in own else set()
             if schedule.survey:
-                busy = {
-                    schedule.transmissions[j].tx
-                    for j in schedule.transmissions_in(transmission.slot)
-                }
-                others = set(antennas) - busy - set(heard)
-                receptions += [
-                    (transmission.slot, port_of[rx], k, transmission.tx, False) for rx in others
-                ]
+                busy = {schedule.transmissions[j].tx for j in schedule.transmissions_in(sent.slot)}
+                unwired |= set(antennas) - busy - set(sent.receivers)
+            for heard, is_wired in ((sent.receivers, True), (unwired, False)):
+                ports = [port_of[rx] for rx in heard if rx in port_of]
+                receptions += [(sent.slot, port, k, sent.tx, is_wired) for port in ports]
         slot, port, number, tx, wired = np.array(sorted(receptions)).T
         by_row = np.lexsort((slot, tx, self.antennas[port])).reshape(-1, 1 + schedule.mirrored)
         shift = np.zeros(len(slot), int)
@@ -113,6 +104,7 @@ class ReceivePlan:
         self.wired = wired[order].astype(bool)
         self.receptions = np.argsort(order)[by_row]
         self.pairs = np.stack([self.rx, self.tx], axis=1)[self.receptions[:, 0]]
+        self.wired_rows = self.wired[self.receptions[:, 0]]
         self.first = int(self.offset[0])
         self.end = int(self.offset[-1]) + schedule.window
         self.batches = self._batches()

@@ -61,12 +61,10 @@ Kernel = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray, Layout], tupl
 
 def median(values: np.ndarray) -> float:
     """Or 0 if there are none. NumPy's takes ten times as long on a few values."""
+    if not len(values):
+        return 0.0
     ordered = np.sort(values)
-    return (
-        float(ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
-        if len(values)
-        else 0.0
-    )
+    return float(ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
 
 
 @one_blas_thread()
@@ -113,20 +111,11 @@ def window_sums(
     x -= model
     x -= x.mean(axis=1, keepdims=True)
     by_segment = len(x), layout.segments, -1
-    return Sums(
-        *(
-            y,
-            delay,
-            tone_var,
-            detected,
-            strong,
-            rivalled,
-            tones[:, : None if layout.keep_tones else 0],
-            subbands,
-        ),
-        *(peak, (size == peak[:, None]).sum(axis=1), _energy(model.reshape(by_segment))),
-        *((model.conj() * x).reshape(by_segment).sum(axis=2).astype(complex), _energy(x)),
-    )
+    kept = tones if layout.keep_tones else tones[:, :0]
+    of_receptions = y, delay, tone_var, detected, strong, rivalled, kept, subbands
+    ties = (size == peak[:, None]).sum(axis=1)
+    overlap = (model.conj() * x).reshape(by_segment).sum(axis=2).astype(complex)
+    return Sums(*of_receptions, peak, ties, _energy(model.reshape(by_segment)), overlap, _energy(x))
 
 
 def _energy(x: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from scipy import fft
 from arraycal.capture.receive_plan import ReceivePlan
 from arraycal.capture.sample_buffer import SampleBuffer
 from arraycal.core import thresholds
-from arraycal.sounding.correlator import correlate
+from arraycal.sounding.correlator import around_zero, correlate, peak_delay
 
 _LAG = 3
 _PADDING = 16
@@ -51,14 +51,9 @@ def _arrival_at(position: int, x: np.ndarray, sequence: np.ndarray) -> Arrival |
     tone = x[position : position + len(sequence)] * sequence.conj()
     size = _PADDING * len(sequence)
     power = abs(fft.fft(tone, size)).astype(float) ** 2
-    top = int(power.argmax())
-    if not power[top] > thresholds.WIDE_SEARCH_SNR * (abs(tone).astype(float) ** 2).sum():
+    if not power.max() > thresholds.WIDE_SEARCH_SNR * (abs(tone).astype(float) ** 2).sum():
         return None
-    before = power[top - 1]
-    at = power[top]
-    after = power[(top + 1) % size]
-    place = top + (after - before) / (2 * (2 * at - before - after))
-    return Arrival(position, (place / size + 0.5) % 1 - 0.5)
+    return Arrival(position, 2 * peak_delay(power[None])[0] / size)  # it counts in half points
 
 
 def _lagged(x: np.ndarray) -> np.ndarray:
@@ -126,7 +121,3 @@ class OffsetSearch(Stretch):
         ordered = np.sort(starts[is_heard] % period)
         earliest = ordered[np.diff(ordered, prepend=ordered[-1] - period).argmax()]
         return np.rint(np.nan_to_num((starts - earliest + 0.5) % period - 0.5)).astype(int)
-
-
-def around_zero(position: np.ndarray, period: int) -> np.ndarray:
-    return (position + period / 2) % period - period / 2

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from scipy import fft
 
-from arraycal.capture.wide_search import around_zero
 from arraycal.core import thresholds
+from arraycal.sounding.correlator import around_zero
 
 _LOUDEST_SHARE, _HEADROOM = 0.99, 3.0
 """Spectra are limited at so many times this quantile. No spur then outweighs a source that is

@@ -21,34 +21,34 @@ def in_own_units(
     data: dict[str, Any], lines: Mapping[schema.Location, int] | None
 ) -> dict[str, Any]:
     """With each duration in seconds and each length in samples, however they were written."""
-    for place, value in _values(data):
+    for place, value in _stated_durations(data):
         try:
             if (count := numbers.in_samples(value)) is None:
                 continue
         except ArraycalError as error:
             raise schema.located(place, str(error), lines) from None
-        data = _with(data, place, repr(count) if place in _LENGTHS else count / _rate(data))
+        data = _with_value(data, place, repr(count) if place in _LENGTHS else count / _rate(data))
     return data
 
 
 def warn_of_bare_numbers(data: dict[str, Any], subject: object) -> None:
     """For data that are known to be valid."""
     log = logging.getLogger("arraycal")
-    for place, value in _values(data):
-        number = _bare(value)
+    for place, value in _stated_durations(data):
+        number = _bare_number(value)
         if place not in _LENGTHS and number > _LONGEST_BARE_S.get(place[-1], 10):
             log.warning(
                 "%s: `%s` has no unit, and so is %g seconds. Write `%g samples` if you mean those, "
                 "or `%g s`.",
                 *(subject, ".".join(place), number, number, number),
             )
-    if 0 < (hertz := _bare(_at(data, ("sounding", "frequency")))) < _LOWEST_BARE_HZ:
+    if 0 < (hertz := _bare_number(_value_at(data, ("sounding", "frequency")))) < _LOWEST_BARE_HZ:
         log.warning("%s: `sounding.frequency` has no unit, and so is %g Hz.", subject, hertz)
 
 
-def _values(data: dict[str, Any]) -> Iterator[tuple[tuple[str, ...], Any]]:
+def _stated_durations(data: dict[str, Any]) -> Iterator[tuple[tuple[str, ...], Any]]:
     for place in [*_durations(ArraySections), *_LENGTHS]:
-        if (value := _at(data, place)) is not None:
+        if (value := _value_at(data, place)) is not None:
             yield place, value
 
 
@@ -62,31 +62,30 @@ def _durations(section: Any) -> Iterator[tuple[str, ...]]:
 
 def _rate(data: dict[str, Any]) -> float:
     try:
-        return SoundingSection.parse(
-            {"sample_rate": _at(data, ("sounding", "sample_rate"))}
-        ).sample_rate
+        stated = _value_at(data, ("sounding", "sample_rate"))
+        return SoundingSection.parse({"sample_rate": stated}).sample_rate
     except ArraycalError:  # which the whole description will then report, with its line
         return 1.0
 
 
-def _bare(value: Any) -> float:
+def _bare_number(value: Any) -> float:
     try:
         return float(str(value).replace(",", "."))
     except ValueError:
         return 0.0
 
 
-def _at(data: Any, place: tuple[str, ...]) -> Any:
+def _value_at(data: Any, place: tuple[str, ...]) -> Any:
     for name in place:
         items = data.items() if isinstance(data, Mapping) else ()
         data = next((value for key, value in items if schema.plain_key(key) == name), None)
     return data
 
 
-def _with(data: Any, place: tuple[str, ...], value: Any) -> Any:
+def _with_value(data: Any, place: tuple[str, ...], value: Any) -> Any:
     if not place:
         return value
     return {
-        key: _with(item, place[1:], value) if schema.plain_key(key) == place[0] else item
+        key: _with_value(item, place[1:], value) if schema.plain_key(key) == place[0] else item
         for key, item in data.items()
     }

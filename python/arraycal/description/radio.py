@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     Word = int
     Depth = int
 else:
-    Duplex, LoSharing = schema.choice("full", "half"), schema.choice("none", "external")
-    TimeSync = schema.choice("zero", "host", "gps")
+    Duplex, LoSharing = schema.choice(["full", "half"]), schema.choice(["none", "external"])
+    TimeSync = schema.choice(["zero", "host", "gps"])
     Word = schema.whole(0, 0xFFFFFFFF)
     Depth = schema.whole(2, 1000)
 

@@ -193,6 +193,5 @@ class LineResponse:
 
     def at(self, freq_hz: np.ndarray) -> np.ndarray:
         exact = np.zeros((2, 1, len(self.h)))
-        return response.interpolate(Gains(self.h[None], exact, exact), self.freq_hz, freq_hz).value[
-            0
-        ]
+        gains = Gains(self.h[None], exact, exact)
+        return response.interpolate(gains, self.freq_hz, freq_hz).value[0]

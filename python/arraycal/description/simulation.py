@@ -58,8 +58,8 @@ if TYPE_CHECKING:
     Preset = str
     Daughterboard = str
 else:
-    Preset = schema.choice_among(PRESETS)
-    Daughterboard = schema.choice("ubx", "sbx", "wbx", "cbx")
+    Preset = schema.choice(PRESETS)
+    Daughterboard = schema.choice(["ubx", "sbx", "wbx", "cbx"])
 
 
 class VirtualUsrpSection(Section):

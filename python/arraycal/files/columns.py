@@ -111,14 +111,14 @@ def whole_numbers(values: np.ndarray, lines: np.ndarray, role: str, most: int) -
 
 
 def frequency_parser(name: str) -> Callable[[str], float]:
-    """In the unit that the plain `name` of the column ends in."""
-    power = _power_of(name) or 0
+    """Gives each cell in the unit that the column's plain `name` ends in, such as freqmhz."""
+    return functools.partial(in_column_unit, "Hz", _power_of(name) or 0)
 
-    def parse(text: str) -> float:
-        has_unit = not text.rstrip()[-1:].isdigit()
-        return numbers.parse_real(text, "Hz") / 10**power if has_unit else numbers.parse_real(text)
 
-    return parse
+def in_column_unit(unit: str, power: int, text: str) -> float:
+    """A bare number is already in the column's 10 ** power `unit`. Others name their own unit."""
+    has_unit = text.rstrip()[-1:].isalpha()
+    return numbers.parse_real(text, unit) / 10**power if has_unit else numbers.parse_real(text)
 
 
 def in_hertz(values: np.ndarray, name: str) -> np.ndarray:

@@ -2,23 +2,33 @@
 """Writing a corrected recording: a file of cf32 for each of the input's, and SigMF for SigMF."""
 
 import contextlib
+import hashlib
 import itertools
 import json
 import logging
-import os
-import tempfile
+import re
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from arraycal.calibrating.correcting import Correction
-from arraycal.files import corrected_sigmf, outputs
-from arraycal.files.corrected_sigmf import COLLECTION, META, Document
+from arraycal.files import outputs
+from arraycal.files.recorder import EXTENSION
 from arraycal.files.recording import Recording, read_chunks
+from arraycal.files.sigmf import COLLECTION, META, first_index
+from arraycal.support import checks
 from arraycal.text import file_io
 
 _log = logging.getLogger("arraycal")
+Document = dict[str, Any]
+_START, _COUNT = "core:sample_start", "core:sample_count"
+_INDEX, _TIME = "core:global_index", "core:datetime"
+_OF_THE_OLD_BYTES = (
+    *("core:sha512", "core:dataset", "core:data_doi", "core:meta_doi", "core:collection_doi"),
+    *("core:header_bytes", "core:trailing_bytes"),
+)
 
 
 class CorrectedCopy:
@@ -32,18 +42,15 @@ class CorrectedCopy:
     def __init__(self, recording: Recording, paths: Sequence[Path], folder: Path) -> None:
         self._recording, self._folder = recording, folder
         self._inputs = [*paths, *recording.sources, *(file.path for file in recording.files)]
-        self._described = corrected_sigmf.metadata_of(recording)
-        self._collections = corrected_sigmf.collections_of(paths, recording)
         edges = itertools.accumulate((file.channels for file in recording.files), initial=0)
         self.channels = [range(*pair) for pair in itertools.pairwise(edges)]
-        self.targets = [
-            folder / (f"{described[0]}.sigmf-data" if described else f"{file.path.stem}.cf32")
-            for file, described in zip(recording.files, self._described, strict=True)
-        ]
+        names = [f"{name}.sigmf-data" for name, _ in recording.metadata]
+        names = names or [f"{file.path.stem}.cf32" for file in recording.files]
+        self.targets = [folder / name for name in names]
 
     @property
     def was_corrected(self) -> bool:
-        return any("arraycal:applied" in each[1]["global"] for each in self._described if each)
+        return any("arraycal:applied" in old["global"] for _, old in self._recording.metadata)
 
     def documents(
         self,
@@ -54,21 +61,18 @@ class CorrectedCopy:
         note: Document,
     ) -> dict[Path, bytes]:
         """The metadata files. `note` says in them what was applied."""
-        timed = next(
-            d for d, own in zip(self._described, self.channels, strict=True) if reference in own
-        )
-        metas = {}
-        for described, own in zip(self._described, self.channels, strict=True):
-            if described and timed:
-                name, old = described
-                late = int(correction.late[own[0]]) if len(own) == 1 else 0
-                with file_io.about(name + META):
-                    new = corrected_sigmf.corrected_metadata(old, timed[1], span, late, rate, note)
-                metas[name] = _encoded(new)
-        documents = {self._folder / (name + META): content for name, content in metas.items()}
-        for name, old in self._collections.items():
-            new = corrected_sigmf.corrected_collection(old, metas, note)
-            documents[self._folder / (name + COLLECTION)] = _encoded(new)
+        described = list(zip(self._recording.metadata, self.channels, strict=False))
+        documents, streams = {}, []
+        for (name, old), own in described:
+            timed = next(metadata for (_, metadata), held in described if reference in held)
+            late = int(correction.late[own[0]]) if len(own) == 1 else 0
+            with file_io.about(name + META):
+                content = _encoded(_corrected_metadata(old, timed, span, late, rate, note))
+            documents[self._folder / (name + META)] = content
+            streams.append({"name": name, "hash": hashlib.sha512(content).hexdigest()})
+        for name, old in self._recording.collections.items():
+            new = _marked(old["collection"], note) | {"core:streams": streams}
+            documents[self._folder / (name + COLLECTION)] = _encoded(old | {"collection": new})
         return documents
 
     def write(
@@ -100,7 +104,7 @@ class CorrectedCopy:
         contents: dict[Path, Iterable[bytes]] = {
             target: samples(index) for index, target in enumerate(self.targets)
         }
-        _write_together(self._folder, contents | {path: [x] for path, x in documents.items()})
+        file_io.write_together(contents | {path: [x] for path, x in documents.items()})
 
 
 def _encoded(document: Document) -> bytes:
@@ -120,12 +124,87 @@ def _finite(chunks: Iterable[np.ndarray], name: str) -> Generator[np.ndarray, No
             _log.warning("%a: samples that are NaN or infinite were taken as 0: %d.", name, count)
 
 
-def _write_together(folder: Path, contents: dict[Path, Iterable[bytes]]) -> None:
-    with file_io.about(folder), tempfile.TemporaryDirectory(".part", ".", folder) as scratch:
-        for target, pieces in contents.items():
-            with file_io.about(target), Path(scratch, target.name).open("wb") as file:
-                file.writelines(pieces)
-                file.flush()
-                os.fsync(file.fileno())
-        for target in contents:
-            Path(scratch, target.name).replace(target)
+def _corrected_metadata(
+    old: Document,
+    reference: Document,
+    span: range,
+    late: int,
+    rate: float | None,
+    applied: Document,
+) -> Document:
+    """For the `reference`'s samples in `span`, whose times all the aligned channels now share.
+
+    Annotations stay on their own samples, which were so many `late`.
+    """
+    origin = first_index(old)
+    return old | {
+        "global": _marked(old["global"], applied) | {"core:datatype": "cf32_le"},
+        "captures": _captures(old, reference, origin, span, rate),
+        "annotations": _annotations(old, origin, span.start + late, len(span)),
+    }
+
+
+def _kept(fields: Document) -> Document:
+    return {key: value for key, value in fields.items() if key not in _OF_THE_OLD_BYTES}
+
+
+def _marked(fields: Document, applied: Document) -> Document:
+    """With what was done, and with our extension, which defines that key."""
+    extensions = fields.get("core:extensions") or []
+    if isinstance(extensions, dict):  # as before version 1 of SigMF
+        extensions = extensions | {"arraycal": "optional"}
+    elif not any(isinstance(each, dict) and each.get("name") == "arraycal" for each in extensions):
+        extensions = [*extensions, EXTENSION]
+    return _kept(fields) | {"core:extensions": extensions, "arraycal:applied": applied}
+
+
+def _captures(
+    old: Document, reference: Document, origin: int, span: range, rate: float | None
+) -> list[Document]:
+    captures = old.get("captures") or []
+    times = {c.get(_START, 0): c[_TIME] for c in reference.get("captures") or [] if _TIME in c}
+    # An index that is left out equals the start, which is about to change.
+    is_implied = any(_INDEX in c for c in captures) and "arraycal:timed" not in old["global"]
+    by_start = {}
+    for capture in sorted(map(_kept, captures), key=lambda each: each.get(_START, 0)):
+        start = capture.get(_START, 0)
+        if is_implied:
+            capture.setdefault(_INDEX, start)
+        if start in times:
+            capture[_TIME] = times[start]
+        place = start - origin - span.start
+        if place < len(span):  # of those that began before the span, the last one stays
+            by_start[max(place, 0)] = _later(capture, -place, rate) if place < 0 else capture
+    return [capture | {_START: origin + place} for place, capture in by_start.items()]
+
+
+def _later(capture: Document, samples: int, rate: float | None) -> Document:
+    """As it is so many samples after its start."""
+    if _INDEX in capture:
+        capture[_INDEX] += samples
+    if (text := capture.pop(_TIME, None)) is not None:
+        try:
+            began = np.datetime64(re.sub(r"(Z|\+00:00)$", "", str(text)), "ns")
+            capture[_TIME] = f"{began + np.timedelta64(round(1e9 * samples / (rate or 0)), 'ns')}Z"
+        except (ValueError, ZeroDivisionError):
+            _log.warning("The time %a is left out: it is unreadable, or there is no rate.", text)
+    return capture
+
+
+def _annotations(old: Document, origin: int, first: int, count: int) -> list[Document]:
+    """On the `count` samples from `first` on. One without a length reaches to the end."""
+    notes = old.get("annotations") or []
+    kept = []
+    for note in notes:
+        start = checks.whole(f"`{_START}`", note.get(_START, origin), 0, 1 << 62) - origin - first
+        moved = {_START: origin + max(start, 0)}
+        if _COUNT in note:
+            stop = start + checks.whole(f"`{_COUNT}`", note[_COUNT], 0, 1 << 62)
+            moved[_COUNT] = min(stop, count) - max(start, 0)
+            if start < 0 and stop <= 0:
+                continue
+        if start < count:
+            kept.append(note | moved)
+    if lost := len(notes) - len(kept):
+        _log.warning("Annotations on samples that are left out go with them: %d.", lost)
+    return kept

@@ -55,24 +55,13 @@ TABLE = Format(
 )
 RAW = Format("raw samples", "|".join(recording.RAW_SUFFIXES), open=recording.open_raw)
 SIGMF = Format("SigMF", "sigmf.*|tar|tgz|gz|xz|bz2|zip", open=sigmf.open_sigmf)
+_NUMPY, _MATLAB = matrices.reader(matrices.numpy_arrays), matrices.reader(matrices.matlab_arrays)
 FORMATS = [
     TABLE,
     Format("a workbook", WORKBOOKS, read=table.read_table),
-    Format("NumPy", "npy", read=matrices.reader(matrices.numpy_arrays)),
-    Format(
-        "NumPy",
-        "npz",
-        read=matrices.reader(matrices.numpy_arrays),
-        write=export.write_npz,
-        written=outputs.EXPORTED_NPZ,
-    ),
-    Format(
-        "MATLAB",
-        "mat",
-        read=matrices.reader(matrices.matlab_arrays),
-        write=export.write_mat,
-        written=outputs.EXPORTED_MAT,
-    ),
+    Format("NumPy", "npy", read=_NUMPY),
+    Format("NumPy", "npz", read=_NUMPY, write=export.write_npz, written=outputs.EXPORTED_NPZ),
+    Format("MATLAB", "mat", read=_MATLAB, write=export.write_mat, written=outputs.EXPORTED_MAT),
     Format("HDF5", "h5|hdf5?|he5", read=matrices.reader(matrices.hdf5_arrays)),
     Format("Touchstone", touchstone.SUFFIXES, read=matrices.read_network),
     Format("gr-doa", "cfg", write=export.write_gr_doa, written=outputs.GR_DOA),

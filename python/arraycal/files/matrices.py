@@ -7,7 +7,6 @@ Each loader gives a file's arrays of numbers by name. Those in a struct are name
 import io
 import logging
 import re
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -32,7 +31,11 @@ _NUMERIC = "iufc"
 
 def reader(load: Callable[[Any], Arrays]) -> Callable[[Path, ReadOptions], Measured]:
     def read(path: Path, options: ReadOptions) -> Measured:
-        return _measured(read_arrays(path, load), path, options)
+        stream = io.BytesIO(file_io.read_bytes(path, limits.ARRAY_FILE_BYTES))
+        with file_io.foreign_parser(f"{path.suffix} file of numbers"):
+            arrays = load(stream)
+        del stream  # a second copy of a large file would otherwise stay in memory
+        return _measured(arrays, path, options)
 
     return read
 
@@ -60,30 +63,21 @@ def _measured(arrays: Arrays, path: Path, options: ReadOptions) -> Measured:
 
     unused = {key: value for key, value in arrays.items() if key not in (name, noise, axis)}
     for key, value in unused.items():
-        _refuse_phase(name, arrays[name], key, value)
-        if axis is None and Y.ndim > 2:
-            _refuse_frequencies(name, Y.shape[2], key, value)
+        if not np.iscomplexobj(Y) and value.shape == arrays[name].shape:
+            raise ArraycalError(
+                f"{name} is real, and {key} may hold its phase or its imaginary part: save one "
+                "complex matrix"
+            )
+        fits_axis = Y.ndim > 2 and Y.shape[2] > 1 and value.shape == (Y.shape[2],)
+        if axis is None and fits_axis and np.isrealobj(value) and (np.diff(value) > 0).all():
+            raise ArraycalError(
+                f"{key} may hold the frequencies of {name}. Name it freq_hz; or if that axis "
+                "counts soundings, say so with --axes rx,tx,sounding"
+            )
     if unused:
         log = logging.getLogger("arraycal")
         log.warning("%s: variables not used: %a", path, checks.listed(unused))
     return Measured.of_matrix(Y, noise_var, freq_hz)
-
-
-def _refuse_phase(name: str, Y: np.ndarray, other: str, value: np.ndarray) -> None:
-    if not np.iscomplexobj(Y) and value.shape == Y.shape:
-        raise ArraycalError(
-            f"{name} is real, and {other} may hold its phase or its imaginary part: save one "
-            "complex matrix"
-        )
-
-
-def _refuse_frequencies(name: str, bins: int, other: str, value: np.ndarray) -> None:
-    fits = bins > 1 and value.shape == (bins,) and not np.iscomplexobj(value)
-    if fits and (np.diff(value) > 0).all():
-        raise ArraycalError(
-            f"{other} may hold the frequencies of {name}. Name it freq_hz; or if that axis "
-            "counts soundings, say so with --axes rx,tx,sounding"
-        )
 
 
 def _chosen(arrays: Arrays, wanted: str | None) -> str:
@@ -124,6 +118,7 @@ def _beside(arrays: Arrays, name: str, pattern: str) -> str | None:
 
 
 def _plain(name: str) -> str:
+    """The name without its struct, in lower-case letters and digits."""
     return re.sub("[^a-z0-9]", "", name.rpartition(".")[2].lower())
 
 
@@ -138,19 +133,6 @@ def _in_order(name: str, values: np.ndarray, axes: tuple[str, ...] | None) -> np
     whole = values.reshape(values.shape + (1,) * (count - values.ndim))
     order = [*axes, *(axis for axis in AXES[:count] if axis not in axes)]
     return whole.transpose([order.index(axis) for axis in AXES[:count]])
-
-
-def read_arrays(path: Path, load: Callable[[io.BytesIO], Arrays]) -> Arrays:
-    stream = io.BytesIO(file_io.read_bytes(path, limits.ARRAY_FILE_BYTES))
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return load(stream)
-    except ArraycalError:
-        raise
-    except Exception as error:  # the loaders let whatever a damaged file causes come through
-        cause = "it holds Python objects" if "pickle" in str(error) else error
-        raise ArraycalError(f"not a readable {path.suffix} file of numbers: {cause}") from None
 
 
 def numpy_arrays(stream: io.BytesIO) -> Arrays:

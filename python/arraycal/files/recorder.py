@@ -19,6 +19,7 @@ from arraycal.text import file_io
 from arraycal.version import __version__
 
 EXTENSION_VERSION = 1
+EXTENSION = {"name": "arraycal", "version": f"{EXTENSION_VERSION}.0.0", "optional": True}
 _UPDATE_EVERY_S = 1.0
 
 
@@ -48,15 +49,13 @@ class Recorder:
             "core:sample_rate": array.sounding.sample_rate,
             "core:num_channels": len(array.host(host).antennas),
             "core:recorder": f"gr-arraycal {__version__}",
-            "core:extensions": [
-                {"name": "arraycal", "version": f"{EXTENSION_VERSION}.0.0", "optional": True}
-            ],
+            "core:extensions": [EXTENSION],
             "arraycal:array": array.to_data(),
             "arraycal:host": host,
             "arraycal:timed": False,
         }
         self._captures: dict[int, dict[str, Any]] = {0: {}}
-        self._faults: list[Mark] = []
+        self._annotations: list[dict[str, Any]] = []
         self._cleared = 0
         self._file: BinaryIO | None = None
         self._updated_at = -np.inf
@@ -106,7 +105,8 @@ class Recorder:
         elif mark.kind == events.TIMED:
             self._global["arraycal:timed"] = True
         else:
-            self._faults.append(mark)
+            place = {"core:sample_start": mark.offset, "core:label": mark.kind}
+            self._annotations.append(place | {"arraycal:tick": mark.tick})
 
     def _write_metadata(self) -> None:
         # A capture that left these out would say that time had gone back, or have no frequency.
@@ -124,18 +124,7 @@ class Recorder:
                 {"core:sample_start": start, **given}
                 | {key: value for key, value in known.items() if value is not None}
             )
-        metadata = {
-            "global": self._global,
-            "captures": captures,
-            "annotations": [
-                {
-                    "core:sample_start": mark.offset,
-                    "core:label": mark.kind,
-                    "arraycal:tick": mark.tick,
-                }
-                for mark in self._faults
-            ],
-        }
+        metadata = {"global": self._global, "captures": captures, "annotations": self._annotations}
         file_io.write_text(self.meta_path, self._sigmf.SigMFFile(metadata).dumps())
         self._updated_at = time.monotonic()
         self._is_current = True

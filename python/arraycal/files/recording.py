@@ -111,6 +111,8 @@ class Recording:
         array: the data of the array description inside, if there is one.
         marks: in order of offset.
         sources: the files that describe the samples.
+        metadata: for SigMF, the name and the content of each file's metadata, in their order.
+        collections: the content of the SigMF Collections that list those, by name.
     """
 
     files: tuple[SampleFile, ...]
@@ -120,6 +122,8 @@ class Recording:
     marks: list[Mark] = field(default_factory=list)
     time: datetime | None = None
     sources: tuple[Path, ...] = ()
+    metadata: tuple[tuple[str, dict[str, Any]], ...] = ()
+    collections: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     @property
     def channels(self) -> int:

@@ -3,7 +3,7 @@
 
 import logging
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from datetime import datetime, timezone
 from pathlib import Path, PurePosixPath
@@ -22,7 +22,7 @@ from arraycal.text.file_io import parse_json
 from arraycal.tracking.source_watcher import StreamClock
 
 _FOR_EVER = 1 << 62
-_META, _COLLECTION = ".sigmf-meta", ".sigmf-collection"
+META, COLLECTION = ".sigmf-meta", ".sigmf-collection"
 
 
 def open_sigmf(paths: Sequence[Path], options: ReadOptions = DEFAULTS) -> Recording:
@@ -40,6 +40,8 @@ def open_sigmf(paths: Sequence[Path], options: ReadOptions = DEFAULTS) -> Record
         files=tuple(part.files[0] for part in parts),
         array=next((part.array for part in parts if part.array is not None), None),
         sources=tuple(source for part in parts for source in part.sources),
+        metadata=tuple(part.metadata[0] for part in parts),
+        collections={name: each for part in parts for name, each in part.collections.items()},
     )
 
 
@@ -54,28 +56,25 @@ def _conditions(recording: Recording) -> tuple[Any, ...]:
 
 def _open_one(path: Path, options: ReadOptions) -> list[Recording]:
     suffix = path.suffix.lower()
-    if suffix == _COLLECTION:
-        with file_io.about(path):
-            collection = _mapping(parse_json(file_io.read_text(path)), "collection")
-            parts = [
-                _open_one(path.parent / f"{name}{_META}", options)[0]
-                for name in _streams(collection)
-            ]
-        return _with_array(parts, collection)
-    if suffix not in (_META, ".sigmf-data"):
-        with file_io.about(path):
-            return _open_archive(path, options)
-    path = path if suffix == _META else path.with_suffix(_META)
+    path = path.with_suffix(META) if suffix == ".sigmf-data" else path
+
+    def beside(name: str) -> Recording:
+        return _open_one(path.parent / f"{name}{META}", options)[0]
+
     with file_io.about(path):
-        metadata = parse_json(file_io.read_text(path))
-        data = path.parent / _dataset(metadata, path.stem)
-        return [replace(_described(metadata, SampleFile.whole(data, "")), sources=(path,))]
+        if suffix not in (META, COLLECTION, ".sigmf-data"):
+            return _open_archive(path, options)
+        document = parse_json(file_io.read_text(path))
+        if suffix == COLLECTION:
+            return _collected(path.stem, document, beside)
+        samples = SampleFile.whole(path.parent / _dataset(document, path.stem), "")
+        return [replace(_described(path.stem, document, samples), sources=(path,))]
 
 
 def _dataset(metadata: Any, stem: str) -> str:
-    return file_io.as_path(
-        _mapping(metadata, "global").get("core:dataset", f"{stem}.sigmf-data")
-    ).name
+    """The name of the file that holds the samples."""
+    name = _mapping(metadata, "global").get("core:dataset", f"{stem}.sigmf-data")
+    return file_io.as_path(name).name
 
 
 def _open_archive(path: Path, options: ReadOptions) -> list[Recording]:
@@ -92,23 +91,23 @@ def _open_archive(path: Path, options: ReadOptions) -> list[Recording]:
         data = str(place.with_name(_dataset(metadata, place.stem)))
         if data not in sizes:
             raise ArraycalError(f"the archive lacks {data}")
-        return _described(metadata, SampleFile(path, "", 1, sizes[data], member=data))
+        return _described(place.stem, metadata, SampleFile(path, "", 1, sizes[data], member=data))
 
     def named(wanted: str) -> str:
         for name in recordings:
-            if wanted in (name.removesuffix(_META), PurePosixPath(name).stem):
+            if wanted in (name.removesuffix(META), PurePosixPath(name).stem):
                 return name
         raise ArraycalError(
-            f"the archive lacks {wanted}{_META}: it holds {checks.listed(recordings)}"
+            f"the archive lacks {wanted}{META}: it holds {checks.listed(recordings)}"
         )
 
-    recordings = sorted((name for name in sizes if name.endswith(_META)), key=_natural_order)
-    index = [name for name in sizes if name.endswith(_COLLECTION)]
+    recordings = sorted((name for name in sizes if name.endswith(META)), key=_natural_order)
+    index = [name for name in sizes if name.endswith(COLLECTION)]
     if options.variable is not None:
         return [recording(named(options.variable))]
     if index:
-        collection = _mapping(document(index[0]), "collection")
-        return _with_array([recording(named(name)) for name in _streams(collection)], collection)
+        stem = PurePosixPath(index[0]).stem
+        return _collected(stem, document(index[0]), lambda name: recording(named(name)))
     parts = [recording(name) for name in recordings]
     if not parts or (len(parts) > 1 and any(part.channels > 1 for part in parts)):
         held = checks.listed(PurePosixPath(name).stem for name in recordings) or "no recording"
@@ -127,8 +126,20 @@ def _natural_order(name: str) -> str:
     return re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), name)
 
 
-def _with_array(parts: list[Recording], collection: dict[str, Any]) -> list[Recording]:
-    return [replace(part, array=collection.get("arraycal:array", part.array)) for part in parts]
+def _collected(stem: str, document: Any, open_named: Callable[[str], Recording]) -> list[Recording]:
+    """The recordings that a Collection lists, each with the Collection's array description."""
+    collection = _mapping(document, "collection")
+    streams = collection.get("core:streams")
+    parts = []
+    for stream in streams if isinstance(streams, list) and streams else [None]:
+        match stream:
+            case {"name": str(name)} | [str(name), *_]:
+                part = open_named(file_io.as_path(name).name.removesuffix(META))
+            case _:
+                raise ArraycalError("`core:streams` must name the recording of each channel")
+        array = collection.get("arraycal:array", part.array)
+        parts.append(replace(part, array=array, collections={stem: document}))
+    return parts
 
 
 def _mapping(document: Any, key: str) -> dict[str, Any]:
@@ -144,19 +155,7 @@ def _entries(document: dict[str, Any], key: str) -> list[dict[str, Any]]:
     return entries
 
 
-def _streams(collection: dict[str, Any]) -> list[str]:
-    names = []
-    streams = collection.get("core:streams")
-    for stream in streams if isinstance(streams, list) and streams else [None]:
-        match stream:
-            case {"name": str(name)} | [str(name), *_]:
-                names.append(file_io.as_path(name).name.removesuffix(".sigmf-meta"))
-            case _:
-                raise ArraycalError("`core:streams` must name the recording of each channel")
-    return names
-
-
-def _described(metadata: Any, samples: SampleFile) -> Recording:
+def _described(name: str, metadata: Any, samples: SampleFile) -> Recording:
     info, captures = _mapping(metadata, "global"), _entries(metadata, "captures")
     _require_known_extensions(info)
     header, *later = [_count(capture, "core:header_bytes", 0) for capture in captures] or [0]
@@ -182,6 +181,7 @@ def _described(metadata: Any, samples: SampleFile) -> Recording:
         str(info.get("arraycal:host") or ""),
         sorted(marks, key=lambda mark: mark.offset),
         _time(captures[0].get("core:datetime")) if captures else None,
+        metadata=((name, metadata),),
     )
 
 

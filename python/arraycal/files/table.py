@@ -323,8 +323,4 @@ def _value(cell: str) -> complex:
 
 
 def _is_value(cell: str) -> bool:
-    try:
-        _value(cell)
-    except ArraycalError:
-        return False
-    return True
+    return numbers.can_parse(_value, cell)

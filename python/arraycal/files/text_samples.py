@@ -119,11 +119,9 @@ def _is_damaged_row(cells: list[str], shape: Shape) -> bool:
 
 
 def _is_number(cell: str) -> bool:
-    try:
-        numbers.parse_complex(cell)
-    except ArraycalError:
-        return "nan" in cell.lower() and numbers.is_missing(cell)
-    return not cell[0].isalpha()  # I and I0 are titles
+    if numbers.can_parse(numbers.parse_complex, cell):
+        return not cell[0].isalpha()  # I and I0 are titles
+    return "nan" in cell.lower() and numbers.is_missing(cell)
 
 
 def _has_complex(text: str) -> bool:

@@ -30,6 +30,11 @@ def delay_profile(cross: np.ndarray, period: int) -> np.ndarray:
     return abs(fft.ifft(cross, 2 * period, norm="forward"))
 
 
+def around_zero(position: np.ndarray, period: int) -> np.ndarray:
+    """The same point of a cycle, counted from -period / 2 to period / 2."""
+    return (position + period / 2) % period - period / 2
+
+
 def peak_delay(profile: np.ndarray) -> np.ndarray:
     """The delay of each row's highest point, by a parabola, within half a period of zero."""
     size = profile.shape[1]
@@ -37,7 +42,7 @@ def peak_delay(profile: np.ndarray) -> np.ndarray:
     top = profile.argmax(axis=1)
     before, at, after = (profile[rows, (top + k) % size].astype(float) for k in (-1, 0, 1))
     place = top + (after - before) / (2 * (2 * at - before - after) + 1e-300)
-    return ((place + size / 2) % size - size / 2) / 2
+    return around_zero(place, size) / 2  # the profile has two points a sample
 
 
 def refine_delay(cross: np.ndarray, delay: np.ndarray, period: int) -> np.ndarray:

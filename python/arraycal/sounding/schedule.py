@@ -216,10 +216,8 @@ class Schedule:
             low = max(begin, 0)
             high = min(begin + self._sequence_span, count)
             for k in self.transmissions_in(slot) if low < high else ():
-                if self.transmissions[k].tx in outputs:
-                    outputs[self.transmissions[k].tx][low:high] = self.waveform(k)[
-                        low - begin : high - begin
-                    ]
+                if (tx := self.transmissions[k].tx) in outputs:
+                    outputs[tx][low:high] = self.waveform(k)[low - begin : high - begin]
 
     def samples(self) -> np.ndarray:
         """One whole period, shape (M, period)."""
@@ -232,14 +230,11 @@ class Schedule:
         moves: list[tuple[int, dict[int, int]]] = []
         for slot in range(self.slots):
             transmissions = [self.transmissions[k] for k in self.transmissions_in(slot)]
-            peers = {s.tx: s.receivers[0] for s in transmissions} | {
-                s.receivers[0]: s.tx for s in transmissions
-            }
+            peers = {each.tx: each.receivers[0] for each in transmissions}
+            peers |= {rx: tx for tx, rx in peers.items()}
             if not moves or peers != moves[-1][1]:
                 settling = min(self.guard // 2, 32)
-                moves.append(
-                    (self.lead_in + slot * self.slot_length + self.guard - settling, peers)
-                )
+                moves.append((int(self.window_start(slot)) - self.prefix - settling, peers))
         return moves
 
     # The names under which three of the above were released.
@@ -256,9 +251,8 @@ class Schedule:
     def _waveform(self, transmission: int) -> np.ndarray:
         """The samples of a transmission: prefix, window and prefix."""
         spectrum = np.zeros(self.window, complex)
-        spectrum[self.codes * self.tones + self.comb_offset(transmission)] = self.phasors(
-            transmission
-        )
+        bins = self.codes * self.tones + self.comb_offset(transmission)
+        spectrum[bins] = self.phasors(transmission)
         window = fft.ifft(spectrum, norm="forward") * self.tone_amplitude
         return np.pad(window, self.prefix, "wrap").astype(np.complex64)
 

@@ -12,7 +12,7 @@ ACCESS_KINDS = ("sequential", "parallel", "switched", "coded")
 if TYPE_CHECKING:
     Access = str
 else:
-    Access = schema.choice(*ACCESS_KINDS)
+    Access = schema.choice(ACCESS_KINDS)
 
 
 class SoundingSection(Section):

@@ -11,13 +11,13 @@ import numpy as np
 import scipy  # which loads `signal` when it is first used: that takes a third of a second
 from scipy import fft
 
-from arraycal.capture.wide_search import around_zero, find_sequence
+from arraycal.capture.wide_search import find_sequence
 from arraycal.core import graph
 from arraycal.core.gains import DB_PER_NEPER
 from arraycal.description.array import ArrayDescription
 from arraycal.description.devices import radio_of
 from arraycal.diagnosis.levels import to_db
-from arraycal.sounding.correlator import correlate
+from arraycal.sounding.correlator import around_zero, correlate
 from arraycal.sounding.schedule import Schedule
 from arraycal.survey.probe import LONGEST_DELAY, LOWER_DRIVE, Bench, silence_in
 from arraycal.survey.ramp import Ramp, Step, raise_gain

@@ -6,9 +6,8 @@ import functools
 import io
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from importlib.util import find_spec
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -21,25 +20,6 @@ _BLOCK_CHARACTERS = 1 << 23
 _FEWEST_FAST_LINES = 2000
 _COMMENT = re.compile(r"#(?!(N/A|DIV/0!|VALUE!|NUM!|REF!|NAME\?)$)")
 """A spreadsheet's error is none."""
-_T = TypeVar("_T")
-
-
-@dataclass(frozen=True)
-class Row:
-    line: int
-    cells: dict[str, str]
-    """By the role of their column."""
-    decimal_comma: bool = False
-
-    def is_empty(self, role: str) -> bool:
-        return numbers.is_missing(self.cells.get(role, ""))
-
-    def get(self, role: str, parse: Callable[[str], _T]) -> _T:
-        try:
-            text = self.cells[role]
-            return parse(numbers.from_decimal_comma(text) if self.decimal_comma else text)
-        except ArraycalError as error:
-            raise ArraycalError(f"line {self.line}: column {role}: {error}") from None
 
 
 class NoHeader(ArraycalError):
@@ -63,9 +43,7 @@ class Table:
     def __init__(
         self, text: str, roles: Mapping[str, str], required: Sequence[set[str]], expected: str
     ) -> None:
-        self._lines = text[:_HEADER_CHARACTERS].split("\n", _HEADER_WITHIN + 9)[
-            : _HEADER_WITHIN + 9
-        ]
+        self._lines = text[:_HEADER_CHARACTERS].split("\n")[: _HEADER_WITHIN + 9]
         for line, delimiter, cells in self._possible_headers():
             names = [
                 re.sub("[^a-z0-9]", "", c.lower().replace("\N{DEGREE SIGN}", "deg")) for c in cells
@@ -95,9 +73,6 @@ class Table:
         self._repeats = {
             each for each in map(_letters, above) if re.search("^[a-z]|[a-z]{3}", each)
         }
-
-    def __iter__(self) -> Iterator[Row]:
-        return self._rows(self._text[self._start :], self.line)
 
     def columns(
         self, parsers: Mapping[str, Callable[[str], Any]], progress: Callable[[float], None]
@@ -136,11 +111,8 @@ class Table:
             return None
         import pandas as pd
 
-        options = {
-            "sep": r"\s+" if delimiter == " " else delimiter,
-            "header": None,
-            "low_memory": False,
-        }
+        separator = r"\s+" if delimiter == " " else delimiter
+        options = {"sep": separator, "header": None, "low_memory": False}
         try:
             frame = pd.read_csv(
                 io.BytesIO(block.encode()), decimal=",."[not self._has_decimal_commas], **options
@@ -152,23 +124,28 @@ class Table:
         except (ValueError, KeyError, TypeError, OverflowError):
             return None
         is_cut = delimiter == " " and frame[frame.columns[-1]].isna().any()
-        if (
-            frame.shape != (count, self._width)
-            or is_cut
-            or any(np.isinf(x).any() for x in values.values())
-        ):
+        has_infinity = any(np.isinf(x).any() for x in values.values())
+        if frame.shape != (count, self._width) or is_cut or has_infinity:
             return None
         return values, line + 1 + np.arange(count)
 
     def _one_by_one(
         self, block: str, line: int, parsers: Mapping[str, Callable[[str], Any]]
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        rows = list(self._rows(block, line))
+        rows = list(self._cells(block, line))
         values = {
-            role: np.array([np.nan if row.is_empty(role) else row.get(role, parse) for row in rows])
+            role: np.array([self._value(row[role], parse, at, role) for at, row in rows])
             for role, parse in parsers.items()
         }
-        return values, np.array([row.line for row in rows], int)
+        return values, np.array([at for at, _ in rows], int)
+
+    def _value(self, text: str, parse: Callable[[str], Any], line: int, role: str) -> Any:
+        if numbers.is_missing(text):
+            return np.nan
+        try:
+            return parse(numbers.from_decimal_comma(text) if self._has_decimal_commas else text)
+        except ArraycalError as error:
+            raise ArraycalError(f"line {line}: column {role}: {error}") from None
 
     @functools.cached_property
     def _has_decimal_commas(self) -> bool:
@@ -181,11 +158,6 @@ class Table:
             cell for _, row in self._cells(start, self.line) for cell in row.values() if "," in cell
         )
         return any(map(numbers.shows_decimal_comma, cells))
-
-    def _rows(self, block: str, line: int) -> Iterator[Row]:
-        return (
-            Row(number, row, self._has_decimal_commas) for number, row in self._cells(block, line)
-        )
 
     def _cells(self, block: str, before: int) -> Iterator[tuple[int, dict[str, str]]]:
         body = block.split("\n")
@@ -219,11 +191,8 @@ class Table:
         for number, line in enumerate(self._lines[:_HEADER_WITHIN], 1):
             line = line.lstrip("# ")[:10_000]
             for delimiter in ",;\t|":
-                yield (
-                    number,
-                    delimiter,
-                    next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []),
-                )
+                reader = csv.reader([line], delimiter=delimiter, skipinitialspace=True)
+                yield number, delimiter, next(reader, [])
             # Words with spaces between may just be a title, unless a row of as many follows.
             following = next(
                 (text for text in self._lines[number : number + 9] if text.strip()), ""

@@ -9,9 +9,10 @@ import os
 import re
 import secrets
 import shutil
-from collections.abc import Iterable, Iterator
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 from arraycal.errors import ArraycalError
 from arraycal.support import limits
@@ -45,6 +46,20 @@ def about(subject: object) -> Iterator[None]:
             raise
         joint = ", " if str(error).startswith("line ") else ": "
         raise ArraycalError(f"{subject}{joint}{error}") from None
+
+
+@contextlib.contextmanager
+def foreign_parser(expected: str) -> Iterator[None]:
+    """Other libraries let whatever a damaged file causes come through. This makes it a refusal."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except ArraycalError:
+        raise
+    except Exception as error:
+        cause = "it holds Python objects" if "pickle" in str(error) else error
+        raise ArraycalError(f"not a readable {expected}: {cause}") from None
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -108,32 +123,34 @@ def is_text(path: Path) -> bool:
     return is_plain and not re.search(r"[\x00-\x08\x0e-\x19]", text)
 
 
-@contextlib.contextmanager
-def replacing(path: PathLike) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` only once it is whole."""
-    target = as_path(path)
-    with about(target):
-        if target.exists() and not target.is_file():
-            with target.open("wb") as stream:  # a pipe or device cannot be replaced
-                yield stream
-            return
-        target = Path(os.path.realpath(target))
-        scratch = _scratch_beside(target)
-        try:
-            with scratch.open("xb") as file:
-                yield file
-                file.flush()
-                os.fsync(file.fileno())
-            if target.exists():
-                shutil.copymode(target, scratch)
-            scratch.replace(target)
-        finally:
-            scratch.unlink(missing_ok=True)
+def write_together(contents: Mapping[Path, Iterable[bytes]]) -> None:
+    """Writes each file from its pieces. None replaces what was there until all are whole."""
+    scratches: dict[Path, Path] = {}
+    try:
+        for path, pieces in contents.items():
+            with about(path):
+                if path.exists() and not path.is_file():  # a pipe or a device cannot be replaced
+                    with path.open("wb") as stream:
+                        stream.writelines(pieces)
+                    continue
+                scratches[path] = _scratch_beside(path)
+                with scratches[path].open("xb") as file:
+                    file.writelines(pieces)
+                    file.flush()
+                    os.fsync(file.fileno())
+        for path, scratch in scratches.items():
+            with about(path):
+                if path.exists():
+                    shutil.copymode(path, scratch)
+                scratch.replace(os.path.realpath(path))
+    finally:
+        for scratch in scratches.values():
+            with contextlib.suppress(OSError):
+                scratch.unlink()
 
 
 def write_bytes(path: PathLike, content: bytes) -> None:
-    with replacing(path) as file:
-        file.write(content)
+    write_together({as_path(path): [content]})
 
 
 def write_text(path: PathLike, text: str) -> None:
@@ -151,7 +168,7 @@ def require_writable(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
         if target.exists() and not os.access(target, os.W_OK):
             raise ArraycalError("this file is write-protected")
         if target.is_file() or not target.exists():
-            scratch = _scratch_beside(Path(os.path.realpath(target)))
+            scratch = _scratch_beside(target)
             try:
                 scratch.touch(exist_ok=False)
             except OSError:
@@ -169,7 +186,7 @@ def is_same_file(one: PathLike, other: PathLike) -> bool:
 
 
 def _scratch_beside(target: Path) -> Path:
-    return target.with_name(f".{secrets.token_hex(6)}.part")
+    return Path(os.path.realpath(target)).with_name(f".{secrets.token_hex(6)}.part")
 
 
 def parse_json(text: str) -> Any:

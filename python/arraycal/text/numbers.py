@@ -4,6 +4,7 @@
 import cmath
 import math
 import re
+from collections.abc import Callable
 
 from arraycal.errors import ArraycalError
 
@@ -94,6 +95,14 @@ def parse_complex(text: str) -> complex:
     except ValueError:
         pass
     raise ArraycalError(f"{_shown(text)} is not a complex number such as 0.1-0.2j")
+
+
+def can_parse(parse: Callable[[str], object], text: str) -> bool:
+    try:
+        parse(text)
+    except ArraycalError:
+        return False
+    return True
 
 
 def parse_flag(text: str) -> float:

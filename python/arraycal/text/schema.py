@@ -171,12 +171,8 @@ def _gains_db(value: Any) -> tuple[float, ...]:
     return tuple(checks.real("it", _real(each, "dB"), -200, 200) for each in values)
 
 
-def choice(*names: str) -> Any:
-    return choice_among(names)
-
-
-def choice_among(table: Collection[str]) -> Any:
-    return parsed(lambda value: checks.one_of("it", plain_key(_text(value)), list(table)))
+def choice(names: Collection[str]) -> Any:
+    return parsed(lambda value: checks.one_of("it", plain_key(_text(value)), list(names)))
 
 
 if TYPE_CHECKING:

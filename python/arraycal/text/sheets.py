@@ -4,7 +4,6 @@
 import csv
 import io
 import re
-import warnings
 import zipfile
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -25,18 +24,12 @@ def table_text(path: Path, sheet: str | None = None) -> str:
         return file_io.read_text(path)
     openpyxl = checks.library("openpyxl")
     stream = io.BytesIO(file_io.read_bytes(path, limits.TEXT_FILE_BYTES))
-    try:
+    with file_io.foreign_parser("workbook"):
         require_unpackable(stream, limits.TEXT_FILE_BYTES)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
-            names = [each.title for each in book.worksheets]
-            chosen = names if sheet is None else [checks.one_of("the sheet", sheet, names)]
-            texts = {name: text for name in chosen if (text := _as_text(book[name])).strip()}
-    except ArraycalError:
-        raise
-    except Exception as error:  # openpyxl lets whatever a damaged file causes come through
-        raise ArraycalError(f"not a readable workbook: {error}") from None
+        book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+        names = [each.title for each in book.worksheets]
+        chosen = names if sheet is None else [checks.one_of("the sheet", sheet, names)]
+        texts = {name: text for name in chosen if (text := _as_text(book[name])).strip()}
     tables = {name: text for name, text in texts.items() if _TWO_NUMBERS.search(text)}
     texts = tables or texts
     if len(texts) > 1:

@@ -7,7 +7,6 @@ and takes a file that was cut short. The tests compare this one with it on all e
 
 import re
 import warnings
-from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -18,16 +17,10 @@ from arraycal.text import file_io, numbers
 
 SUFFIXES = r"[syzhg]\d{1,4}p|ts"
 _UNITS = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
+_OPTIONS = (("ghz", "hz", "khz", "mhz"), ("s", "y", "z", "h", "g"), ("ma", "ri", "db"))
+"""The units, parameters and forms that the option line may name. The first is the default."""
 _KEYWORD = re.compile(r"^[ \t]*(?:\[([^\]\n]{1,60})\]|(#))(.*)", re.M)
 _NOISE_COLUMNS = 5
-
-
-@dataclass
-class _Options:
-    unit: str = "ghz"
-    parameter: str = "s"
-    form: str = "ma"
-    ohms: list[float] = field(default_factory=list)
 
 
 def read_touchstone(path: Path) -> tuple[np.ndarray, np.ndarray]:
@@ -44,7 +37,7 @@ def read_touchstone(path: Path) -> tuple[np.ndarray, np.ndarray]:
                 "it holds mixed-mode parameters, whose ports are not antennas: save it single-ended"
             )
         option_line, _, data = sections["#"].partition("\n")
-        options = _options(option_line)
+        unit, parameter, form, stated_ohms = _options(option_line)
         is_first_version = "version" not in sections
         ports = numbers.parse_whole(sections.get("number of ports", path.suffix[2:-1] or "0"))
         checks.whole("the number of ports", ports, 1, int(limits.LINKS**0.5))
@@ -55,12 +48,12 @@ def read_touchstone(path: Path) -> tuple[np.ndarray, np.ndarray]:
         rows, columns = _layout(ports, sections)
         table = _table(_values(data, text), 1 + 2 * len(rows), sections)
         matrix = np.zeros((len(table), ports, ports), complex)
-        matrix[:, columns, rows] = values = _complex(table[:, 1::2], table[:, 2::2], options.form)
+        matrix[:, columns, rows] = values = _complex(table[:, 1::2], table[:, 2::2], form)
         matrix[:, rows, columns] = values
         # Version 1 gives other parameters than S in units of the reference impedance.
         ohms = [1.0] if is_first_version else _values(sections.get("reference", ""), text).tolist()
-        s = _scattering(matrix, options.parameter, ohms or options.ohms or [50.0])
-        return table[:, 0] * _UNITS[options.unit], s.transpose(1, 2, 0)
+        s = _scattering(matrix, parameter, ohms or stated_ohms or [50.0])
+        return table[:, 0] * _UNITS[unit], s.transpose(1, 2, 0)
 
 
 def _sections(text: str) -> dict[str, str]:
@@ -81,22 +74,17 @@ def _sections(text: str) -> dict[str, str]:
     return sections
 
 
-def _options(line: str) -> _Options:
-    """They may come in any order, and each may be left out."""
-    options = _Options()
-    for word in line.lower().split():
-        if word in _UNITS:
-            options.unit = word
-        elif word in ("s", "y", "z", "h", "g"):
-            options.parameter = word
-        elif word in ("ri", "ma", "db"):
-            options.form = word
-        elif word != "r":
-            with file_io.about("the option line"):
-                options.ohms.append(
-                    checks.real("R", numbers.parse_real(word.removeprefix("r")), 1e-9)
-                )
-    return options
+def _options(line: str) -> tuple[str, str, str, list[float]]:
+    """The unit, the parameter, the form and the ohms. They come in any order, or are left out."""
+    words = line.lower().split()
+    unit, parameter, form = (
+        next((word for word in reversed(words) if word in choices), choices[0])
+        for choices in _OPTIONS
+    )
+    rest = [word.removeprefix("r") for word in words if word not in sum(_OPTIONS, ("r",))]
+    with file_io.about("the option line"):
+        ohms = [checks.real("R", numbers.parse_real(word), 1e-9) for word in rest]
+    return unit, parameter, form, ohms
 
 
 def _layout(ports: int, sections: dict[str, str]) -> tuple[np.ndarray, np.ndarray]:
@@ -131,18 +119,11 @@ def _values(data: str, whole: str) -> np.ndarray:
         except (ValueError, DeprecationWarning):
             pass
     for word in re.finditer(r"\S+", data):
-        if "," in word[0] or not _is_number(word[0]):
+        if "," in word[0] or not numbers.can_parse(numbers.parse_real, word[0]):
             place = re.search(rf"(?<!\S){re.escape(word[0][:400])}", whole)
             line = whole.count("\n", 0, place.start() if place else 0) + 1
             raise ArraycalError(f"line {line}: {word[0][:40]!r} is not a number")
     raise ArraycalError("its numbers cannot be read")
-
-
-def _is_number(word: str) -> bool:
-    try:
-        return numbers.parse_real(word) is not None
-    except ArraycalError:
-        return False
 
 
 def _table(values: np.ndarray, width: int, sections: dict[str, str]) -> np.ndarray:

@@ -28,16 +28,7 @@ _HISTORY = 480
 _NOTICE_S = 10.0
 _BLUE, _BAD = "#0072b2", health.COLOURS["unused"]
 _STATE_COLOURS = {"locked": "#007a59", "degraded": "#a66f00", "lost": "#b34700"}
-_HIGHLIGHTS = (
-    "#0072b2",
-    "#e69f00",
-    "#009e73",
-    "#cc79a7",
-    "#d55e00",
-    "#56b4e9",
-    "#000000",
-    "#8c6d31",
-)
+_HIGHLIGHTS = (_BLUE, "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9", "#000000", "#8c6d31")
 _SIZE = QtCore.QSize(1200, 780)
 _DRIFT = "Drift in degrees, over the last seconds"
 _TITLES = {
@@ -83,15 +74,17 @@ class calibration_monitor(Block):
 
     @guarded()
     def _on_coefficients(self, message: Any) -> None:
-        self._readings.leave_coefficients(message)
+        self._readings.left["coefficients"] = message
 
     @guarded()
     def _on_status(self, message: Any) -> None:
-        self._readings.leave_status(message)
+        is_pdu = pmt.is_pair(message) and pmt.is_dict(pmt.car(message))
+        has_state = is_pdu and pmt.dict_has_key(pmt.car(message), pmt.intern("state"))
+        self._readings.left["status" if has_state else "notice"] = message
 
     @guarded()
     def redraw(self) -> None:
-        self._behind |= self._readings.has_news
+        self._behind |= bool(self._readings.left)
         if self._behind:
             self._readings.take()
             self._behind = False
@@ -105,6 +98,7 @@ class Readings:
     """What the monitor shows, handed from the flowgraph to Qt.
 
     Attributes:
+        left: the newest message of each kind that the flowgraph has left, not yet decoded.
         coefficients: the metadata of the newest, with its `quantity` and the `values` of that.
         status, notice: the metadata of the estimator's newest status, and of the demultiplexer's.
         history: pairs of a time and the phases in degrees against the first ones; NaN if invalid.
@@ -112,7 +106,7 @@ class Readings:
 
     def __init__(self, array: ArrayDescription) -> None:
         self._array = array
-        self._left: dict[str, Any] = {}
+        self.left: dict[str, Any] = {}
         self.coefficients: dict[str, Any] = {}
         self.status: dict[str, Any] = {}
         self.notice: dict[str, Any] = {}
@@ -121,14 +115,6 @@ class Readings:
         self._drift = np.zeros(array.antennas)
         self._noticed_at = 0.0
 
-    def leave_coefficients(self, message: Any) -> None:
-        self._left["coefficients"] = message
-
-    def leave_status(self, message: Any) -> None:
-        is_pdu = pmt.is_pair(message) and pmt.is_dict(pmt.car(message))
-        has_state = is_pdu and pmt.dict_has_key(pmt.car(message), pmt.intern("state"))
-        self._left["status" if has_state else "notice"] = message
-
     @property
     def findings(self) -> list[dict[str, Any]]:
         recent = self.notice if time.monotonic() - self._noticed_at < _NOTICE_S else {}
@@ -136,14 +122,10 @@ class Readings:
             finding for source in (self.status, recent) for finding in source.get("findings", ())
         ]
 
-    @property
-    def has_news(self) -> bool:
-        return bool(self._left)
-
     def take(self) -> None:
         """Decodes what was left."""
-        while self._left:  # one at a time, so that a malformed message costs no other
-            kind, message = self._left.popitem()
+        while self.left:  # one at a time, so that a malformed message costs no other
+            kind, message = self.left.popitem()
             metadata, vector = pdu.unpack(message)
             if kind == "coefficients":
                 self._take_coefficients(metadata, vector)

@@ -91,7 +91,8 @@ class capture_demux(Block):
         earlier = self.demultiplexer.consumed - self.nitems_read(0) - skip
         if end > skip:
             found_tags = self.get_tags_in_window(0, skip, end)
-            marks = self._marks(found_tags, earlier)
+            marks = tags.marks_of(found_tags, self._array.schedule.rate)
+            marks = [mark._replace(offset=mark.offset + earlier) for mark in marks]
             self._queued_s = max(
                 tags.values_of(found_tags, tags.LATENCY).values(), default=self._queued_s
             )
@@ -126,24 +127,12 @@ class capture_demux(Block):
         if self._recorder:
             self._recorder.close()
 
-    def _marks(self, found_tags: list[Any], earlier: int) -> list[Mark]:
-        """By their place among all samples fed."""
-        marks = tags.marks_of(found_tags, self._array.schedule.rate)
-        return [mark._replace(offset=mark.offset + earlier) for mark in marks]
-
     def _pass_on_news(self, found_tags: list[Any], marks: list[Mark]) -> None:
         """Of the radios, at once: a lock must not wait for the next sounding to end."""
         if any(mark.kind == events.CHANGED for mark in marks):
             self.publish("measurement", messages.radio_news_message(self._array, changed=True))
         for settings in tags.values_of(found_tags, tags.SETTINGS).values():
             self.publish("measurement", messages.radio_news_message(self._array, **settings))
-
-    def _with_latency(self, sounding: Sounding) -> Sounding:
-        if self._queued_s is None:
-            return sounding
-        schedule = self._array.schedule
-        held = self.demultiplexer.position - sounding.start - schedule.middle
-        return replace(sounding, latency=Latency(max(held, 0) / schedule.rate, self._queued_s))
 
     def _record(self, chunk: Streams, marks: list[Mark]) -> None:
         """A full disk ends the recording, not the calibration."""
@@ -155,10 +144,12 @@ class capture_demux(Block):
 
     def _emit(self, event: Event) -> None:
         if isinstance(event, Sounding):
-            sounding = self._with_latency(event)
-            self.publish(
-                "measurement", messages.measurement_message(self._array, self._host, sounding)
-            )
+            if self._queued_s is not None:
+                schedule = self._array.schedule
+                held = max(self.demultiplexer.position - event.start - schedule.middle, 0)
+                event = replace(event, latency=Latency(held / schedule.rate, self._queued_s))
+            message = messages.measurement_message(self._array, self._host, event)
+            self.publish("measurement", message)
             return
         finding = self.last_finding = event.finding if isinstance(event, Dropped) else event
         self.report([finding])

@@ -136,7 +136,7 @@ class VirtualRack:
             raise ArraycalError(
                 f"UHD cannot be given a path with a comma or an equals sign: {root}"
             )
-        file_io.write_text(self._path, json.dumps(self._description()))
+        file_io.write_text(self._path, json.dumps(self._description(), default=_for_json))
         self._serial = next(_serials)
         self._made_at = time.time()
         self._options = {device.index: device.options for device in devices_of(array)}
@@ -226,46 +226,40 @@ class VirtualRack:
         channel = self.channel
         radio = radio_of(self._array)
 
+        def flat_paths(gains: np.ndarray | None, **more: int) -> list[dict[str, Any]]:
+            own = () if gains is None else enumerate(gains[m])
+            return [{"from": q, "taps": [complex(h)], **more} for q, h in own if h]
+
         def chain(chains: Chains, gains: tuple[float, ...] | None) -> dict[str, Any]:
-            crossing = () if chains.crosstalk is None else enumerate(chains.crosstalk[m])
-            return {
-                "taps": _pairs(chains.gain[m] * chains.filters[m]),
+            described = {
+                "taps": chains.gain[m] * chains.filters[m],
                 "drift": chains.drift[m],
-                "late": int(chains.late[m]),
+                "late": chains.late[m],
                 "gain_db": gain_db(gains, m) or 0,
-                "crosstalk": [
-                    {"from": q, "taps": _pairs([h])} for q, h in crossing if h and q != m
-                ],
-                **_flaws(chains.flaws, m),
+                "crosstalk": [path for path in flat_paths(chains.crosstalk) if path["from"] != m],
             }
+            if chains.flaws is not None:
+                of_all = vars(chains.flaws).items()
+                described["flaws"] = {name: x[m] if np.ndim(x) else x for name, x in of_all}
+            return described
 
         ends, lines = channel.wiring.ends, channel.lines
         paths = []
         for k in np.flatnonzero((ends == m).any(axis=1)):
-            path = {
-                "from": int(ends[k].sum()) - m,
-                "taps": _pairs([channel.h[k]]),
-                "switched": True,
-            }
+            path = {"from": ends[k].sum() - m, "taps": [complex(channel.h[k])], "switched": True}
             if lines is not None:
-                path["taps"] = _pairs(channel.h[k] * lines.filters[k])
-                path |= {"scatter": _pair(lines.scatter[k]), "doppler": lines.doppler[k]}
+                path["taps"] = channel.h[k] * lines.filters[k]
+                path |= {"scatter": lines.scatter[k], "doppler": lines.doppler[k]}
             paths.append(path)
-
-        def flat_paths(gains: np.ndarray | None) -> list[dict[str, Any]]:
-            own = () if gains is None else enumerate(gains[m])
-            return [
-                {"from": q, "taps": _pairs([h]), "delay": channel.path_latency} for q, h in own if h
-            ]
 
         given = self._array.simulation
         antenna = {
             "tx": chain(channel.tx, given.tx_gain_db or radio.tx_gain_db),
             "rx": chain(channel.rx, given.rx_gain_db or radio.rx_gain_db),
-            "paths": paths + flat_paths(channel.coupling),
-            "inside": flat_paths(channel.inside),
+            "paths": paths + flat_paths(channel.coupling, delay=channel.path_latency),
+            "inside": flat_paths(channel.inside, delay=channel.path_latency),
             "random_burst_phase": m in given.usrp.random_burst_phase,
-            "interference": _pair(channel.interference[m]),
+            "interference": channel.interference[m],
         }
         switch = next((switch for switch in radio.switches if switch.antenna == m), None)
         switched = self._array.sounding.access == "switched"
@@ -283,19 +277,6 @@ def true_gains(radios: Iterable[Radio], rack: VirtualRack) -> tuple[np.ndarray, 
     return alpha, beta
 
 
-def _pair(value: complex) -> list[float]:
-    return [value.real, value.imag]
-
-
-def _pairs(values: Iterable[complex]) -> list[list[float]]:
-    return [_pair(value) for value in values]
-
-
-def _flaws(of_side: flaws.Flaws | None, antenna: int) -> dict[str, Any]:
-    if of_side is None:
-        return {}
-    own = {
-        name: value[antenna].item() if np.ndim(value) else value
-        for name, value in vars(of_side).items()
-    }
-    return {"flaws": {name: _pair(x) if isinstance(x, complex) else x for name, x in own.items()}}
+def _for_json(value: Any) -> Any:
+    """NumPy's values as Python's, and a complex number as the pair that the C++ side reads."""
+    return [value.real, value.imag] if isinstance(value, complex) else value.tolist()
