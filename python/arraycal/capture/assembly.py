@@ -136,7 +136,7 @@ class Assembler:
         return None
 
     def _is_noise(self, receptions: Receptions) -> bool:
-        """For noise each SNR is a unit exponential variable, and their sum a gamma variable."""
+        """Whether nothing was heard. For noise, the sum of the SNRs is a gamma variable."""
         wired = self._plan.wired
         snr = abs(receptions.y.sum(axis=1)) ** 2 / (receptions.noise_var.sum(axis=1) + _TINY)
         limit = special.gammainccinv(wired.sum(), thresholds.EMPTY_SOUNDING_FALSE_ALARM)
@@ -144,7 +144,7 @@ class Assembler:
 
 
 def _equivalent_span(receptions: Receptions) -> np.ndarray:
-    """Echoes that a window's model leaves over blur its slope as noise would, but not its y."""
+    """The span that a window's slope is worth. Echoes blur the slope, but not y."""
     log_variance = band_log_variance(receptions.y, receptions.noise_var)
     # var(slope) = 2 / weight = 4 var(log y) / span^2
     return np.maximum(np.sqrt(2 * log_variance * receptions.slope_weight), 1)

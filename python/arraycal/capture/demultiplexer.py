@@ -75,7 +75,7 @@ class Demultiplexer:
 
     @property
     def position(self) -> int:
-        """Of the next sample to be fed."""
+        """The position of the next sample to be fed."""
         return self._samples.end
 
     @property
@@ -120,7 +120,7 @@ class Demultiplexer:
         return self._release(at_end=True)
 
     def finish(self) -> list[Event]:
-        """`flush`, and then why nothing was found, if nothing was."""
+        """Ends the stream: returns what `flush` does, and says why if no sounding was found."""
         silent = not self._has_seen_one and self.consumed
         return [*self.flush(), *(self._silence() if silent else ())]
 
@@ -133,7 +133,7 @@ class Demultiplexer:
         self._analyser.prepare(self._plan.batches)
 
     def _realign(self) -> None:
-        """Once a period has been searched: what was measured meanwhile was cut wrongly."""
+        """Moves the windows to where the search found the streams, and starts over there."""
         if self._offset_search is None or not self._offset_search.pull(self._samples):
             return
         late = self._offset_search.late()
@@ -191,7 +191,7 @@ class Demultiplexer:
             self._acks.note(mark)
 
     def _skip_to(self, position: int) -> None:
-        """Samples were lost."""
+        """Goes on at `position` after lost samples, and drops the soundings that lay in the gap."""
         period = self._schedule.period
         self._quiet_since += position - self._samples.end  # they were not silent, but never came
         self._samples = SampleBuffer(position)
@@ -228,7 +228,7 @@ class Demultiplexer:
             self._acks.add(self._unless_realigning(outcome), only_if_explained)
 
     def _search_if_silent(self) -> None:
-        """No sounding is found at all if every link is between radios on different clocks."""
+        """Searches at any frequency, since radios on different clocks look like silence."""
         samples, plan = self._samples, self._plan
         if self._periodic and self._collector is None and samples.end > self._wide_search_at:
             first = max(self._wide_search_at, samples.first_held)

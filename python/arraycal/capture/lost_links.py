@@ -23,7 +23,7 @@ from arraycal.sounding.correlator import around_zero
 _MOST_SAMPLES = 1 << 24
 _MOST_LINKS = 32
 _TRUSTED_FOR = 100
-"""Soundings, after which the same loss is searched for again."""
+"""A verdict is reused for this many soundings, and then the same loss is searched for again."""
 
 
 class LostLinkSearch(Stretch):
@@ -54,7 +54,7 @@ class LostLinkSearch(Stretch):
         return self._frequency_offset(arrivals) or self._misalignment(arrivals)
 
     def _bridges(self, lost: np.ndarray, most: int) -> list[int]:
-        """The lost rows of as few links as join the groups."""
+        """The rows to search for: those of the fewest lost links that would join all groups."""
         group = self._group.copy()
         pairs = self._plan.pairs
         links: list[set[int]] = []

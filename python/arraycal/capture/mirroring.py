@@ -16,7 +16,7 @@ from arraycal.core.running import Running
 
 _TINY = 1e-200
 _USUAL_VOTES = 2
-"""How many soundings the usual wander counts for, in the scatter of a slope."""
+"""In the scatter of a slope, the usual wander has the weight of this many soundings."""
 _REMEMBERED, _PERSISTENT = 8, 3
 """A random phase often repeats by chance. So many failures among the last keep the verdict."""
 
@@ -109,7 +109,7 @@ class BurstPhaseCheck:
         return not (_apart(*self._steps) > thresholds.BURST_PHASE_STEP).any()
 
     def _differs_from_the_last(self, step: np.ndarray) -> np.ndarray:
-        """From both of the last two, so that one spoiled sounding does not condemn the next."""
+        """Whether a step differs from both of the last two, as one of them may be spoiled."""
         earlier = list(self._steps) or [step]
         self._steps.append(step)
         return np.all(
@@ -119,7 +119,7 @@ class BurstPhaseCheck:
     def _differs_from_the_offset(
         self, step: np.ndarray, receptions: Receptions, is_clear: np.ndarray
     ) -> np.ndarray:
-        """From the step that the slope within the windows predicts."""
+        """Whether a step differs from the one that the slope within the windows predicts."""
         slopes = self._slopes
         slopes.add(receptions.slope[self._rows].mean(axis=1), is_clear)
         noise_var = 1 / (receptions.slope_weight[self._rows].sum(axis=1) + 1e-30)
@@ -129,7 +129,7 @@ class BurstPhaseCheck:
         return _apart(step, self._span * slopes.mean) > np.hypot(thresholds.BURST_PHASE_STEP, doubt)
 
     def _any_row(self, where: np.ndarray) -> np.ndarray:
-        """For each transmitter, shape (M,)."""
+        """Whether `where` holds for any row of each transmitter, shape (M,)."""
         return np.bincount(self._tx, where, self._antennas) > 0
 
 

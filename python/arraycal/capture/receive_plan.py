@@ -24,10 +24,10 @@ class Batch:
 
     port: np.ndarray
     offset: np.ndarray
-    """Of each window, from the start of the sounding."""
+    """Each window's stream is `port`, and it begins `offset` samples into the sounding."""
     window: np.ndarray
     transmission: np.ndarray
-    """Of each reception."""
+    """Each reception lies in that `window` of the batch, and hears that `transmission`."""
     schedule: Schedule
     keeps_matcher: bool
 
@@ -37,7 +37,7 @@ class Batch:
 
     @property
     def matcher(self) -> np.ndarray:
-        """Times each reception's tones, this gives y at each tone. Shape (receptions, K)."""
+        """Multiplying each reception's tones by this gives y at each, shape (receptions, K)."""
         return self._kept_matcher if self.keeps_matcher else self._matcher()
 
     @functools.cached_property

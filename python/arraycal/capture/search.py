@@ -75,7 +75,7 @@ class Search:
         return low + int(score.argmax()) if score.max() > self._threshold else None
 
     def _scores(self, samples: SampleBuffer, first: int, count: int) -> np.ndarray:
-        """For noise, or for any other sequence, each pilot adds a unit exponential variable."""
+        """How well each start fits. Without a sounding, each pilot adds a unit exponential."""
         window = self._schedule.window
         x = np.empty((len(self._port), count + window - 1), np.complex64)
         for row, port, offset in zip(x, self._port, self._offset, strict=True):

@@ -31,7 +31,7 @@ class Layout(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """First, for each reception. A window that is not finite counts as zeros."""
+    """The fields up to `subbands` are by reception. A window that is not finite counts as zeros."""
 
     y: np.ndarray
     delay: np.ndarray
@@ -49,9 +49,9 @@ class Sums(NamedTuple):
     ties: np.ndarray
     """How many parts are as large."""
     energy: np.ndarray
-    """Of the model of the window, in each segment of time."""
+    """The energy of the window's model, in each segment of time."""
     overlap: np.ndarray
-    """Of the model with the residual, in each segment."""
+    """The inner product of the model with the residual, in each segment."""
     residual: np.ndarray
     """The energy of the window less the model, without its mean."""
 
@@ -60,7 +60,7 @@ Kernel = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray, Layout], tupl
 
 
 def median(values: np.ndarray) -> float:
-    """Or 0 if there are none. NumPy's takes ten times as long on a few values."""
+    """The median, or 0 of no values. NumPy's takes ten times as long on a few."""
     if not len(values):
         return 0.0
     ordered = np.sort(values)
@@ -119,7 +119,7 @@ def window_sums(
 
 
 def _energy(x: np.ndarray) -> np.ndarray:
-    """Along the last axis."""
+    """The sum of |x|^2 along the last axis."""
     flat = x.view(np.float32)
     return np.einsum("...k,...k->...", flat, flat).astype(float)
 

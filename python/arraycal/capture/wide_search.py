@@ -15,7 +15,7 @@ from arraycal.sounding.correlator import around_zero, correlate, peak_delay
 _LAG = 3
 _PADDING = 16
 _MOST_SEARCHED = 1 << 27
-"""Samples times rows."""
+"""No offsets are searched for if the period times the rows is more than this."""
 
 
 class Arrival(NamedTuple):
@@ -25,7 +25,7 @@ class Arrival(NamedTuple):
 
 
 def find_sequence(x: np.ndarray, sequence: np.ndarray) -> Arrival | None:
-    """By a matched filter, which needs an offset of under a turn, and else at any offset.
+    """Where `sequence` lies in `x`. A matched filter finds it if the offset is under a turn.
 
     An offset turns x[n + lag] conj(x[n]) by a constant, so one correlation tries all offsets.
     That needs a signal no more than some 5 dB below the noise in each sample.
@@ -79,7 +79,7 @@ class Stretch:
         return self._next >= self._end
 
     def find(self, row: int) -> Arrival | None:
-        """With the start of the sounding that it implies, to a fraction of a sample."""
+        """Finds a row's sequence. The position is the start of the sounding that it implies."""
         plan, schedule = self._plan, self._plan.schedule
         reception = plan.receptions[row, 0]
         prefix = schedule.prefix
@@ -97,7 +97,7 @@ class Stretch:
 
 
 class OffsetSearch(Stretch):
-    """For streams without timestamps, which may start anywhere in the period."""
+    """Finds how far streams without timestamps are apart, which may be up to a period."""
 
     def __init__(self, plan: ReceivePlan, first: int) -> None:
         span = plan.schedule.period + plan.schedule.window

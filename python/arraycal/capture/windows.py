@@ -27,16 +27,16 @@ class Receptions(NamedTuple):
     """One entry for each reception. The last six are those of its window."""
 
     y: np.ndarray
-    """Shape (receptions, bins), with the reception's own delay taken out."""
+    """The gains, shape (receptions, bins), with each reception's own delay taken out."""
     noise_var: np.ndarray
     subbands: np.ndarray
-    """As in a Measurement."""
+    """The response in parts of the band, relative to y, as in `Measurement.subbands`."""
     delay: np.ndarray
     detected: np.ndarray
     slope: np.ndarray
     """The phase's slope in time, in radians a sample."""
     gain_slope: np.ndarray
-    """The same of the log-magnitude."""
+    """The slope of the log-magnitude in time, in nepers a sample."""
     slope_weight: np.ndarray
     """The inverse variance of each, shared among the window's receptions."""
     disturbed: np.ndarray
@@ -142,7 +142,7 @@ class Analyser:
         return clipped
 
     def _on_shared_tones(self, batch: Batch, values: np.ndarray) -> np.ndarray:
-        """Coded tones lie a little beside those that all share. `values` span the band."""
+        """Moves `values`, which span the band, from a code's own tones to those that all share."""
         schedule = self._schedule
         if schedule.codes == 1:
             return values

@@ -293,7 +293,7 @@ def read_array(source: file_io.PathLike, **defaults: Any) -> ArrayDescription:
 
 
 def files_of(array: ArrayDescription | None) -> list[Path]:
-    """Those that it was read from: its own, if it has one, and then those of its lines."""
+    """The files that a description was read from: its own, if any, then those of its lines."""
     return [] if array is None else array._files
 
 
@@ -308,7 +308,7 @@ def links_as_data(array: ArrayDescription) -> list[dict[str, Any]]:
 
 
 def as_built(array: ArrayDescription) -> ArrayDescription:
-    """With the lines and the amplitude that a simulation of it has, where those are others."""
+    """The array as it is simulated, which `simulation` may give other lines and amplitude."""
     given = array.simulation
     if given.wiring is None and given.amplitude is None:
         return array
@@ -321,7 +321,7 @@ def as_built(array: ArrayDescription) -> ArrayDescription:
 
 
 def surveyed_levels_db(array: ArrayDescription) -> np.ndarray | None:
-    """Of each link against the others, shape (L,), with NaN where not stated; None if nowhere."""
+    """Each link's `level_db`, shape (L,), with NaN where not stated; None if no link has one."""
     levels = np.array(array._surveyed_db, float)
     return None if np.isnan(levels).all() else levels
 
@@ -350,7 +350,7 @@ def _merged(data: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
 
 
 def _plain(value: Any) -> Any:
-    """As mappings, lists, numbers and text, without the keys that are empty."""
+    """`value` as mappings, lists, numbers and text, without the keys that are empty."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):

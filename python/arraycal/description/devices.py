@@ -20,16 +20,16 @@ _X310_CLOCK_HZ, _UBX_CLOCK_HZ, _UBX_SLOW_CLOCK_HZ = 200e6, 50e6, 20e6
 _UBX_LEAST_DIVISOR = 20
 _REFERENCE_HZ = 10e6
 UBX_TWO_STAGE_BELOW_HZ = 500e6
-"""Under it a UBX mixes twice, with both LOs above 1.6 GHz."""
+"""Below this frequency a UBX mixes twice, with both LOs above 1.6 GHz."""
 _USB_FRAMES = 128
-"""Of 2,044 samples. A USB radio holds only two a channel, and UHD by default sixteen."""
+"""Send frames of 2,044 samples, to outlast a pause of the host. UHD's default is sixteen."""
 _USB_FRAMES_OF_HOST = 1536
-"""12 MiB. Linux by default lets all USB transfers together take 16."""
+"""These frames take 12 MiB. Linux by default lets all USB transfers together take 16 MiB."""
 _SAMPLES_PER_FRAME, _BYTES_PER_SAMPLE = 2040, 4
 _LEAST_RECEIVE_FRAMES, _LEAST_SOCKET_BYTES = 16, 2_500_000
 """UHD's defaults, on USB and on gigabit Ethernet."""
 _RECEIVE_BUFFER_S = 0.5
-"""The pause of the host that is to cost no samples."""
+"""The receive buffers are sized so that a pause of the host this long costs no samples."""
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ _LOWEST_BARE_HZ = 1e5
 def in_own_units(
     data: dict[str, Any], lines: Mapping[schema.Location, int] | None
 ) -> dict[str, Any]:
-    """With each duration in seconds and each length in samples, however they were written."""
+    """`data` with each duration in seconds and each length in samples, however it was written."""
     for place, value in _stated_durations(data):
         try:
             if (count := numbers.in_samples(value)) is None:
@@ -32,7 +32,7 @@ def in_own_units(
 
 
 def warn_of_bare_numbers(data: dict[str, Any], subject: object) -> None:
-    """For data that are known to be valid."""
+    """Warns of numbers without a unit that were probably meant in another. `data` must be valid."""
     log = logging.getLogger("arraycal")
     for place, value in _stated_durations(data):
         number = _bare_number(value)

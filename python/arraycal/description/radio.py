@@ -87,12 +87,12 @@ class RadioSection(Section):
 
     @property
     def receive_port(self) -> str | None:
-        """As far as it is known without asking the device."""
+        """The port on which the radios receive, or None if only the device can tell."""
         return self.rx_port or (self.tx_port if self.duplex == "half" else self.facts.rx_port)
 
 
 def traits_of(radio: RadioSection | None) -> RadioTraits:
-    """Of the described radios. Without any, the samples are a simulation's or a file's."""
+    """The traits of the described radios. Without any, the samples are simulated or from a file."""
     if radio is None:
         return RadioTraits()
     return RadioTraits(

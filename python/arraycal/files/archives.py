@@ -58,7 +58,7 @@ def _archive(path: Path) -> Iterator[Any]:
 
 
 def _listing(archive: Any, until: str | None = None) -> dict[str, tuple[int, Any]]:
-    """By plain name: each file's size, and what the archive knows it by."""
+    """Maps each file's plain name to its size, and to the handle by which the archive opens it."""
     if isinstance(archive, zipfile.ZipFile):
         return {
             str(PurePosixPath(m.filename)): (m.file_size, m.filename) for m in archive.infolist()

@@ -36,12 +36,12 @@ _FORMS = (
     ("i", "q"),  # last, as a column i may also just count the rows
 )
 VALUE_STARTS = ("re", "y", "db", "mag", "q")
-"""A header that has a value has one of these parts."""
+"""Every way to write a value has one of these columns, so they show which line is the header."""
 _UNITS = {"db": "dB", "deg": "deg", "rad": "rad"}
 
 
 def value_roles(prefix: str = "") -> dict[str, str]:
-    """Of the columns whose names start with `prefix`, which may also stand alone for the value."""
+    """The patterns of a value's columns, after `prefix`. The prefix alone names the value."""
     roles = {prefix + part: f"{prefix}({pattern})" for part, pattern in _PARTS.items()}
     return roles | ({prefix + "y": prefix} if prefix else {})
 
@@ -72,7 +72,7 @@ class ValueColumns:
         }
 
     def values(self, columns: dict[str, np.ndarray], lines: np.ndarray) -> np.ndarray:
-        """NaN where it is missing. Some programs write a 0 as the other half of a NaN."""
+        """The complex value of each row, or NaN. Some programs pair a NaN with a 0."""
         if len(self.roles) == 1:
             return columns[self.roles[0]].astype(complex)
         first, second = (columns[role] for role in self.roles)
@@ -90,7 +90,7 @@ class ValueColumns:
 
 
 def valid_rows(cells: dict[str, np.ndarray], lines: np.ndarray) -> np.ndarray:
-    """By the column `valid`, which may be empty for yes if it says nothing but no."""
+    """Which rows to use. If the column `valid` says nothing but no, an empty cell means yes."""
     flags = cells.get("valid", np.ones(len(lines)))
     if np.nan_to_num(flags).any():
         refuse_rows(np.isnan(flags), lines, "valid is empty here: write yes or no")

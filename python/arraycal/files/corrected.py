@@ -32,7 +32,7 @@ _OF_THE_OLD_BYTES = (
 
 
 class CorrectedCopy:
-    """Of the `recording` that was opened from `paths`, in `folder`.
+    """The corrected copy, in `folder`, of the `recording` that was opened from `paths`.
 
     Attributes:
         channels: of each of the recording's files.
@@ -112,7 +112,7 @@ def _encoded(document: Document) -> bytes:
 
 
 def _finite(chunks: Iterable[np.ndarray], name: str) -> Generator[np.ndarray, None, None]:
-    """A filter would spread one NaN over all its neighbours."""
+    """Replaces samples that are not finite by 0, since a filter would spread them."""
     count = 0
     try:
         for chunk in chunks:
@@ -132,7 +132,7 @@ def _corrected_metadata(
     rate: float | None,
     applied: Document,
 ) -> Document:
-    """For the `reference`'s samples in `span`, whose times all the aligned channels now share.
+    """The metadata of the samples in `span`. Aligned channels share the `reference`'s times.
 
     Annotations stay on their own samples, which were so many `late`.
     """
@@ -149,7 +149,7 @@ def _kept(fields: Document) -> Document:
 
 
 def _marked(fields: Document, applied: Document) -> Document:
-    """With what was done, and with our extension, which defines that key."""
+    """`fields` with a note of what was applied, and with our extension, which defines its key."""
     extensions = fields.get("core:extensions") or []
     if isinstance(extensions, dict):  # as before version 1 of SigMF
         extensions = extensions | {"arraycal": "optional"}
@@ -179,7 +179,7 @@ def _captures(
 
 
 def _later(capture: Document, samples: int, rate: float | None) -> Document:
-    """As it is so many samples after its start."""
+    """A capture's index and time, moved on by `samples` because its start was cut off."""
     if _INDEX in capture:
         capture[_INDEX] += samples
     if (text := capture.pop(_TIME, None)) is not None:
@@ -192,7 +192,7 @@ def _later(capture: Document, samples: int, rate: float | None) -> Document:
 
 
 def _annotations(old: Document, origin: int, first: int, count: int) -> list[Document]:
-    """On the `count` samples from `first` on. One without a length reaches to the end."""
+    """The annotations on `count` samples from `first` on. One without a length has no end."""
     notes = old.get("annotations") or []
     kept = []
     for note in notes:

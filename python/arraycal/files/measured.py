@@ -111,7 +111,7 @@ NUMBERED_FROM_ONE = (
 
 
 def require_hertz(freq_hz: np.ndarray) -> None:
-    """An axis that reaches 0 is one of baseband, and may be as small as it likes."""
+    """Refuses frequencies too low to be in hertz. An axis that reaches 0 is baseband."""
     low = freq_hz.min()
     high = freq_hz.max()
     if low > 0 and high < _LOWEST_HZ:

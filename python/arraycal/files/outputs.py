@@ -83,7 +83,7 @@ def _starts_with(pattern: bytes) -> Callable[[Path], object]:
 
 
 def _json(path: Path) -> Any:
-    """A capture is not read to its end to learn that it is none."""
+    """The file's JSON. Its start is checked first, so that a large capture is not read whole."""
     is_object = _start(path).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"{")
     return parse_json(file_io.read_text(path)) if is_object else {}
 
@@ -101,7 +101,7 @@ def _are_exported(names: list[str]) -> bool:
 
 
 def _is_exported_table(path: Path) -> bool:
-    """A user's own table of gains is not: it may be a measurement, and cannot be made again."""
+    """A user's own table of gains does not count: it may be a measurement that cannot be redone."""
     return _are_exported(_start(path).splitlines()[0].decode("utf-8-sig").split(","))
 
 
@@ -124,7 +124,7 @@ def _is_gr_doa(path: Path) -> bool:
 
 
 def _is_corrected(path: Path) -> bool:
-    """Of a Collection, of metadata, or of the samples beside them."""
+    """Whether `arraycal apply` wrote this Collection, metadata file or file of samples."""
     if path.suffix == ".sigmf-collection":
         return "arraycal:applied" in _json(path)["collection"]
     return "arraycal:applied" in _json(path.with_suffix(".sigmf-meta"))["global"]

@@ -24,14 +24,14 @@ _UPDATE_EVERY_S = 1.0
 
 
 def recording_paths(path: file_io.PathLike) -> tuple[Path, Path]:
-    """Of the metadata and of the samples."""
+    """The paths of a recording's metadata and of its samples."""
     given = file_io.as_path(path)
     stem = given.stem if given.suffix.startswith(".sigmf") else given.name
     return given.parent / f"{stem}.sigmf-meta", given.parent / f"{stem}.sigmf-data"
 
 
 def recording_outputs(path: file_io.PathLike) -> list[tuple[Path, outputs.Kind]]:
-    """For `require_safe`. Without a path there are none."""
+    """A recording's files as `require_safe` takes them; none if no path is given."""
     return [(each, outputs.RECORDING) for each in recording_paths(path)] if path else []
 
 

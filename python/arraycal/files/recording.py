@@ -68,7 +68,7 @@ class SampleFile:
 
     @property
     def samples(self) -> int:
-        """Of each channel. An incomplete last one is left out."""
+        """How many samples each channel has. An incomplete last one is left out."""
         return max(self.size, 0) // (2 * self.part.itemsize * self.channels)
 
     def decode(self, data: bytes) -> np.ndarray:
@@ -135,7 +135,7 @@ class Recording:
 
     @property
     def frequencies_hz(self) -> list[int]:
-        """That it was tuned to, in turn."""
+        """The frequencies that the receivers were tuned to, in turn."""
         return [mark.tick for mark in self.marks if mark.kind == events.TUNED]
 
 

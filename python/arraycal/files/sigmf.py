@@ -46,7 +46,7 @@ def open_sigmf(paths: Sequence[Path], options: ReadOptions = DEFAULTS) -> Record
 
 
 def _conditions(recording: Recording) -> tuple[Any, ...]:
-    """A time that only confirms the count of samples is not among them."""
+    """What simultaneous recordings share. A timestamp counts only if it shows a gap."""
     clock = StreamClock()
     times = [mark for mark in recording.marks if mark.kind == events.TIME]
     gaps = [mark for mark in times if clock.lost_before(mark.offset, mark.tick)]
@@ -122,7 +122,7 @@ def _open_archive(path: Path, options: ReadOptions) -> list[Recording]:
 
 
 def _natural_order(name: str) -> str:
-    """So that rx2 comes before rx10."""
+    """A key for sorting by which rx2 comes before rx10."""
     return re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), name)
 
 
@@ -226,7 +226,7 @@ def _capture_marks(
 def _own_marks(
     info: dict[str, Any], annotations: list[dict[str, Any]], origin: int
 ) -> Iterator[Mark]:
-    """Other programs may use the same labels, but not our keys."""
+    """The marks that our recorder wrote. Other programs may use its labels, but not its keys."""
     if info.get("arraycal:ideal") is True:
         yield Mark(0, events.IDEAL)
     if info.get("arraycal:timed") is True:

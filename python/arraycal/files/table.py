@@ -37,7 +37,7 @@ _ONE_WAY_NAMES = (
     "(antenna|ant|element)(no|number|index|id)?",
     "(channel|chan|ch)(no|number|index|id)?",
 )
-"""For the only side of a table that has neither rx nor tx. A channel may be a Wi-Fi channel."""
+"""Names for the antennas in a table without rx and tx. `channel` is last, as Wi-Fi has others."""
 _COUNTS_TIME = r"time|date|^t$|^t_?m?s$|^run$|^index$|^i$|^sample$|^unnamed"
 _LEAST_FILLED = 0.05
 """The share of all links times frequencies that a table must have values for."""
@@ -189,7 +189,7 @@ def _numbered(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _soundings(
     table: Table, labels: np.ndarray | None, key: np.ndarray, lines: np.ndarray
 ) -> np.ndarray:
-    """Which each row belongs to: by its label, or else by how often its link has come before.
+    """Each row's sounding: by its label, or else by how often its link has come before.
 
     `key` is the same for rows of the same link and frequency.
     """
@@ -256,7 +256,7 @@ def read_bare_matrix(text: str) -> np.ndarray | None:
 
 
 def _rows(text: str) -> Rows:
-    """Without comments."""
+    """The cells of each line that is neither empty nor a comment."""
     lines = {k: line.strip(" ") for k, line in enumerate(text.split("\n"), 1)}
     lines = {k: line for k, line in lines.items() if line.strip() and line[0] not in "#%"}
     last = next(reversed(lines.values()), "")

@@ -36,9 +36,9 @@ Shape = tuple[bool, ...]
 """Which cells of a row hold numbers."""
 _FEWEST_SAMPLES = 64
 _FEWEST_LONE_ROWS = 512
-"""Of complex numbers in a file on its own. With fewer, it is a matrix with a row an antenna."""
+"""A single file of complex numbers with fewer rows is a matrix, with a row for each antenna."""
 _LEAST_ELONGATION = 4
-"""Samples for each column of them. A matrix of links is square."""
+"""Samples need this many times more rows than columns, since a matrix of links is square."""
 _PARTS = {"i|re|real|inphase": 0, "q|im|imag|imaginary|quadrature": 1}
 _OF_MEASUREMENTS = (
     r"[rt]x|receiver|transmitter|antenna|channel|element|(freq|subcarrier).*|f\W.*hz.?"
@@ -100,7 +100,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def _shape(line: str, delimiter: str) -> Shape:
-    """Empty if it is not a row of numbers."""
+    """Which cells of a line hold numbers; empty if the line is not a row of numbers."""
     if line.startswith(("#", "%")):
         return ()
     shape = tuple(map(_is_number, _cells(line, delimiter)))
@@ -108,7 +108,7 @@ def _shape(line: str, delimiter: str) -> Shape:
 
 
 def _is_damaged_row(cells: list[str], shape: Shape) -> bool:
-    """Unlike a setting, which starts with its name, or a time that has no samples yet."""
+    """Whether a line is a spoiled row, and not a named setting or a time without samples."""
     if len(cells) != len(shape) or re.match("[#%] ", cells[0]):
         return False
     values = list(itertools.compress(cells, shape))
@@ -129,7 +129,7 @@ def _has_complex(text: str) -> bool:
 
 
 def _titles(above: list[list[str]], width: int) -> list[str]:
-    """From the line above the rows, or from the two above if the lower one has only units."""
+    """Each column's title: the line above the rows, or two lines if the lower has only units."""
     titles = [""] * width
     # Numbers that are longer than a column's are settings, or times without samples.
     wordy = [
@@ -180,7 +180,7 @@ def open_text(paths: Sequence[Path], options: ReadOptions) -> Recording:
 
 
 def samples_in(text: str, path: Path, options: ReadOptions, is_alone: bool) -> Recording | None:
-    """None if the text is something else, such as a matrix."""
+    """The samples that `text` holds, or None if it holds something else, such as a matrix."""
     grid = find_grid(text)
     if grid is None or any(re.fullmatch(_OF_MEASUREMENTS, each) for each in grid.titles.values()):
         return None
@@ -209,7 +209,7 @@ def samples_in(text: str, path: Path, options: ReadOptions, is_alone: bool) -> R
 
 
 def _is_tall(text: str, grid: Grid, options: ReadOptions) -> bool:
-    """Too tall for Y[rx, tx]. For transmitters, its rows would be packets, and may be many."""
+    """Whether it has too many rows for Y[rx, tx]. For transmitters, many rows may be packets."""
     has_room = 2 <= len(grid.titles) <= limits.RECEIVERS
     is_matrix = options.side == "tx" or options.axes is not None
     return has_room and not is_matrix and text.count("\n") >= _FEWEST_LONE_ROWS
@@ -225,7 +225,7 @@ def _counters(cells: Columns, titles: dict[str, str]) -> list[str]:
 
 
 def _rate(times: np.ndarray, title: str, lines: np.ndarray) -> float | None:
-    """In S/s, if these are times with a known unit. Raises ArraycalError at a gap."""
+    """The rate in S/s, if these are times with a known unit. Raises ArraycalError at a gap."""
     steps = np.diff(times)
     step = (times[-1] - times[0]) / len(steps)
     # Times that were rounded when they were written take uneven steps, or none.

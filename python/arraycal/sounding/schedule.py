@@ -74,7 +74,7 @@ def on_grid(samples: float) -> int:
 
 
 class Schedule:
-    """All lengths are in samples.
+    """Who sends what, and when, in one sounding. All lengths are in samples.
 
     Attributes:
         transmissions: sorted by slot. Transmission k uses sequence k.
@@ -140,7 +140,7 @@ class Schedule:
 
     @staticmethod
     def check(sounding: SoundingSection) -> None:
-        """What can be refused without the wiring."""
+        """Refuses the settings that cannot work with any wiring."""
         checks.whole("length", sounding.length, 128, limits.WINDOW_SAMPLES)
         if sounding.length % GRID:
             raise ArraycalError(f"length must be a multiple of {GRID}, not {sounding.length}")
@@ -193,7 +193,7 @@ class Schedule:
 
     @property
     def tones(self) -> np.ndarray:
-        """In units of rate / sequence_length, with the empty one at 0."""
+        """The tones' frequencies, in units of rate / sequence_length. The one at 0 is empty."""
         return np.arange(-self.half_tones, self.half_tones + 1)
 
     @property

@@ -4,14 +4,14 @@
 ANTENNAS = 16_384
 PLANNED_ANTENNAS = 1024
 RECEIVERS, RECEIVER_BINS = 128, 4096
-"""Whose samples of a common source are compared."""
+"""The receivers that can be compared on a common source, and the bins of their band."""
 LINKS = 600_000
 MEASURED_VALUES = 100_000_000
 """Directed links times frequency bins."""
 WINDOW_SAMPLES = 1 << 20
 ALIASED_VALUES = 1_000_000
-"""That the aliases of a YAML file may stand for."""
+"""The values that the aliases of a YAML file may stand for."""
 SOUNDING_SAMPLES = 1 << 28
 TEXT_FILE_BYTES = 1 << 29
 ARRAY_FILE_BYTES = 1 << 31
-"""Of a .npy, .npz or .mat file, unpacked. Recordings are streamed and have no limit."""
+"""The size of a .npy, .npz or .mat file, unpacked. Recordings are streamed and have no limit."""

@@ -15,13 +15,13 @@ from arraycal.diagnosis.crosstalk import Crosstalk
 from arraycal.survey.readings import Readings
 
 _MARGIN_DB = 3.0
-"""On the levels from which a run would report a pair that is not wired."""
+"""Pairs this far under the level at which a run reports an unwired pair are wired too."""
 _MOST_CROSSTALK = 0.25
-"""Of a pair's power. With more, there may be no path between the antennas at all."""
+"""If more of a pair's power may be crosstalk, there may be no path between the antennas at all."""
 _CLEAN = np.radians(thresholds.FLOOR_DEG) ** 2 * 4
 """A link with less crosstalk than this adds little to `tracking.floor_deg`."""
 _LEAST_SNR_DB = -10.0
-"""Of one sample, on a path that is only added to get round a board."""
+"""The least SNR of one sample on a path that is only added to avoid a board's crosstalk."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -73,7 +73,7 @@ def silence_in(period: np.ndarray, schedule: Schedule) -> np.ndarray:
 
 
 def guard_gain_db(most_input_dbm: float) -> float:
-    """Above the lowest: at that gain, the most that a receiver may take is beyond full scale."""
+    """The receive gain, above the lowest, at which a receiver clips before it can be harmed."""
     return _FULL_SCALE_DBM - most_input_dbm
 
 
@@ -87,7 +87,7 @@ def with_references(array: ArrayDescription) -> ArrayDescription:
 
 
 def with_rack_fixed(array: ArrayDescription) -> ArrayDescription:
-    """A simulation follows its description. This one stays while the survey changes that."""
+    """Pins the simulated rack, which would otherwise change as the survey edits the description."""
     radio = radio_of(array)
     given = array.simulation
     is_stated = "rx_gain_db" in radio.__fields_set__

@@ -24,13 +24,13 @@ _SIGMAS = 3.0
 _SETTLING_MARGIN = 3.0
 """An exponential transient is at 1% after the settling time, and has gone after three times it."""
 _WANTED_SNR_DB = 40.0
-"""Of y on the weakest link: 0.6 degrees in one sounding."""
+"""The SNR of y wanted on the weakest link, which gives 0.6 degrees in one sounding."""
 _LONGEST_WINDOW = 1 << 15
 _SPARE_SAMPLES = 16
 _SURE_OFFSET_HZ = 25.0
 """Five times what phase noise of 2 degrees leaves in the probe. The trial shows smaller ones."""
 _MOST_LATE = 32
-"""Samples. Filters of the default length can undo twice that."""
+"""A clock may be late by this many samples: filters of the default length can undo twice that."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +138,7 @@ def _wiring_changes(array: ArrayDescription, links: Links, is_described: bool) -
 def _sounding(
     array: ArrayDescription, readings: Readings, links: Links, clocks: Clocks
 ) -> dict[str, tuple[float, str]]:
-    """For each key, the least that will do but no less than it has, and why it would need more."""
+    """The value that each `sounding` key needs, never less careful than now, and the reason."""
     given = array.sounding
 
     # Compression goes with the square of the amplitude.

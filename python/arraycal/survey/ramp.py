@@ -16,7 +16,7 @@ from arraycal.sounding.schedule import Schedule
 from arraycal.survey.probe import Bench, guard_gain_db, silence_in
 
 GOOD_SNR_DB = 20.0
-"""Of one sample. A sounding of the default length then has 0.13 degrees of noise on a link."""
+"""At this SNR of one sample, a sounding of the default length has 0.13 degrees of noise."""
 CEILING_BELOW_TOP_DB = 10.0
 """Transmitters compress in the top of their range."""
 GOOD, FULL_SCALE, CEILING = "the links are good", "a receiver nears full scale", "the ceiling"
@@ -92,7 +92,7 @@ def raise_gain(
 
 
 def _try(bench: Bench, schedule: Schedule, tx_db: float, rx_db: float) -> Step:
-    """By power alone, which needs no timing. Two periods, for peaks that come and go."""
+    """Judges the gains by power, which needs no timing, over two periods, as peaks come and go."""
     bench.set_gains(tx_db, rx_db)
     periods = [bench.listen() for _ in range(2)]
     peak = np.max([abs(period.view(np.float32)).max(axis=1) for period in periods], axis=0)
@@ -103,7 +103,7 @@ def _try(bench: Bench, schedule: Schedule, tx_db: float, rx_db: float) -> Step:
 
 
 def _snr(period: np.ndarray, schedule: Schedule) -> np.ndarray:
-    """Shape (M, M). The second half of a window is clear of the slot before, at any delay."""
+    """Each pair's SNR, from the second half of its window, which the slot before cannot reach."""
     starts = np.asarray(schedule.window_start(np.arange(len(period)))) + schedule.window // 2
     power = np.array([period[:, k : k + schedule.window // 2].var(axis=1) for k in starts]).T
     return power / (silence_in(period, schedule).var(axis=1)[:, None] + 1e-20) - 1

@@ -24,14 +24,14 @@ from arraycal.survey.ramp import Ramp, Step, raise_gain
 
 _SEGMENT = 64
 _SETTLED = 0.01
-"""Of the gain: 0.09 dB."""
+"""A level has settled once it is within this share of its final value, which is 0.09 dB."""
 _SEGMENT_SIGMAS = 4.0
 _PERIODS = 3
 _SPECTRUM_BINS = 256
 
 
 class Heard(NamedTuple):
-    """Of one transmission in one receiver; or as arrays, with NaN where it was not found.
+    """What one receiver hears of one transmission; as arrays, NaN where it was not found.
 
     Attributes:
         gain: |y|.
@@ -81,7 +81,7 @@ def _hear(x: np.ndarray, sequence: np.ndarray, due: int, rate: float) -> tuple[f
 
 
 def _settling(window: np.ndarray, sent: np.ndarray) -> float:
-    """By the magnitude alone, which phase noise leaves as it is."""
+    """The samples until the level is steady, by the magnitude, which phase noise leaves alone."""
     window, sent = window.reshape(-1, _SEGMENT), sent.reshape(-1, _SEGMENT)
     level = abs((window * sent.conj()).sum(axis=1)) / (abs(sent) ** 2).sum(axis=1)
     late = level[3 * len(level) // 4 :]
@@ -91,7 +91,7 @@ def _settling(window: np.ndarray, sent: np.ndarray) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """At the ramp's last gains. Matrices are [rx, tx], with NaN where nothing was heard.
+    """What was heard at the ramp's last gains. Matrices are [rx, tx], and NaN where silent.
 
     Attributes:
         level_db: the power of each transmitter in each receiver, against full scale.
@@ -116,7 +116,7 @@ class Readings:
 
     @property
     def snr_db(self) -> np.ndarray:
-        """Of one sample, against noise and interference."""
+        """Each pair's SNR in one sample, against noise and interference together."""
         disturbance = 10 ** (self.noise_db / 10) + 10 ** (self.interference_db / 10)
         return self.level_db - to_db(disturbance)[:, None]
 
@@ -172,7 +172,7 @@ def _settling_s(heard: Heard, schedule: Schedule) -> float:
 
 
 def _compression_db(heard: Heard) -> tuple[np.ndarray, np.ndarray]:
-    """From the steadiest receiver. The loss goes with power: the lower drive has a part of it."""
+    """Each transmitter's loss, and its error, as the steadiest receiver sees it at two drives."""
     lost = np.log(heard.gain[:, 1] / (LOWER_DRIVE * heard.gain[:, 0])) / (1 - LOWER_DRIVE**2)
     noise_var = heard.gain_var.sum(axis=1).mean(axis=0) / (1 - LOWER_DRIVE**2) ** 2
     variance = np.maximum(lost.var(axis=0, ddof=1), noise_var) / len(lost)

@@ -19,7 +19,7 @@ _HEADER_CHARACTERS = 1 << 20
 _BLOCK_CHARACTERS = 1 << 23
 _FEWEST_FAST_LINES = 2000
 _COMMENT = re.compile(r"#(?!(N/A|DIV/0!|VALUE!|NUM!|REF!|NAME\?)$)")
-"""A spreadsheet's error is none."""
+"""A cell that starts with # begins a comment, unless it is a spreadsheet's error value."""
 
 
 class NoHeader(ArraycalError):
@@ -103,7 +103,7 @@ class Table:
     def _at_once(
         self, block: str, line: int, count: int, parsers: Mapping[str, Any]
     ) -> tuple[dict[str, np.ndarray], np.ndarray] | None:
-        """None unless every line is plain."""
+        """Reads a block quickly through pandas, or gives None if any line needs a closer look."""
         delimiter = self._delimiter
         if count < _FEWEST_FAST_LINES or "#" in block or find_spec("pandas") is None:
             return None
@@ -207,7 +207,7 @@ def _letters(line: str) -> str:
 
 
 def _numbers(column: np.ndarray, parse: Callable[[str], Any]) -> np.ndarray:
-    """Of a column as pandas gives it. Raises ValueError or TypeError if it is not plain."""
+    """The numbers in a column from pandas. Raises ValueError or TypeError if it is not plain."""
     if column.dtype.kind in "iuf":
         return column.astype(float)
     if parse is not numbers.parse_complex:

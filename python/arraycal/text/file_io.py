@@ -102,7 +102,7 @@ def with_plain_signs(text: str) -> str:
 
 
 def _say_guessed(path: Path, text: str) -> None:
-    """Comments may be in any code page."""
+    """Warns that the code page was guessed, unless only comments depend on the guess."""
     if "\0" not in text and (
         odd := re.search(r"^[^#!\n\x80-\uffff]*[\x80-\uffff].{0,30}", text, re.M)
     ):
@@ -114,7 +114,7 @@ def _say_guessed(path: Path, text: str) -> None:
 
 
 def is_text(path: Path) -> bool:
-    """By its start. Samples in any binary format soon hold a control character."""
+    """Judges by the file's start: samples in any binary format soon hold a control character."""
     with about(path), path.open("rb") as file:
         start = file.read(4096)
     encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "latin-1")
@@ -178,7 +178,7 @@ def require_writable(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
 
 
 def is_same_file(one: PathLike, other: PathLike) -> bool:
-    """By any spelling or link. Devices such as /dev/null take any number of writers."""
+    """Sees through spellings and links. Devices such as /dev/null take any number of writers."""
     one, other = (Path(os.path.realpath(as_path(path))) for path in (one, other))
     if one.exists() and other.exists():
         return one.is_file() and one.samefile(other)

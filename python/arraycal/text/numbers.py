@@ -10,7 +10,7 @@ from arraycal.errors import ArraycalError
 
 _DIGITS = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
 _LONGEST = 400
-"""Characters: enough for any double that is written without an exponent."""
+"""This many characters are enough for any double that is written without an exponent."""
 _NAN = re.compile(
     r"\(?[-+]?nan(\s*[-+]+\s*\w[\w.+-]*[ij]|[ij])?\)?|\(?[-+\d.e]+\s*[-+]+\s*nan[ij]\)?"
 )

@@ -14,12 +14,12 @@ from arraycal.text import file_io
 
 WORKBOOKS = "xlsx|xlsm"
 _TWO_NUMBERS = re.compile(r"[\dijN)]\t[-+(.\dN]")
-"""In neighbouring cells, as a sheet of notes does not have them."""
+"""Numbers in neighbouring cells tell a table from a sheet of notes."""
 _MOST_CELLS = 20_000_000
 
 
 def table_text(path: Path, sheet: str | None = None) -> str:
-    """Of a workbook, the sheet of that name, or the only one that holds a table."""
+    """A file's text. A workbook gives the named `sheet`, or the only one that holds a table."""
     if path.suffix[1:].lower() not in WORKBOOKS.split("|"):
         return file_io.read_text(path)
     openpyxl = checks.library("openpyxl")

@@ -99,7 +99,7 @@ def _layout(ports: int, sections: dict[str, str]) -> tuple[np.ndarray, np.ndarra
 
 
 def _without_noise_data(data: str) -> str:
-    """In version 1 they follow with no keyword, and start again at a lower frequency."""
+    """Cuts off noise parameters, which in version 1 show only by a lower frequency."""
     lines = [line.split() for line in data.split("\n") if line.strip()]
     for k in range(1, len(lines)):
         if len(lines[k]) == _NOISE_COLUMNS < len(lines[k - 1]):

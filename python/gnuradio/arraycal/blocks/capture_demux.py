@@ -128,7 +128,7 @@ class capture_demux(Block):
             self._recorder.close()
 
     def _pass_on_news(self, found_tags: list[Any], marks: list[Mark]) -> None:
-        """Of the radios, at once: a lock must not wait for the next sounding to end."""
+        """Reports a change of the radios at once, or a lock would outlast it by a sounding."""
         if any(mark.kind == events.CHANGED for mark in marks):
             self.publish("measurement", messages.radio_news_message(self._array, changed=True))
         for settings in tags.values_of(found_tags, tags.SETTINGS).values():

@@ -24,9 +24,9 @@ _SETTERS = (
 )
 _SETTLING_S = 0.01
 _TAG_PATIENCE_S = 1.5
-"""Longer than the receivers pause for a restart."""
+"""A setter waits this long for its tag, which is longer than the receivers pause for a restart."""
 _NOTICE_S = 0.05
-"""For the tag to reach the estimator, and its word `apply_calibration`."""
+"""The time for the tag to reach the estimator, and for that to tell `apply_calibration`."""
 _ONE_CHANGE_S = 0.1
 """Calls that follow each other so closely are one change, and only the first waits."""
 _NOT_YET = 1 << 62
@@ -105,7 +105,7 @@ class Watch:
             self._changed_at = time.monotonic()
 
     def note_tuning(self, block: Any, result: Any) -> None:
-        """In half duplex the timer makes up for each transmitter's digital mixer."""
+        """Notes a transmitter's new mixer frequency, which the half-duplex timer makes up for."""
         for radio in self._radios:
             for chain in radio.transmitters:
                 if chain.block is block:

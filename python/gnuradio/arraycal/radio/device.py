@@ -116,7 +116,7 @@ def gpio_bank_of(radio: Radio, board: int) -> str:
 
 
 def board_of_each_antenna(radio: Radio) -> list[int]:
-    """Its motherboard within the device."""
+    """The number, within the device, of the motherboard that each antenna is on."""
     counts = [len(radio.source.get_subdev_spec(board).split()) for board in radio.boards]
     board_of_channel = [board for board, count in enumerate(counts) for _ in range(count)]
     return [board_of_channel[channel] for channel in radio.device.rx_channels]
@@ -141,7 +141,7 @@ def keeps_phase(array: ArrayDescription, radio: Radio) -> bool:
 
 
 def identity_of(radio: Radio) -> dict[str, Any]:
-    """For a report."""
+    """What the radio says of its channels and references, for the survey's report."""
     source = radio.source
     return {
         "channels": [dict(source.get_usrp_info(chain.channel)) for chain in radio.receivers],

@@ -125,7 +125,7 @@ class half_duplex_timer(TimingBlock):
         return max(earliest, self._sent)
 
     def _send(self, first: int, outputs: Streams) -> None:
-        """All that lies in the next stretch of time, which holds at most one burst of a port."""
+        """Sends the next stretch of time, cut so as to hold at most one burst of a port."""
         waiting = {port: bursts[0] for port, bursts in enumerate(self._bursts) if bursts}
         step = min(available(outputs), _PIPE_STEP if self._mates else self._period)
         end = min(first + step, self._settled, *(burst.end for burst in waiting.values()))

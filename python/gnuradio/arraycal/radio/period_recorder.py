@@ -37,7 +37,7 @@ class period_recorder(Block):
         self.is_ready = threading.Event()
 
     def ask(self, earliest: int) -> None:
-        """For the first period, at that tick or later, that is sent and received without a gap."""
+        """Asks for the first period, from that tick on, that is sent and received without a gap."""
         self.is_ready.clear()
         self._filled = 0
         self._earliest = earliest

@@ -19,7 +19,7 @@ _SILENT_S = 0.5
 _EARLY_S = 0.02
 """Samples that come more than this before a start are not of that start."""
 _DRAINED_S = 0.15
-"""Longer than one call of a source waits for samples."""
+"""A source that is silent for this long is drained: one call of it waits less for samples."""
 _FIRST_TRIES = 3
 _log = logging.getLogger("arraycal.usrp_array")
 

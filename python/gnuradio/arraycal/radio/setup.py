@@ -178,7 +178,7 @@ def _await_reference(radio: Radio, board: int, sensor: str, is_gps: bool) -> Non
 
 
 def _set_gain(chain: Chain, wanted_db: float | None) -> None:
-    """None stands for the lowest."""
+    """Sets a chain's gain, or its lowest if `wanted_db` is None."""
     offered = chain.block.get_gain_range(chain.channel)
     low = offered.start()
     high = offered.stop()

@@ -10,7 +10,7 @@ from gnuradio.arraycal.support import pdu, tags
 from arraycal.description.array import ArrayDescription
 
 _USUAL_BANK = "FP0"
-"""With plain UHD blocks, where there is no device to ask."""
+"""The GPIO bank for use with plain UHD blocks, where there is no device to ask."""
 
 
 class Move(NamedTuple):
@@ -31,7 +31,7 @@ def pins_by_board(array: ArrayDescription, device: int) -> dict[int, int]:
 
 
 def moves_of(array: ArrayDescription, device: int) -> list[Move]:
-    """Only those that change a pin. A switch with nothing to do stays where it is."""
+    """The moves of one sounding that change a pin. An idle switch stays where it is."""
     boards = pins_by_board(array, device)
     if array.radio is None or not boards:
         return []

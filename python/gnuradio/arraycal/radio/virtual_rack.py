@@ -37,7 +37,7 @@ _HEEDED = (
     "recv_buff_size",
     "recv_frame_size",
 )
-"""Of a described device's `args`."""
+"""The keys of a described device's `args` that the virtual USRP acts on."""
 _serials = itertools.count()
 
 _B2XX = {
@@ -143,7 +143,7 @@ class VirtualRack:
         load_module()
 
     def args(self, device: int = 0) -> str:
-        """For a UHD source or sink."""
+        """The address with which a UHD source or sink opens this device."""
         given = self._options.get(device, {})
         args = [f"{DEVICE_TYPE},rack={self._path},device={device},serial={self._serial}"]
         args += [f"{key}={given[key]}" for key in _HEEDED if key in given]

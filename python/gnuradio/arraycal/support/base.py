@@ -158,7 +158,7 @@ class Block(KeptWhileConnected, gr.basic_block):
 
     @guarded(False, fatal=ArraycalError)
     def _run_or_fail(self, action: Callable[[], None]) -> bool:
-        """For what the flowgraph cannot go on without. Returns whether it succeeded."""
+        """Runs `action`, and ends the flowgraph if it fails. Returns whether it succeeded."""
         action()
         return True
 

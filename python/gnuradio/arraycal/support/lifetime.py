@@ -20,7 +20,7 @@ from gnuradio.arraycal import _native
 
 _kept: set["KeptWhileConnected"] = set()
 _quiet_from = 0.0
-"""On the monotonic clock: when the last message that `delay_exit` was told of has come."""
+"""By this time, on the monotonic clock, all messages that `delay_exit` was told of have come."""
 _causes: "weakref.WeakKeyDictionary[Any, str]" = weakref.WeakKeyDictionary()
 
 
@@ -57,7 +57,7 @@ class KeptWhileConnected:
 
 
 def delay_exit(seconds: float) -> None:
-    """For messages that are still on their way from a thread that nothing can stop.
+    """Keeps the process alive for messages on their way from a thread that nothing can stop.
 
     One that comes while the process unloads GNU Radio crashes it.
     """

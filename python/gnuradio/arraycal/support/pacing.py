@@ -22,7 +22,7 @@ _pacers: "weakref.WeakValueDictionary[int, Pacer]" = weakref.WeakValueDictionary
 
 
 def most_queued(array: ArrayDescription) -> int:
-    """In samples."""
+    """The most payload, in samples, that may wait between its correction and the air."""
     return round(traits_of(array.radio).most_queued_s * array.schedule.rate)
 
 
@@ -62,7 +62,7 @@ class Pacer:
             gate.open()
 
     def note_sounding(self, output: int, payload: int) -> None:
-        """One starts at that sample of the inserter's output, before that sample of payload."""
+        """Notes that a sounding starts at sample `output`, just before payload sample `payload`."""
         self._sounding = (output, payload)
 
     def want_output(self, end: int) -> None:
@@ -85,5 +85,5 @@ class Pacer:
 
 
 def pacer_before(block: Any) -> Pacer | None:
-    """That of the inserter which feeds a running block."""
+    """The pacer of the inserter that feeds a running block, if there is one."""
     return next((_pacers[each] for each in _native.ids_before(block) if each in _pacers), None)

@@ -66,7 +66,7 @@ def unpack(message: Any) -> tuple[dict[str, Any], np.ndarray]:
 
 
 def from_pmt(value: Any, depth: int = 0) -> Any:
-    """None for anything that `to_pmt` does not make."""
+    """The Python value of a PMT, or None for anything that `to_pmt` does not make."""
     if pmt.is_symbol(value):
         try:
             return pmt.symbol_to_string(value)

@@ -20,15 +20,15 @@ _STEPS_A_SAMPLE = 16
 
 class Change(enum.IntEnum):
     TUNED = 0
-    """With the new frequency."""
+    """The receivers were retuned. The change comes with the new frequency."""
     GAP = 1
-    """With the ports that have lost more samples there than others."""
+    """Samples were lost. The change comes with the ports that have lost more than others."""
     SWITCHED = 2
-    """With whether the source is now on."""
+    """The source was switched. The change comes with whether it is now on."""
 
 
 class SourceTimetable(NamedTuple):
-    """Of a source that is switched on at fixed times, in samples."""
+    """When a source that is switched at fixed times is on, in samples."""
 
     first: int
     on_time: int
@@ -49,7 +49,7 @@ class SourceTimetable(NamedTuple):
 
 
 class SourceSigns:
-    """Reads them off the streams, as changes in order of time.
+    """Reads retunes, gaps and switchings of the source off the streams, in order of time.
 
     Args:
         tag: the key of the tags that switch the source, if any do.
@@ -68,7 +68,7 @@ class SourceSigns:
     def changes(
         self, tags: list[list[Any]], first: int, position: int, count: int
     ) -> list[tuple[int, Change, Any]]:
-        """Among the next `count` samples, by their index.
+        """The changes among the next `count` samples, each with its index and its value.
 
         `tags` are each port's. The first sample has the offset `first` among them, and `position`
         on the schedule.
@@ -100,6 +100,6 @@ class SourceSigns:
         return self._clocks[port].lost_before(tag.offset, Fraction(steps, _STEPS_A_SAMPLE))
 
     def _out_of_step(self, lost: dict[int, int]) -> list[int]:
-        """Nothing is known of a port that has no timestamps."""
+        """The ports that lost more than others. One without timestamps is not judged."""
         least = min((lost.get(port, 0) for port in self._clocks), key=abs)
         return [port for port, count in lost.items() if count != least]

@@ -30,7 +30,7 @@ SETTINGS = "arraycal_settings"
 
 
 def key_of(kind: str) -> str:
-    """Of the tag that carries a kind of mark."""
+    """The key of the tag that carries a kind of mark."""
     return kind if kind in (events.TIME, events.TUNED) else f"arraycal_{kind}"
 
 
@@ -91,5 +91,5 @@ def lengths_of(tags: list[Any], key: str) -> dict[int, int]:
 
 
 def values_of(tags: list[Any], key: str) -> dict[int, Any]:
-    """Of the tags with that key, by offset."""
+    """The values of the tags with that key, by offset."""
     return {tag.offset: pdu.from_pmt(tag.value) for tag in tags if str(tag.key) == key}
