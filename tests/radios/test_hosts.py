@@ -17,7 +17,7 @@ from gnuradio.arraycal.support import messages
 
 import arraycal as ac
 from arraycal.capture.demultiplexer import Demultiplexer
-from arraycal.hosts.merger import Merger
+from arraycal.hosts import Merger
 from arraycal.simulation.channel import Channel
 from arraycal.simulation.stream import ChannelStream
 from flowgraphs import COMMAND, Inbox, pdu, post, running, wait_for

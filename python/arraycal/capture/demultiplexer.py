@@ -14,9 +14,8 @@ from arraycal.capture.events import Dropped, Event, Mark, Sounding
 from arraycal.capture.lost_links import LostLinkQueue, LostLinkSearch
 from arraycal.capture.receive_plan import ReceivePlan
 from arraycal.capture.sample_buffer import SampleBuffer
-from arraycal.capture.search import Search
+from arraycal.capture.search import OffsetSearch, Search
 from arraycal.capture.sums import Kernel, window_sums
-from arraycal.capture.wide_search import OffsetSearch
 from arraycal.capture.windows import Analyser, Collector
 from arraycal.core import catalogue, thresholds
 from arraycal.core.findings import Finding, found

@@ -14,7 +14,7 @@ import numpy as np
 from arraycal.capture.assembly import Assembled
 from arraycal.capture.receive_plan import ReceivePlan
 from arraycal.capture.sample_buffer import SampleBuffer
-from arraycal.capture.wide_search import Arrival, Stretch
+from arraycal.capture.search import Arrival, Stretch
 from arraycal.core import catalogue, graph, thresholds
 from arraycal.core.findings import Finding, edge_names, found, hertz_in_words
 from arraycal.estimation.clocks import Offsets, clock_offsets

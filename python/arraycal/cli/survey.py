@@ -21,7 +21,7 @@ from arraycal.files import outputs
 from arraycal.survey import report
 from arraycal.survey.probe import probe_for, with_rack_fixed, with_references
 from arraycal.survey.proposal import propose
-from arraycal.survey.ramp import CEILING_BELOW_TOP_DB
+from arraycal.survey.readings import CEILING_BELOW_TOP_DB
 from arraycal.text import file_io
 from arraycal.text.yaml_text import dump_yaml
 from arraycal.version import __version__

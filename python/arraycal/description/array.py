@@ -14,7 +14,6 @@ import numpy as np
 from arraycal.core.gains import checked_reference_gains
 from arraycal.core.settings import RadioSettings
 from arraycal.core.wiring import Wiring, board_labels
-from arraycal.description.durations import in_own_units, warn_of_bare_numbers
 from arraycal.description.radio import traits_of
 from arraycal.description.sections import (
     FORMAT_VERSION,
@@ -22,6 +21,8 @@ from arraycal.description.sections import (
     Host,
     LineResponse,
     hosts_of,
+    in_own_units,
+    warn_of_bare_numbers,
 )
 from arraycal.errors import ArraycalError
 from arraycal.sounding.schedule import Schedule

@@ -24,7 +24,7 @@ from arraycal.files.measured import Measured
 from arraycal.files.reading import ReadOptions
 from arraycal.files.recording import Recording
 from arraycal.text import file_io, touchstone
-from arraycal.text.sheets import WORKBOOKS
+from arraycal.text.delimited import WORKBOOKS
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,7 @@ from arraycal.files.columns import ValueColumns, refuse_rows
 from arraycal.files.measured import require_hertz
 from arraycal.support import limits
 from arraycal.text import numbers
-from arraycal.text.delimited import Table
-from arraycal.text.sheets import table_text
+from arraycal.text.delimited import Table, table_text
 
 _NAMES = ("c", "alpha", "beta")
 _NOTES = "note|remark|comment|name|label|serial|date|unnamed"

@@ -19,7 +19,7 @@ from arraycal.files.measured import Measured
 from arraycal.files.reading import ReadOptions
 from arraycal.support import checks, limits
 from arraycal.text import file_io
-from arraycal.text.sheets import require_unpackable
+from arraycal.text.delimited import require_unpackable
 from arraycal.text.touchstone import read_touchstone
 
 AXES = ("rx", "tx", "frequency", "sounding")

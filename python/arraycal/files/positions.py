@@ -9,8 +9,7 @@ import numpy as np
 from arraycal.errors import ArraycalError
 from arraycal.files.columns import Parsers, in_column_unit, refuse_rows
 from arraycal.text import file_io, numbers
-from arraycal.text.delimited import Table
-from arraycal.text.sheets import table_text
+from arraycal.text.delimited import Table, table_text
 
 _ROLES = {axis: f"{axis}([cm]?m)?" for axis in "xyz"} | {"antenna": "antenna", "ports": "ports"}
 

@@ -43,7 +43,6 @@ class Recorder:
         self.meta_path, self._data_path = recording_paths(path)
         outputs.require_safe(recording_outputs(path))
         self._is_replacing = self._data_path.exists()
-        self._frequency = array.sounding.frequency
         self._global: dict[str, Any] = {
             "core:datatype": "cf32_le",
             "core:sample_rate": array.sounding.sample_rate,
@@ -54,8 +53,10 @@ class Recorder:
             "arraycal:host": host,
             "arraycal:timed": False,
         }
-        self._captures: dict[int, dict[str, Any]] = {0: {}}
-        self._annotations: list[dict[str, Any]] = []
+        self._captures: list[dict[str, Any]] = [{"core:sample_start": 0}]
+        if array.sounding.frequency is not None:
+            self._captures[0]["core:frequency"] = array.sounding.frequency
+        self._notes: list[dict[str, Any]] = []
         self._cleared = 0
         self._file: BinaryIO | None = None
         self._updated_at = -np.inf
@@ -97,34 +98,29 @@ class Recorder:
             return
         self._is_current = False
         if mark.kind == events.TIME:
-            self._captures.setdefault(mark.offset, {})["core:global_index"] = mark.tick
+            self._capture_at(mark.offset)["core:global_index"] = mark.tick
         elif mark.kind == events.TUNED:
-            self._captures.setdefault(mark.offset, {})["core:frequency"] = mark.tick
+            self._capture_at(mark.offset)["core:frequency"] = mark.tick
         elif mark.kind == events.IDEAL:
             self._global["arraycal:ideal"] = True
         elif mark.kind == events.TIMED:
             self._global["arraycal:timed"] = True
         else:
             place = {"core:sample_start": mark.offset, "core:label": mark.kind}
-            self._annotations.append(place | {"arraycal:tick": mark.tick})
+            self._notes.append(place | {"arraycal:tick": mark.tick})
+
+    def _capture_at(self, start: int) -> dict[str, Any]:
+        """A new capture repeats what still holds, or it would say that time had gone back."""
+        last = self._captures[-1]
+        if (later := start - last["core:sample_start"]) > 0:
+            self._captures.append(new := last | {"core:sample_start": start})
+            new.pop("core:datetime", None)
+            if "core:global_index" in new:
+                new["core:global_index"] += later
+        return self._captures[-1]
 
     def _write_metadata(self) -> None:
-        # A capture that left these out would say that time had gone back, or have no frequency.
-        captures = []
-        frequency = self._frequency
-        ahead = None
-        for start, given in self._captures.items():
-            frequency = given.get("core:frequency", frequency)
-            ahead = given["core:global_index"] - start if "core:global_index" in given else ahead
-            known = {
-                "core:frequency": frequency,
-                "core:global_index": None if ahead is None else start + ahead,
-            }
-            captures.append(
-                {"core:sample_start": start, **given}
-                | {key: value for key, value in known.items() if value is not None}
-            )
-        metadata = {"global": self._global, "captures": captures, "annotations": self._annotations}
+        metadata = {"global": self._global, "captures": self._captures, "annotations": self._notes}
         file_io.write_text(self.meta_path, self._sigmf.SigMFFile(metadata).dumps())
         self._updated_at = time.monotonic()
         self._is_current = True

@@ -2,7 +2,6 @@
 """Measurements saved as text, in a table or a bare matrix, and telling those from samples."""
 
 import contextlib
-import csv
 import re
 from pathlib import Path
 
@@ -17,8 +16,7 @@ from arraycal.files.recording import Recording
 from arraycal.files.text_samples import samples_in
 from arraycal.support import checks, limits
 from arraycal.text import file_io, numbers
-from arraycal.text.delimited import NoHeader, Table
-from arraycal.text.sheets import table_text
+from arraycal.text.delimited import NoHeader, Table, cells_of, table_text
 
 _ROLES = {
     "rx": "rx|receiver",
@@ -67,7 +65,12 @@ def read_table(path: Path, options: ReadOptions = DEFAULTS) -> Measured | Record
         unused = [name for role, name in table.headings.items() if role not in cells]
         unused += table.unknown
         if len(value.roles) == 1 and not np.nan_to_num(y.imag).any():
-            _doubt_real(y.real, unused, table.line)
+            if unused:
+                raise ArraycalError(
+                    f"line {table.line}: the values are real, and {checks.listed(unused)} may hold "
+                    "their phase. Name that column deg, rad or im, or remove it"
+                )
+            doubt_real(y.real)
         if unused:
             columns.warn_of_unused(path, unused)
         return _laid_out(table, cells, lines, y, options.antennas)
@@ -117,15 +120,6 @@ def _label(text: str) -> float:
         return numbers.parse_real(text)
     except ArraycalError:
         return float(_FIRST_NAME + hash(text) % _FIRST_NAME)
-
-
-def _doubt_real(values: np.ndarray, unused: list[str], line: int) -> None:
-    if unused:
-        raise ArraycalError(
-            f"line {line}: the values are real, and {checks.listed(unused)} may hold their phase. "
-            "Name that column deg, rad or im, or remove it"
-        )
-    doubt_real(values)
 
 
 def _laid_out(
@@ -260,17 +254,10 @@ def _rows(text: str) -> Rows:
     lines = {k: line.strip(" ") for k, line in enumerate(text.split("\n"), 1)}
     lines = {k: line for k, line in lines.items() if line.strip() and line[0] not in "#%"}
     last = next(reversed(lines.values()), "")
-    delimiter = next((each for each in "\t;," if each in last), None)
-    try:
-        return {k: _cells(line, delimiter) for k, line in lines.items()}
-    except csv.Error as error:
-        raise ArraycalError(str(error)) from None
-
-
-def _cells(line: str, delimiter: str | None) -> list[str]:
-    if delimiter is None:  # MATLAB's display puts spaces round the sign before an imaginary part
-        return re.sub(r" ([-+]) ", r"\1", line).split()
-    return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter))]
+    delimiter = next((each for each in "\t;," if each in last), " ")
+    if delimiter == " ":  # MATLAB's display puts spaces round the sign before an imaginary part
+        lines = {k: re.sub(r" ([-+]) ", r"\1", line) for k, line in lines.items()}
+    return {k: cells_of(line, delimiter) for k, line in lines.items()}
 
 
 def _without_title(rows: Rows) -> Rows:

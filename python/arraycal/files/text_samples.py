@@ -5,7 +5,6 @@ They are converted once, and then read like any others.
 """
 
 import contextlib
-import csv
 import itertools
 import logging
 import math
@@ -26,8 +25,7 @@ from arraycal.files.reading import ReadOptions
 from arraycal.files.recording import Recording, SampleFile
 from arraycal.support import checks, limits
 from arraycal.text import file_io, numbers
-from arraycal.text.delimited import Table
-from arraycal.text.sheets import table_text
+from arraycal.text.delimited import Table, cells_of, table_text
 
 _LINES_LOOKED_AT = 400
 _UNIT = r"[mun]?[vs]|volts?|seconds?|sequence|counts?|[(\[].*[)\]]|-?"
@@ -67,10 +65,10 @@ class Grid(Table):
     ) -> None:
         self._lines = lines
         roles = [str(k) if is_number else "" for k, is_number in enumerate(shape)]
-        if _cells(lines[first], delimiter) == roles and "." in "".join(lines[first : first + 9]):
+        if cells_of(lines[first], delimiter) == roles and "." in "".join(lines[first : first + 9]):
             first += 1  # pandas has numbered the columns
         self._lay_out(text, first, delimiter, roles)
-        above = [_cells(line.lstrip("#% ").lower(), delimiter) for line in lines[:first]]
+        above = [cells_of(line.lstrip("#% ").lower(), delimiter) for line in lines[:first]]
         titles = _titles(list(filter(any, above)), max(self._columns.values()) + 1)
         self.titles = {role: titles[k] for role, k in self._columns.items()}
         self.is_complex = _has_complex("\n".join(lines[first:]))
@@ -84,26 +82,17 @@ def find_grid(text: str) -> Grid | None:
         if commonest := Counter(filter(None, shapes)).most_common(1):
             shape = commonest[0][0]
             first = shapes.index(shape)
-            while first and _is_damaged_row(_cells(lines[first - 1], delimiter), shape):
+            while first and _is_damaged_row(cells_of(lines[first - 1], delimiter), shape):
                 first -= 1  # to be refused, and not passed over as a title
             return Grid(text.rstrip(), lines, first, delimiter, shape)
     return None
-
-
-def _cells(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        return line.split()
-    try:
-        return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter), [])]
-    except csv.Error:
-        return []
 
 
 def _shape(line: str, delimiter: str) -> Shape:
     """Which cells of a line hold numbers; empty if the line is not a row of numbers."""
     if line.startswith(("#", "%")):
         return ()
-    shape = tuple(map(_is_number, _cells(line, delimiter)))
+    shape = tuple(map(_is_number, cells_of(line, delimiter)))
     return shape if sum(shape) >= (1 if _has_complex(line) else 2) else ()
 
 

@@ -10,10 +10,8 @@ import numpy as np
 from arraycal.description.array import ArrayDescription
 from arraycal.description.devices import boards_of, radio_of
 from arraycal.support import checks
-from arraycal.survey.links import pairs_in
-from arraycal.survey.proposal import Clocks, Proposal
-from arraycal.survey.ramp import Step
-from arraycal.survey.readings import Readings
+from arraycal.survey.proposal import Clocks, Proposal, pairs_in
+from arraycal.survey.readings import Readings, Step
 
 
 def caution(array: ArrayDescription) -> str:

@@ -17,7 +17,7 @@ from arraycal.core.findings import Finding, found
 from arraycal.description.array import ArrayLike, files_of, load_array
 from arraycal.description.radio import traits_of
 from arraycal.errors import ArraycalError
-from arraycal.hosts.merger import Merger
+from arraycal.hosts import Merger
 from arraycal.tracking.calibrator import Calibrator
 from arraycal.tracking.watchdog import Watchdog
 

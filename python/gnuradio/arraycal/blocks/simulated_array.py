@@ -51,7 +51,7 @@ class simulated_array(Block):
     def general_work(self, inputs: Streams, outputs: Streams) -> int:
         count = min(available(inputs, outputs), max(_SAMPLES_AT_ONCE // len(inputs), 4096))
         if self.nitems_written(0) == 0 and self.channel.is_ideal:
-            self.tag(0, 0, f"arraycal_{events.IDEAL}", pmt.from_long(0))
+            self.tag(0, 0, tags.key_of(events.IDEAL), pmt.from_long(0))
         starts = tags.lengths_of(self.get_tags_in_window(0, 0, count), tags.SOUNDING)
         received = self._stream([stream[:count] for stream in inputs], list(starts))
         for output, samples in zip(outputs, received, strict=True):
