@@ -64,13 +64,12 @@ def here(tmp_path, monkeypatch):
 
 
 @pytest.fixture(scope="session")
-def grcc(tmp_path_factory):
+def grcc():
     """Compiles flowgraphs. All workers share a home, since filling GRC's cache takes seconds."""
     from flowgraphs import execute  # only some tests need GNU Radio
 
-    own = tmp_path_factory.getbasetemp()
-    home = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "home"
-    home.mkdir(exist_ok=True)
+    home = TESTS.parent / "build" / "grc-home"
+    home.mkdir(parents=True, exist_ok=True)
     paths = {"GRC_BLOCKS_PATH": str(TESTS.parent / "grc"), "HOME": str(home)}
 
     def compile_into(folder, *sources):

@@ -6,6 +6,7 @@ from gnuradio import arraycal, gr
 
 import arraycal as ac
 from flowgraphs import Inbox, drain, feed, post, run
+from marks import slow
 
 
 def calibrate(array, frames=2, **options):
@@ -23,7 +24,12 @@ def assert_right(whole, state="locked"):
 
 @pytest.mark.parametrize(
     ("wiring", "access"),
-    [("star", "sequential"), ("combined", "coded"), ("chain", "parallel"), ("chain", "switched")],
+    [
+        slow("star", "sequential"),
+        ("combined", "coded"),
+        ("chain", "parallel"),
+        ("chain", "switched"),
+    ],
 )
 def test_the_papers_128_antennas_run_as_a_flowgraph(wiring, access):
     array = {"antennas": 128, "reference": 64, "wiring": wiring, "sounding": {"access": access}}

@@ -28,7 +28,10 @@ def examples(page):
 
 def case_of(page):
     has_radios = any(re.search("virtual|--usrp", text) for _, text in examples(page))
-    return pytest.param(page, id=page.stem, marks=[pytest.mark.real_time] * has_radios)
+    marks = [pytest.mark.real_time] if has_radios else []
+    if page.stem in ("accuracy", "several-hosts"):  # quick tests run the same commands
+        marks.append(pytest.mark.slow)
+    return pytest.param(page, id=page.stem, marks=marks)
 
 
 @pytest.mark.parametrize("page", [case_of(page) for page in PAGES if examples(page)])

@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 from flowgraphs import COMMAND, execute, wait_for
+from marks import slow
 
 INTERRUPTED = 130
 PRESS = """
@@ -79,7 +80,7 @@ def pressed(process):
 
 
 @pytest.mark.real_time
-@pytest.mark.parametrize("after_s", [0, 0.35, 0.7, 1.05])
+@pytest.mark.parametrize("after_s", [0, slow(0.35), 0.7, slow(1.05)])
 def test_at_any_time_while_it_starts(after_s, tmp_path):
     process = started("demo -n 9999", tmp_path)
     # Python's own start-up is beyond our reach, so the clock runs from our first import.

@@ -18,6 +18,7 @@ from arraycal.replay import replay
 from arraycal.simulation.channel import Channel
 from arraycal.simulation.stream import ChannelStream
 from flowgraphs import ROOT
+from marks import slow
 
 SAMPLE = ROOT / "tests/files/samples/recording-1.sigmf-meta"
 ARRAY = ac.load_array("example:star")
@@ -109,9 +110,10 @@ def test_a_recording_cut_short_yields_the_soundings_that_it_holds(tmp_path):
         Recorder(tmp_path / "r.sigmf-meta", ARRAY)
 
 
-def test_replay_takes_constant_memory(tmp_path):
+@pytest.mark.parametrize("longer", [40, slow(90)])
+def test_replay_takes_constant_memory(longer, tmp_path):
     peaks = []
-    for repeats in (15, 90):
+    for repeats in (15, longer):
         write_samples(tmp_path / "r.cf32", np.tile(HEARD, repeats), "cf32_le")
         tracemalloc.start()
         assert (

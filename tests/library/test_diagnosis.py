@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import arraycal as ac
+from marks import slow
 from synthetic import Truth, gaussian, grid, kinds, matrix, noisy, random_gains, ring
 
 NOISE = 10**-2.5
@@ -60,7 +61,7 @@ def assert_rest_is_calibrated(found, truth, faulty=()):
     assert abs(found.weights()).max() < 14 * np.median(abs(found.weights()[well])) < 100
 
 
-@pytest.mark.parametrize("h_stated", [True, False])
+@pytest.mark.parametrize("h_stated", [slow(True), False])
 def test_99_percent_of_single_faults_are_named(h_stated):
     rng, right = np.random.default_rng(27), 0
     for trial in range(1000):
@@ -72,7 +73,7 @@ def test_99_percent_of_single_faults_are_named(h_stated):
     assert right >= 990
 
 
-@pytest.mark.parametrize("h_stated", [True, False])
+@pytest.mark.parametrize("h_stated", [True, slow(False)])
 def test_at_most_1_percent_of_healthy_soundings_raise_a_finding(h_stated):
     rng, raised = np.random.default_rng(28), 0
     for trial in range(1000):
@@ -172,7 +173,7 @@ def test_clipped_and_missing_rows_are_named_and_left_out():
 
 
 @pytest.mark.parametrize("noise_var", [None, 1e-4, NOISE])
-@pytest.mark.parametrize("M", [6, 8, 16])
+@pytest.mark.parametrize("M", [6, 8, slow(16)])
 def test_a_random_matrix_does_not_fit_and_gives_no_coefficients(M, noise_var):
     rng = np.random.default_rng(36)
     for _ in range(20):

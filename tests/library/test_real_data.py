@@ -123,6 +123,7 @@ def plain_least_squares(Y, links):
     return np.vstack([np.ones(len(A)), others[..., 0].T])
 
 
+@pytest.mark.slow
 def test_no_wifi_antenna_is_muted_and_links_left_out_are_predicted(data):
     links, errors = list(itertools.product(range(4), range(4, 8))), []
     for path in sorted((data / "wifi-two-way").glob("*.npz")):

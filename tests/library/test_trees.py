@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 import arraycal as ac
 from arraycal.study.experiments import mse_and_bound, standard_wirings
+from marks import slow
 from synthetic import Truth, kinds, matrix, noisy, random_gains, random_tree
 
 
@@ -38,8 +39,8 @@ def test_the_recursion_is_the_papers_on_any_tree_with_unequal_lines(seed, antenn
         ("star", "relative", (1.2, 1.01, 1.00)),
         ("combined", "full", (1.6, 1.04, 1.00)),
         ("combined", "relative", (2.2, 1.07, 1.01)),
-        ("chain", "full", (None, 1.25, 1.02)),
-        ("chain", "relative", (None, 1.6, 1.05)),
+        slow("chain", "full", (None, 1.25, 1.02)),
+        slow("chain", "relative", (None, 1.6, 1.05)),
     ],
 )
 def test_mse_over_crlb_with_128_antennas(name, mode, expected):

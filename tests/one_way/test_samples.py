@@ -19,6 +19,7 @@ def assert_right(found, beta, delay=None, most_deg=0.5, most_samples=0.02):
         assert abs(found.delay_s("beta") - delay).max() < most_samples
 
 
+@pytest.mark.slow
 def test_five_receivers_at_ten_db_are_at_the_bound_with_honest_bars():
     covered, ratios = [], []
     for seed in range(200):

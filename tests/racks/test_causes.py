@@ -11,6 +11,7 @@ from arraycal.capture.events import Sounding
 from arraycal.simulation.channel import Channel
 from arraycal.simulation.stream import ChannelStream
 from flawed import error_in_bars, rack, sounded
+from marks import slow
 from synthetic import Chains, Truth, kinds, matrix, noisy
 
 
@@ -27,10 +28,8 @@ def replayed(array, spoil, count=5, seed=0):
     return calibrator
 
 
-@pytest.mark.parametrize(
-    "wiring", ["star", pytest.param([[0, 2], [0, 3], [1, 2]], marks=pytest.mark.slow)]
-)
-@pytest.mark.parametrize("hertz", [10, 100, -1000, 10_000])
+@pytest.mark.parametrize("wiring", ["star", slow([[0, 2], [0, 3], [1, 2]])])
+@pytest.mark.parametrize("hertz", [10, slow(100), -1000, slow(10_000)])
 def test_a_board_on_another_clock_is_named_with_the_hertz(wiring, hertz):
     array = rack(wiring, board_offsets=[0, hertz])
     status = replayed(array, lambda heard: heard, 14).status

@@ -7,11 +7,8 @@ from benchmarks import clocks
 
 import arraycal as ac
 from arraycal.estimation.clocks import AverageOffsets, Offsets, clock_offsets
+from marks import slow
 from synthetic import matrix, noisy
-
-
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 @pytest.mark.parametrize(

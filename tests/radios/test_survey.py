@@ -32,6 +32,11 @@ def surveyed(folder, *options, radio=None, wiring=None, **simulation):
     return done, json.loads((folder / "o.survey.json").read_text())
 
 
+def assert_rises_gently(ramp):
+    gains = [step["tx_gain_db"] for step in ramp["steps"]]
+    assert gains[0] == 0 and np.diff(gains).max() <= 6
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1])
 def test_an_unknown_rack_locks_with_no_editing(seed):
@@ -52,6 +57,7 @@ def test_it_measures_what_the_rack_hides_and_corrects_a_wrong_wiring(tmp_path, c
     readings, array = report["readings"], ac.load_array(tmp_path / "o.yml")
     assert report["clocks"]["loop_delay"] == pytest.approx(900.5, abs=0.2)
     assert report["clocks"]["late"] == pytest.approx([0, 0, 3, 3], abs=0.05)
+    assert_rises_gently(readings["ramp"])
     assert 1.2e-3 < readings["settling_s"] < 4e-3  # from 12% to 1% takes 2.5 time constants
     assert all(0.2 < db < 0.9 for db in readings["compression_db"])
     assert np.all(np.subtract(readings["interference_db"], readings["noise_db"]) > 0)
@@ -63,11 +69,11 @@ def test_it_measures_what_the_rack_hides_and_corrects_a_wrong_wiring(tmp_path, c
     assert "PASSED" in printed(capsys, "demo", "--usrp", "-a", tmp_path / "o.yml")
 
 
+@pytest.mark.slow
 def test_the_gain_rises_from_the_lowest_and_stops_short_of_full_scale(tmp_path):
     _, report = surveyed(tmp_path, "--snr-db", 5, leakage_db=38, tx_gain_db=14)
     ramp = report["readings"]["ramp"]
-    gains = [step["tx_gain_db"] for step in ramp["steps"]]
-    assert gains[0] == 0 and np.diff(gains).max() <= 6
+    assert_rises_gently(ramp)
     assert {step["rx_gain_db"] for step in ramp["steps"]} == {30}
     assert -8 < max(max(step["peak_db"]) for step in ramp["steps"]) < -5
     assert "full scale" in ramp["stopped_by"]
