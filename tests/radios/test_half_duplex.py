@@ -6,7 +6,7 @@ import pytest
 from gnuradio import arraycal, blocks, gr
 
 import arraycal as ac
-from arraycal.description.usrp_models import MODELS
+from arraycal.description.radio import MODELS
 from commands import printed, solved
 from flowgraphs import drain, running, wait_for
 from live import Live, described

@@ -117,14 +117,10 @@ class ReceivePlan:
         size = max(_BATCH_SAMPLES // schedule.window, 8)
         bounds = [*first_reception[::size], len(window)]
         keeps = len(window) * len(schedule.tones) <= _CACHED_TONES
-        return [
-            Batch(
-                self.port[low:high][opens[low:high]],
-                self.offset[low:high][opens[low:high]],
-                window[low:high] - window[low],
-                self.transmission[low:high],
-                schedule,
-                keeps,
-            )
-            for low, high in itertools.pairwise(bounds)
-        ]
+        batches = []
+        for low, high in itertools.pairwise(bounds):
+            firsts = low + np.flatnonzero(opens[low:high])
+            windows = self.port[firsts], self.offset[firsts]
+            receptions = window[low:high] - window[low], self.transmission[low:high]
+            batches.append(Batch(*windows, *receptions, schedule, keeps))
+        return batches

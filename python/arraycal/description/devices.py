@@ -99,11 +99,8 @@ def uhd_options(array: ArrayDescription, device: Device) -> dict[str, str]:
     options |= {key: str(size) for key, size in _buffers(array, device).items() if key not in given}
     lo_hz = _lo_hz(array)
     is_low = radio.facts.has_daughterboards and lo_hz < _UBX_LEAST_DIVISOR * _UBX_CLOCK_HZ
-    if (
-        is_low
-        and "dboard_clock_rate" not in given
-        and _x310_clock_hz(radio, device) == _X310_CLOCK_HZ
-    ):
+    needs_slow_clock = is_low and _x310_clock_hz(radio, device) == _X310_CLOCK_HZ
+    if needs_slow_clock and "dboard_clock_rate" not in given:
         options["dboard_clock_rate"] = f"{_UBX_SLOW_CLOCK_HZ:.15g}"  # see `ubx_keeps_phase`
     if radio.lo_sharing == "external":
         options |= {"rx_lo_source": "external", "tx_lo_source": "external"}

@@ -5,7 +5,6 @@ docs/description.md gives the meaning of each key.
 """
 
 import contextlib
-import logging
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from ipaddress import IPv4Address
@@ -219,17 +218,16 @@ def in_own_units(
 
 def warn_of_bare_numbers(data: dict[str, Any], subject: object) -> None:
     """Warns of numbers without a unit that were probably meant in another. `data` must be valid."""
-    log = logging.getLogger("arraycal")
     for place, value in _stated_durations(data):
         number = _bare_number(value)
         if place not in _LENGTHS and number > _LONGEST_BARE_S.get(place[-1], 10):
-            log.warning(
+            checks.warn(
                 "%s: `%s` has no unit, and so is %g seconds. Write `%g samples` if you mean those, "
                 "or `%g s`.",
                 *(subject, ".".join(place), number, number, number),
             )
     if 0 < (hertz := _bare_number(_value_at(data, ("sounding", "frequency")))) < _LOWEST_BARE_HZ:
-        log.warning("%s: `sounding.frequency` has no unit, and so is %g Hz.", subject, hertz)
+        checks.warn("%s: `sounding.frequency` has no unit, and so is %g Hz.", subject, hertz)
 
 
 def _stated_durations(data: dict[str, Any]) -> Iterator[tuple[tuple[str, ...], Any]]:

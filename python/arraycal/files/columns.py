@@ -2,7 +2,6 @@
 """The columns that tables of measurements and of gains have in common."""
 
 import functools
-import logging
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -136,7 +135,7 @@ def listed_columns(table: Table) -> str:
 
 
 def warn_of_unused(path: Path, headings: list[str]) -> None:
-    logging.getLogger("arraycal").warning("%s: columns not used: %a", path, checks.listed(headings))
+    checks.warn("%s: columns not used: %a", path, checks.listed(headings))
 
 
 def _power_of(name: str) -> int | None:

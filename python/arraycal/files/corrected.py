@@ -5,7 +5,6 @@ import contextlib
 import hashlib
 import itertools
 import json
-import logging
 import re
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from pathlib import Path
@@ -21,7 +20,6 @@ from arraycal.files.sigmf import COLLECTION, META, first_index
 from arraycal.support import checks
 from arraycal.text import file_io
 
-_log = logging.getLogger("arraycal")
 Document = dict[str, Any]
 _START, _COUNT = "core:sample_start", "core:sample_count"
 _INDEX, _TIME = "core:global_index", "core:datetime"
@@ -121,7 +119,7 @@ def _finite(chunks: Iterable[np.ndarray], name: str) -> Generator[np.ndarray, No
             yield np.where(is_bad, np.complex64(0), chunk) if is_bad.any() else chunk
     finally:
         if count:
-            _log.warning("%a: samples that are NaN or infinite were taken as 0: %d.", name, count)
+            checks.warn("%a: samples that are NaN or infinite were taken as 0: %d.", name, count)
 
 
 def _corrected_metadata(
@@ -187,7 +185,7 @@ def _later(capture: Document, samples: int, rate: float | None) -> Document:
             began = np.datetime64(re.sub(r"(Z|\+00:00)$", "", str(text)), "ns")
             capture[_TIME] = f"{began + np.timedelta64(round(1e9 * samples / (rate or 0)), 'ns')}Z"
         except (ValueError, ZeroDivisionError):
-            _log.warning("The time %a is left out: it is unreadable, or there is no rate.", text)
+            checks.warn("The time %a is left out: it is unreadable, or there is no rate.", text)
     return capture
 
 
@@ -206,5 +204,5 @@ def _annotations(old: Document, origin: int, first: int, count: int) -> list[Doc
         if start < count:
             kept.append(note | moved)
     if lost := len(notes) - len(kept):
-        _log.warning("Annotations on samples that are left out go with them: %d.", lost)
+        checks.warn("Annotations on samples that are left out go with them: %d.", lost)
     return kept

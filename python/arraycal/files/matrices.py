@@ -5,7 +5,6 @@ Each loader gives a file's arrays of numbers by name. Those in a struct are name
 """
 
 import io
-import logging
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -75,8 +74,7 @@ def _measured(arrays: Arrays, path: Path, options: ReadOptions) -> Measured:
                 "counts soundings, say so with --axes rx,tx,sounding"
             )
     if unused:
-        log = logging.getLogger("arraycal")
-        log.warning("%s: variables not used: %a", path, checks.listed(unused))
+        checks.warn("%s: variables not used: %a", path, checks.listed(unused))
     return Measured.of_matrix(Y, noise_var, freq_hz)
 
 
@@ -103,18 +101,13 @@ def _chosen(arrays: Arrays, wanted: str | None) -> str:
 
 def _beside(arrays: Arrays, name: str, pattern: str) -> str | None:
     """The variable of such a name in the same struct or group, or else in one above it."""
-    found = [
-        key
-        for key in arrays
-        if key != name
-        and re.fullmatch(pattern, _plain(key))
-        and name.startswith(key[: key.rfind(".") + 1])
-    ]
-    return max(
-        found,
-        key=lambda key: (key.count("."), arrays[key].size, _plain(key) == "freqhz"),
-        default=None,
-    )
+    named = [key for key in arrays if key != name and re.fullmatch(pattern, _plain(key))]
+    in_reach = [key for key in named if name.startswith(key[: key.rfind(".") + 1])]
+
+    def preference(key: str) -> tuple[int, int, bool]:
+        return key.count("."), arrays[key].size, _plain(key) == "freqhz"
+
+    return max(in_reach, key=preference, default=None)
 
 
 def _plain(name: str) -> str:

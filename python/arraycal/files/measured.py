@@ -1,7 +1,6 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """What a table or a matrix file holds: one sounding or several, of an array of any kind."""
 
-import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -120,7 +119,7 @@ def require_hertz(freq_hz: np.ndarray) -> None:
             "them in hertz, or name them freq_ghz or freq_mhz"
         )
     if low > 0 and high < _LOWEST_RADIO_HZ:
-        logging.getLogger("arraycal").warning("The frequencies are taken as hertz: %g Hz.", high)
+        checks.warn("The frequencies are taken as hertz: %g Hz.", high)
 
 
 def _with_all_axes(values: np.ndarray) -> np.ndarray:
@@ -134,6 +133,4 @@ def doubt_real(values: np.ndarray) -> None:
             "the values are real and negative, like levels in dB, which have no phase. Give "
             "complex gains: 10 ** (dB / 20) * exp(1j * radians)"
         )
-    logging.getLogger("arraycal").warning(
-        "The values are real. They are taken as linear gains with no phase, not as dB."
-    )
+    checks.warn("The values are real. They are taken as linear gains with no phase, not as dB.")

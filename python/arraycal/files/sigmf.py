@@ -1,7 +1,6 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Opening SigMF recordings, Collections and archives."""
 
-import logging
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -113,11 +112,8 @@ def _open_archive(path: Path, options: ReadOptions) -> list[Recording]:
         held = checks.listed(PurePosixPath(name).stem for name in recordings) or "no recording"
         raise ArraycalError(f"the archive holds {held}: name one with --variable")
     if len(parts) > 1:
-        logging.getLogger("arraycal").warning(
-            "%s: its recordings are taken as the channels, in this order: %a",
-            path,
-            ", ".join(recordings),
-        )
+        order = ", ".join(recordings)
+        checks.warn("%s: its recordings are taken as the channels, in this order: %a", path, order)
     return parts
 
 

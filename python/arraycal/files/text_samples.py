@@ -6,7 +6,6 @@ They are converted once, and then read like any others.
 
 import contextlib
 import itertools
-import logging
 import math
 import re
 import tempfile
@@ -269,9 +268,7 @@ def _paired_in_order(parts: list[np.ndarray], titles: list[str], path: Path) -> 
             "such as `rx,tx,re,im` or `I0,Q0,I1,Q1`"
         )
     if len(parts) > 2 or any(titles):
-        logging.getLogger("arraycal").warning(
-            "%s: its %d columns of samples are taken as I and Q in turn.", path, len(parts)
-        )
+        checks.warn("%s: its %d columns of samples are taken as I and Q in turn.", path, len(parts))
     return [real + 1j * imaginary for real, imaginary in zip(parts[::2], parts[1::2], strict=True)]
 
 

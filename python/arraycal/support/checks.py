@@ -2,6 +2,7 @@
 """Checks of the arguments that come from users' programs, and of what is installed."""
 
 import importlib
+import logging
 import math
 import numbers
 from collections.abc import Iterable, Sequence
@@ -11,6 +12,9 @@ from typing import Any
 import numpy as np
 
 from arraycal.errors import ArraycalError
+
+warn = logging.getLogger("arraycal").warning
+"""For input that is accepted, but may not mean what its writer thought. It takes a %-format."""
 
 
 def whole(name: str, value: Any, low: int = 0, high: float = math.inf) -> int:

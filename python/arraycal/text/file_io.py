@@ -4,7 +4,6 @@
 import codecs
 import contextlib
 import json
-import logging
 import os
 import re
 import secrets
@@ -15,16 +14,10 @@ from pathlib import Path
 from typing import Any
 
 from arraycal.errors import ArraycalError
-from arraycal.support import limits
+from arraycal.support import checks, limits
 
 PathLike = str | os.PathLike[str]
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 EXAMPLE_PREFIX = "example:"
 
 
@@ -79,7 +72,7 @@ def read_text(path: Path) -> str:
     Numbers and keys are ASCII, so only names and titles depend on the code page.
     """
     data = read_bytes(path, limits.TEXT_FILE_BYTES)
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    encoding = _marked_encoding(data) or "utf-8"
     if encoding == "utf-8" and data[:200].count(0) > len(data[:200]) / 4:
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
     try:
@@ -94,6 +87,13 @@ def read_text(path: Path) -> str:
     return with_plain_signs(text)
 
 
+def _marked_encoding(data: bytes) -> str | None:
+    """By the byte-order mark. That of UTF-32 begins with that of UTF-16, and so is tried first."""
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    return "utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else None
+
+
 def with_plain_signs(text: str) -> str:
     """With the line ends, spaces and minus signs of ASCII."""
     if text.isascii() and "\r" not in text:
@@ -106,7 +106,7 @@ def _say_guessed(path: Path, text: str) -> None:
     if "\0" not in text and (
         odd := re.search(r"^[^#!\n\x80-\uffff]*[\x80-\uffff].{0,30}", text, re.M)
     ):
-        logging.getLogger("arraycal").warning(
+        checks.warn(
             "%s is not UTF-8, and does not say which code page it is in. It was read as "
             "Windows-1252, which gives %a. Save it as UTF-8 if that is wrong.",
             *(path, odd[0][-60:].strip()),
@@ -117,8 +117,7 @@ def is_text(path: Path) -> bool:
     """Judges by the file's start: samples in any binary format soon hold a control character."""
     with about(path), path.open("rb") as file:
         start = file.read(4096)
-    encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "latin-1")
-    text = start.decode(encoding, errors="ignore")
+    text = start.decode(_marked_encoding(start) or "latin-1", errors="ignore")
     is_plain = sum(map(str.isascii, text)) > 0.9 * len(text) and "\n" in text.replace("\r", "\n")
     return is_plain and not re.search(r"[\x00-\x08\x0e-\x19]", text)
 

@@ -123,12 +123,9 @@ def from_polar(db: float, degrees: float) -> complex:
 
 
 def shows_decimal_comma(text: str) -> bool:
-    return (
-        len(text) < _LONGEST
-        and bool(re.search(r"\d,\d", text))
-        and "." not in text
-        and not _is_grouped(text, ",")
-    )
+    """Whether a comma in `text` can only be a decimal one, as in 0,5 but not in 1,250."""
+    has_comma = len(text) < _LONGEST and bool(re.search(r"\d,\d", text))
+    return has_comma and "." not in text and not _is_grouped(text, ",")
 
 
 def from_decimal_comma(text: str) -> str:

@@ -119,11 +119,9 @@ def parsed(parse: Callable[[Any], Any]) -> Any:
 
 
 def _whole(value: Any) -> int:
-    return (
-        numbers.parse_whole(value)
-        if isinstance(value, str)
-        else checks.whole("it", value, -(2**53))
-    )
+    if isinstance(value, str):
+        return numbers.parse_whole(value)
+    return checks.whole("it", value, -(2**53))
 
 
 def _real(value: Any, unit: str = "") -> float:

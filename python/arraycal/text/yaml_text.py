@@ -6,7 +6,6 @@ says they mean. Tags are refused, so nothing in a file can run.
 """
 
 import difflib
-import logging
 import re
 from collections.abc import Collection, Iterator
 from typing import Any
@@ -14,7 +13,7 @@ from typing import Any
 import yaml
 
 from arraycal.errors import ArraycalError
-from arraycal.support import limits
+from arraycal.support import checks, limits
 from arraycal.text.schema import Location, plain_key
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
@@ -24,7 +23,6 @@ _SETTING = re.compile(
     re.I,
 )
 """A word and a value, without the colon between them."""
-_log = logging.getLogger("arraycal")
 
 
 def parse_yaml(text: str, top_keys: Collection[str]) -> tuple[Any, dict[Location, int]]:
@@ -64,27 +62,23 @@ def dump_yaml(data: Any) -> str:
 
 
 def _tidied(text: str, top_keys: Collection[str]) -> str:
+    """Undoes what word processors do to quotes and tabs, and blanks any title lines."""
     text = text.translate({0x201C: '"', 0x201D: '"', 0x2018: "'", 0x2019: "'"})
     lines = [line.expandtabs(2).rstrip() for line in text.split("\n")]
     for number, line in enumerate(lines[:10]):
         words = re.findall(r"\w+", line.lower())
         if line.lstrip().startswith("#") or not words:
             continue
-        if (
-            ":" in line
-            or (words[0] in top_keys and not _SETTING.fullmatch(line))
-            or line.lstrip()[0] in "-[{%"
-        ):
+        is_setting = _SETTING.fullmatch(line)
+        if ":" in line or (words[0] in top_keys and not is_setting) or line.lstrip()[0] in "-[{%":
             break
-        if (key := difflib.get_close_matches(words[0], top_keys, 1, 0.75)) and _SETTING.fullmatch(
-            line
-        ):
+        if is_setting and (key := difflib.get_close_matches(words[0], top_keys, 1, 0.75)):
             raise ArraycalError(
                 f"line {number + 1}: {line.strip()!r} is neither a title nor a key with its value: "
                 f"did you mean `{key[0]}: ...`? A title can start with #"
             )
         if len(words) <= 2:
-            _log.warning(
+            checks.warn(
                 "line %d, %a, is taken for a title. Start it with #.", number + 1, line[:80]
             )
         lines[number] = ""

@@ -26,8 +26,7 @@ from gnuradio.arraycal.support import pacing, tags
 
 from arraycal.description.array import ArrayDescription
 from arraycal.description.devices import Device, check_references, gain_db, radio_of, uhd_options
-from arraycal.description.radio import RadioSection
-from arraycal.description.usrp_models import MODELS
+from arraycal.description.radio import MODELS, RadioSection
 from arraycal.errors import ArraycalError
 
 _LOCK_TIMEOUT_S, _TIMED_LOCK_TIMEOUT_S, _GPS_TIMEOUT_S = 5.0, 1.0, 120.0
