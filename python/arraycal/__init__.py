@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 from arraycal.version import __version__
 
 if TYPE_CHECKING:
-    from arraycal.calibrating.estimate import estimate as estimate
     from arraycal.calibrating.exchanged import cancel_splitter as cancel_splitter
     from arraycal.calibrating.one_way import estimate_one_way as estimate_one_way
     from arraycal.calibrating.receivers import estimate_receivers as estimate_receivers
+    from arraycal.calibrating.two_way import estimate as estimate
     from arraycal.common_source.paths import free_space_paths as free_space_paths
     from arraycal.common_source.paths import splitter_paths as splitter_paths
     from arraycal.core.calibration import Calibration as Calibration
@@ -44,7 +44,7 @@ _HOMES = {
     "cancel_splitter": "calibrating.exchanged",
     "correlate": "sounding.correlator",
     "crlb": "estimation.bounds",
-    "estimate": "calibrating.estimate",
+    "estimate": "calibrating.two_way",
     "estimate_one_way": "calibrating.one_way",
     "estimate_receivers": "calibrating.receivers",
     "free_space_paths": "common_source.paths",

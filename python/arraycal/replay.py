@@ -1,13 +1,15 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Calibrating from a recording, through the same demultiplexer and tracker as a live run."""
+"""Calibrating from what was stored, through the same front ends and tracker as a live run."""
 
 import math
 from collections import Counter, deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from arraycal.calibrating.described import calibrate
+from arraycal.calibrating.pipeline import conclude
 from arraycal.calibrating.receivers import Receivers
 from arraycal.capture import events
 from arraycal.capture.demultiplexer import Demultiplexer
@@ -16,37 +18,91 @@ from arraycal.common_source.spectra import fewest_samples
 from arraycal.core import catalogue, thresholds
 from arraycal.core.calibration import Calibration
 from arraycal.core.findings import Finding, found
+from arraycal.core.gains import complex_log
 from arraycal.core.measurement import Measurement
+from arraycal.core.settings import RadioSettings
+from arraycal.core.statistics import student_widening
 from arraycal.description.array import ArrayDescription
 from arraycal.description.sections import TrackingSection
 from arraycal.errors import ArraycalError
+from arraycal.estimation.chain_graph import link_rows
 from arraycal.files.recording import Recording, read_chunks
 from arraycal.support import checks
 from arraycal.tracking.calibrator import Calibrator
-from arraycal.tracking.receivers import ReceiverTracker
-from arraycal.tracking.series import History
 from arraycal.tracking.source_watcher import SourceWatcher, StreamClock
 from arraycal.tracking.status import Status
+from arraycal.tracking.tracker import Tracker
 
+Progress = Callable[[float], None]
+Step = tuple[int, Calibration | None, Status]
+"""A time, the coefficients that the tracker then gave if it gave any, and its status."""
+
+_MOST_FAULTS_KEPT = 20
 _LOOK, _MOST_APART = 1 << 18, 1 << 19
 
 
 @dataclass(frozen=True)
 class Replay:
-    """The coefficients in force at the end, and the last measurement."""
+    """The coefficients in force at the end, with the counts of the soundings or looks."""
 
     calibration: Calibration
-    measurement: Measurement | None
     measured: int
     dropped: Counter[str]
     status: Status
+    measurement: Measurement | None = None
+
+
+def _replayed(
+    tracker: Tracker, steps: Iterable[Step], unit: str | None, otherwise: Callable[[], Calibration]
+) -> Replay:
+    """The one loop. `otherwise` gives the result if the tracker has believed nothing.
+
+    With the `unit` of their times, faults that have passed are kept too.
+    """
+    used, dropped = 0, Counter[str]()
+    passed: dict[tuple[str, tuple[int, ...]], Finding] = {}
+    for time, calibration, status in steps:
+        faults = [finding for finding in status.findings if finding.is_fault]
+        used += calibration is not None
+        if calibration is None and faults:
+            dropped[faults[0].kind] += 1
+        for fault in faults if unit and len(passed) < _MOST_FAULTS_KEPT else ():
+            dated = replace(fault, message=f"At {unit} {time}: {fault.message}")
+            passed.setdefault((fault.kind, fault.antennas), dated)
+
+    last, status = tracker.calibration or otherwise(), tracker.status
+    findings = {(each.kind, each.antennas): each for each in last.findings + status.findings}
+    if used + dropped.total() > 1:
+        findings |= passed
+    last = replace(last, findings=tuple(findings.values()), state=status.state)
+    return Replay(last, used, dropped, status)
+
+
+def replay_series(
+    array: ArrayDescription, soundings: Sequence[Measurement], mode: str, progress: Progress
+) -> Calibration:
+    """Of measurements that were stored one after another."""
+    if soundings[0].noise_var is None and len(array.wiring.links) < array.antennas:
+        soundings = _with_noise_from_repeats(array, soundings)
+    calibrator = Calibrator(array, mode)
+    calibrator.settings = array.settings if array.radio else RadioSettings()
+
+    def steps() -> Iterator[Step]:
+        for k, measurement in enumerate(soundings):
+            yield k, calibrator.update(measurement), calibrator.status
+            progress((k + 1) / len(soundings))
+
+    def alone() -> Calibration:
+        return calibrate(array, soundings[-1], mode)
+
+    return _replayed(calibrator, steps(), "sounding", alone).calibration
 
 
 def replay(
     recording: Recording,
     array: ArrayDescription,
     mode: str = "relative",
-    progress: Callable[[float], None] = lambda share: None,
+    progress: Progress = lambda share: None,
 ) -> Replay:
     """Takes constant memory. Raises ArraycalError if no sounding gave coefficients."""
     channels, rate = recording.channels, recording.sample_rate
@@ -63,32 +119,32 @@ def replay(
     array, mistuned = _as_tuned(array, recording.frequencies_hz)
     demultiplexer = Demultiplexer(array)
     calibrator = Calibrator(array, mode)
-    measurement: Measurement | None = None
-    problems: tuple[Finding, ...] = ()
-    for event in _events(recording, demultiplexer, progress):
-        if isinstance(event, Sounding):
-            measurement = event.measurement
-            used = calibrator.update(measurement, event.start, event.findings)
-            problems = () if used else calibrator.status.findings
-        elif measurement is None and (isinstance(event, Dropped) or not problems):
-            problems = (event.finding if isinstance(event, Dropped) else event,)
+    measurements: deque[Measurement] = deque(maxlen=1)
+    problems: list[Finding] = []
 
-    calibration = calibrator.calibration
-    if calibration is None or measurement is None:
-        causes = [f"{finding.kind}: {finding.message}" for finding in problems]
+    def steps() -> Iterator[Step]:
+        for event in _events(recording, demultiplexer, progress):
+            if isinstance(event, Sounding):
+                measurements.append(event.measurement)
+                used = calibrator.update(event.measurement, event.start, event.findings)
+                yield event.start, used, calibrator.status
+            elif isinstance(event, Mark):
+                calibrator.start_anew(found(catalogue.RADIOS_CHANGED))
+            elif isinstance(event, Dropped) or not problems:
+                problems[:] = [event.finding if isinstance(event, Dropped) else event]
+
+    def refuse() -> Calibration:
+        findings = calibrator.status.findings if measurements else problems
+        causes = " ".join(f"{finding.kind}: {finding.message}" for finding in findings)
         raise ArraycalError(
-            "the recording gave no calibration. "
-            + (" ".join(causes) or "It holds no whole sounding.")
+            f"the recording gave no calibration. {causes or 'It holds no whole sounding.'}"
         )
-    calibration = replace(
-        calibration,
-        time=recording.time or calibration.time,
-        findings=tuple(
-            dict.fromkeys(calibration.findings + calibrator.status.findings + problems + mistuned)
-        ),
-    )
+
+    result = _replayed(calibrator, steps(), None, refuse)
+    last = result.calibration
+    last = replace(last, time=recording.time or last.time, findings=last.findings + mistuned)
     return Replay(
-        calibration, measurement, demultiplexer.measured, demultiplexer.dropped, calibrator.status
+        last, demultiplexer.measured, demultiplexer.dropped, result.status, measurements[0]
     )
 
 
@@ -96,41 +152,39 @@ def replay_source(
     recording: Recording,
     receivers: Receivers,
     wanted: TrackingSection,
-    progress: Callable[[float], None] = lambda share: None,
+    progress: Progress = lambda share: None,
 ) -> Replay:
     """Of receivers on a common source, one look after another, in constant memory."""
     total = checks.whole(
         "the number of samples of a receiver", recording.samples, fewest_samples(receivers.bins)
     )
     length = total if total < 2 * _LOOK else _LOOK
-    tracker = ReceiverTracker(receivers, wanted, to_settle=0)
-    history = History("sample")
-    watcher = SourceWatcher(tracker, length, length, min(total - length, _MOST_APART))
-    watcher.on_look = lambda calibration, start: history.add(start, calibration, tracker.status)
+    watcher = SourceWatcher(receivers, wanted, length, length, min(total - length, _MOST_APART))
+    tracker, clock, taken = watcher.tracker, StreamClock(), deque[Step]()
+    watcher.on_look = lambda calibration, start: taken.append((start, calibration, tracker.status))
     watcher.switch_on()
-    clock = StreamClock()
-    for chunk, marks in _chunks(recording, progress):
-        first = watcher.position
-        for mark in marks:
-            watcher.feed(chunk[:, watcher.position - first : max(mark.offset - first, 0)])
-            before = tracker.status
-            if mark.kind == events.TUNED:
-                tracker.retune(mark.tick)
-            if tracker.status is not before:
-                history.add(mark.offset, None, tracker.status)
-            is_gap = mark.kind == events.TIME and clock.lost_before(mark.offset, mark.tick) != 0
-            if tracker.status is not before or is_gap:
-                watcher.start_anew()
-        watcher.feed(chunk[:, watcher.position - first :])
-    watcher.flush()
 
-    calibration = tracker.calibration or tracker.latest
-    if calibration is None:
-        raise ArraycalError("the recording has no stretch without a gap that is long enough")
-    calibration = replace(
-        history.added_to(calibration, tracker.status), time=recording.time or calibration.time
-    )
-    return Replay(calibration, None, history.used, history.dropped, tracker.status)
+    def steps() -> Iterator[Step]:
+        for piece, mark in _pieces(recording, progress):
+            watcher.feed(piece)
+            if mark and mark.kind == events.TUNED and watcher.retune(mark.tick):
+                taken.append((mark.offset, None, tracker.status))
+                watcher.start_anew()
+            elif mark and mark.kind == events.TIME and clock.lost_before(mark.offset, mark.tick):
+                watcher.start_anew()
+            while taken:
+                yield taken.popleft()
+        watcher.flush()
+        yield from taken
+
+    def alone() -> Calibration:
+        if watcher.latest is None:
+            raise ArraycalError("the recording has no stretch without a gap that is long enough")
+        return conclude(*watcher.latest)
+
+    result = _replayed(tracker, steps(), "sample", alone)
+    last = result.calibration
+    return replace(result, calibration=replace(last, time=recording.time or last.time))
 
 
 def _as_tuned(
@@ -154,22 +208,48 @@ def _as_tuned(
 
 
 def _events(
-    recording: Recording, demultiplexer: Demultiplexer, progress: Callable[[float], None]
-) -> Iterator[Event]:
-    for chunk, marks in _chunks(recording, progress):
-        yield from demultiplexer.feed(chunk, marks)
+    recording: Recording, demultiplexer: Demultiplexer, progress: Progress
+) -> Iterator[Event | Mark]:
+    """With each change of the radios at its place among them."""
+    for piece, mark in _pieces(recording, progress):
+        yield from demultiplexer.feed(piece, [mark] if mark else [])
+        if mark and mark.kind == events.CHANGED:
+            yield mark
     yield from demultiplexer.finish()
 
 
-def _chunks(
-    recording: Recording, progress: Callable[[float], None]
-) -> Iterator[tuple[np.ndarray, list[Mark]]]:
-    marks = deque(recording.marks)
-    done = 0
+def _pieces(recording: Recording, progress: Progress) -> Iterator[tuple[np.ndarray, Mark | None]]:
+    """All the samples, each run of them with the mark that follows it, if one does."""
+    marks, done = deque(recording.marks), 0
     for chunk in read_chunks(recording.files):
+        while marks and marks[0].offset < done + chunk.shape[1]:
+            count = max(marks[0].offset - done, 0)
+            yield chunk[:, :count], marks.popleft()
+            chunk, done = chunk[:, count:], done + count
+        yield chunk, None
         done += chunk.shape[1]
-        due = []
-        while marks and marks[0].offset < done:
-            due.append(marks.popleft())
-        yield chunk, due
         progress(done / recording.samples)
+
+
+def _with_noise_from_repeats(
+    array: ArrayDescription, soundings: Sequence[Measurement]
+) -> Sequence[Measurement]:
+    """A tree has no loop to show the noise. The steps of y[p, q] / y[q, p] do, by their median."""
+    rows = link_rows(array.wiring, soundings[0])
+    y = np.array([each.y.reshape(len(each.y), -1) for each in soundings])
+    with np.errstate(all="ignore"):
+        ratio = y[:, rows[:, 0]] / y[:, rows[:, 1]]
+        steps = abs(complex_log(ratio[1:] / ratio[:-1])) ** 2
+    by_link = [own[np.isfinite(own)] for own in steps.swapaxes(0, 1)]
+    if (rows < 0).any() or not all(map(len, by_link)):
+        return soundings
+    relative = np.zeros(y.shape[1])
+    for both_rows, own in zip(rows, by_link, strict=True):
+        # A step holds the noise of four values. A median is worth about half as many as a mean.
+        mean_square = np.median(own) / np.log(2)
+        relative[both_rows] = mean_square / 4 * student_widening(max(len(own), 2))
+    noise_var = relative[:, None] * np.nan_to_num(abs(y) ** 2)
+    return [
+        each.refilled(each.y, own.reshape(each.y.shape))
+        for each, own in zip(soundings, noise_var, strict=True)
+    ]

@@ -9,6 +9,7 @@ from arraycal.capture.demultiplexer import Demultiplexer
 from arraycal.capture.events import CHANGED, Dropped, Mark
 from arraycal.files.recorder import Recorder
 from arraycal.files.sigmf import open_sigmf
+from arraycal.replay import replay
 from arraycal.simulation.channel import Channel
 from arraycal.simulation.stream import ChannelStream
 
@@ -32,3 +33,19 @@ def test_a_change_comes_back_at_its_own_sample(chunk, tmp_path):
         events += demultiplexer.feed(heard[:, first : first + chunk], due)
     assert [event.start // period for event in events if isinstance(event, Dropped)] == [3, 4]
     assert demultiplexer.measured == 6
+
+
+def test_a_replay_starts_anew_after_a_change_and_calls_it_neither_jump_nor_drift(tmp_path):
+    array = ac.load_array("example:star")
+    sent, period = np.tile(array.schedule.samples(), 6), array.schedule.period
+    before, after = (Channel.draw(array, seed=seed) for seed in (1, 2))
+    recorder = Recorder(tmp_path / "r", array)
+    recorder.write(ChannelStream(before)(sent), [])
+    recorder.write(
+        ChannelStream(after)(sent[:, : 2 * period]), [Mark(6 * period, CHANGED, 13 * period // 2)]
+    )
+    recorder.close()
+    found = replay(open_sigmf([recorder.meta_path]), array).calibration
+    c = after.rx.gain / after.tx.gain
+    np.testing.assert_allclose(found.c, c / c[0], rtol=0.02)
+    assert not {"jump", "drift"} & {finding.kind for finding in found.findings}

@@ -8,6 +8,7 @@ from synthetic import Chains, Truth, gaussian, kinds, matrix, noisy, ring
 M, NOISE = 120, 1e-4
 SIGMA = np.sqrt(NOISE)
 """Of the phase of c on a star, in one sounding."""
+ALL_PAIRS = ac.Wiring(8, ring(8, (1, 2, 3, 4)))
 
 
 def follow(phases, seed=24):
@@ -173,3 +174,60 @@ def test_an_antenna_too_uncertain_to_help_a_beam_is_muted_until_it_steadies():
     assert [each.antennas for each in wandering.faults if each.kind == "uncalibrated"] == [(2,)]
     assert after(np.zeros(40)).valid.all()
     assert calibrator.status.state == "locked"
+
+
+def _wandering(is_new, stated, seed):
+    """30 soundings of all pairs of 8, each direction turned by 0.1 rad rms; and the true c."""
+    rng = np.random.default_rng(seed)
+    truth, turns = Truth.draw(rng, 8), 0.1 * rng.standard_normal((30 if is_new else 1, 8, 8))
+    Y = matrix(ALL_PAIRS.links, truth.alpha, truth.beta) * np.exp(1j * turns)
+    return [noisy(rng, each, 1e-4, stated) for each in np.broadcast_to(Y, (30, 8, 8))], truth.c
+
+
+def _tracked(soundings):
+    calibrator = ac.Calibrator(ALL_PAIRS)
+    return [calibrator.update(each) for each in soundings][-1]
+
+
+@pytest.mark.parametrize("stated", [True, False])
+def test_wander_that_is_new_at_each_sounding_averages(stated):
+    errors, plain, covered = [], [], []
+    for soundings, c in (_wandering(True, stated, seed) for seed in range(4)):
+        found = _tracked(soundings)
+        errors.append(np.log(found.c / (c / c[0])))
+        covered.append(found.covers(c / c[0])[1:])
+        assert "measure the lines" not in repr(found)
+        # On all pairs, least squares is the mean of log(y[p, q] / y[q, p]) over q.
+        Y = np.nan_to_num([each.to_matrix() for each in soundings]) / c[:, None]
+        Y[:, range(8), range(8)] = 1
+        log_c = np.log(Y / Y.swapaxes(1, 2)).mean(axis=(0, 2))
+        plain.append(log_c - log_c[0])
+    print(np.linalg.norm(errors) / np.linalg.norm(plain), np.mean(covered))
+    assert np.linalg.norm(errors) < 1.5 * np.linalg.norm(plain)
+    assert np.mean(covered) > 0.85
+
+
+@pytest.mark.parametrize("stated", [True, False])
+def test_wander_that_stays_is_not_averaged_away(stated):
+    covered = []
+    for soundings, c in (_wandering(False, stated, seed) for seed in range(4)):
+        found = _tracked(soundings)
+        covered.append(found.covers(c / c[0])[1:])
+        assert "waiting will not help" in repr(found)
+    print(np.mean(covered))
+    assert np.mean(covered) > 0.85
+
+
+@pytest.mark.parametrize("at", [(1,), (2,), (3,), (20,), (20, 24), (20, 22)])
+def test_a_retune_that_nobody_announced_is_a_jump_and_not_drift(at):
+    rng, wiring = np.random.default_rng(19), ac.Wiring.star(8)
+    calibrator = ac.Calibrator(ac.load_array(wiring).replace(sounding={"period": 0.1}))
+    truth, seen = Truth.draw(rng, 8), []
+    for k in range(max(at) + 10):
+        truth = Truth.draw(rng, 8) if k in at else truth
+        calibrator.update(noisy(rng, matrix(wiring.links, truth.alpha, truth.beta), 1e-4))
+        seen.append({finding.kind for finding in calibrator.status.findings})
+    assert "drift" not in set().union(*seen), seen
+    assert all("jump" in seen[k] for k in at)
+    assert calibrator.status.state == "locked"
+    np.testing.assert_allclose(calibrator.calibration.c, truth.c / truth.c[0], atol=0.04)

@@ -1,2 +1,2 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""One measurement to one calibration: screen its links, solve, and judge the result."""
+"""The public estimates, and the one path that they take from an observation to a calibration."""

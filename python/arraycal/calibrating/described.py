@@ -2,23 +2,27 @@
 """Calibration with everything that an array description states."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from arraycal.calibrating.pipeline import LinkErrors, Solved, solve_sounding
-from arraycal.calibrating.skew import judge_skew, with_stream_delays
+from arraycal.calibrating.pipeline import conclude, floor_of, smoothed
+from arraycal.calibrating.two_way import solve_sounding
 from arraycal.core import budget, thresholds
-from arraycal.core.calibration import Calibration, with_parts
-from arraycal.core.gains import DB_PER_NEPER
+from arraycal.core.calibration import Calibration
 from arraycal.core.measurement import Measurement
+from arraycal.core.observation import Observation
+from arraycal.core.settings import RadioSettings
 from arraycal.description.array import ArrayDescription, surveyed_levels_db
 from arraycal.description.devices import boards_of
 from arraycal.description.radio import traits_of
-from arraycal.description.sections import TrackingSection
 from arraycal.diagnosis.crosstalk import Crosstalk
-from arraycal.diagnosis.screening import Background
+from arraycal.diagnosis.screening import Background, Screening
+from arraycal.diagnosis.skew import judge_skew
 from arraycal.errors import ArraycalError
 from arraycal.estimation.modes import mode_named
+from arraycal.estimation.solution import Solution
+from arraycal.support.threads import one_blas_thread
 
 
 def require_soundable(array: ArrayDescription, mode: str) -> None:
@@ -28,7 +32,7 @@ def require_soundable(array: ArrayDescription, mode: str) -> None:
     if chosen.uses_h and array.has_line_responses and array.sounding.frequency is None:
         raise ArraycalError("lines with a response over frequency need `sounding.frequency`")
     chosen.require_solvable(wiring, array.reference_gains is not None)
-    if array.reference_gains is not None and not _reference_gains_repeat(array):
+    if array.reference_gains is not None and not reference_gains_repeat(array):
         try:
             chosen.require_solvable(wiring, reference_known=False)
         except ArraycalError:
@@ -39,96 +43,70 @@ def require_soundable(array: ArrayDescription, mode: str) -> None:
             ) from None
 
 
+@one_blas_thread()
 def calibrate(
     array: ArrayDescription, measurement: Measurement, mode: str = "relative"
 ) -> Calibration:
     """`estimate` with the description's lines, priors, boards and radio settings."""
-    solved = solve_described(array, measurement, mode, sounded=False)
-    floor = floor_parts(array, measurement, solved.calibration)
-    parts = {name: solved.parts.get(name, {}) | floor for name in solved.calibration.gains}
-    return with_parts(solved.calibration, parts) if solved.parts or floor else solved.calibration
+    observation = observe(array, measurement, array.settings if array.radio else RadioSettings())
+    solution, _ = solve_described(array, observation, mode, array.reference_gains, Background())
+    return conclude(observation, smoothed(solution))
+
+
+def observe(
+    array: ArrayDescription, measurement: Measurement, settings: RadioSettings, **more: Any
+) -> Observation:
+    """A sounding of that array, with the floor that its radios call for."""
+    freq_hz, tuned = measurement.freq_hz, settings.frequency_hz
+    if freq_hz is not None and tuned is not None and not freq_hz.min() <= tuned <= freq_hz.max():
+        settings = replace(settings, frequency_hz=None)  # the file's axis is not the radio's
+    on_radios = measurement.from_radios or traits_of(array.radio).is_live
+    times_default = 0.0
+    if on_radios:
+        times_default = 1.0 if array.schedule.mirrored else thresholds.UNMIRRORED_FLOOR
+    floor = floor_of(array.tracking, times_default)
+    return Observation.of(
+        measurement, settings=settings, floor=floor, is_from_radios=on_radios, **more
+    )
 
 
 def solve_described(
     array: ArrayDescription,
-    measurement: Measurement,
+    observation: Observation,
     mode: str,
-    sounded: bool,
-    background: Background | None = None,
-    errors: LinkErrors | None = None,
-) -> Solved:
-    """`sounded` says that the measurement is one of a series, and not a table.
-
-    It is then left bin by bin, for the Calibrator to smooth.
-    """
-    uses_h = mode_named(mode).uses_h
-    unanchored = sounded and uses_h and not _reference_gains_repeat(array)
-    background = background or Background()
-    errors = errors or LinkErrors({})
-    crosstalk = None
+    reference_gains: Any,
+    background: Background,
+) -> tuple[Solution, Screening]:
+    """`background` is what has been learnt of the array, to which its description adds."""
+    measurement = observation.measurement
+    assert measurement is not None
     is_half_duplex = traits_of(array.radio).is_half_duplex
     background = replace(
         background, surveyed_db=surveyed_levels_db(array), is_half_duplex=is_half_duplex
     )
-    if is_on_radios(array, measurement) or array.boards or array.crosstalk_db is not None:
+    crosstalk = None
+    if observation.is_from_radios or array.boards or array.crosstalk_db is not None:
         boards = boards_of(array)
         crosstalk = Crosstalk(
             array.wiring, measurement, boards, isolation_db(array), is_half_duplex
         )
-        errors = replace(
-            errors, parts={**errors.parts, budget.CROSSTALK: np.stack([crosstalk.variance / 2] * 2)}
+        background = replace(
+            background,
+            errors=background.errors.add(
+                {budget.CROSSTALK: np.stack([crosstalk.variance / 2] * 2)}
+            ),
+            boards=boards if array.boards or array.radio else None,
         )
-        background = replace(background, boards=boards if array.boards or array.radio else None)
-    solved = solve_sounding(
-        array.wiring_at(measurement.freq_hz) if uses_h else array.wiring,
-        measurement,
-        mode,
-        None if unanchored else array.reference_gains,
-        array.gain_spread_db,
-        smoothing=not sounded,
-        background=background,
-        errors=errors,
+    wiring = array.wiring_at(measurement.freq_hz) if mode_named(mode).uses_h else array.wiring
+    solution, screening = solve_sounding(
+        observation, wiring, mode, reference_gains, array.gain_spread_db, background
     )
-    calibration = solved.calibration
-    findings = calibration.findings
-    if crosstalk is not None and solved.parts:
+    if crosstalk is not None and measurement.noise_var is not None:
         least = np.radians(thresholds.FLOOR_DEG) ** 2
-        worst = np.max([parts[budget.CROSSTALK][1] for parts in solved.parts.values()], axis=0)
-        findings += tuple(crosstalk.findings(worst > least, calibration.link_used, least))
-    settings = array.settings if sounded or array.radio else calibration.settings
-    freq_hz, tuned = measurement.freq_hz, settings.frequency_hz
-    if freq_hz is not None and tuned is not None and not freq_hz.min() <= tuned <= freq_hz.max():
-        settings = replace(settings, frequency_hz=None)  # the file's axis is not the radio's
-    calibration = replace(calibration, settings=settings, findings=findings)
-    calibration = with_stream_delays(
-        array, measurement, judge_skew(array, measurement, calibration)
-    )
-    return solved._replace(calibration=calibration)
-
-
-def is_on_radios(array: ArrayDescription, measurement: Measurement) -> bool:
-    return measurement.from_radios or traits_of(array.radio).is_live
-
-
-def floor_parts(
-    array: ArrayDescription, measurement: Measurement, calibration: Calibration
-) -> dict[str, np.ndarray]:
-    """The allowance for errors that no sounding can show, as the one part of a budget."""
-    usual = 0.0
-    if is_on_radios(array, measurement):
-        usual = 1.0 if array.schedule.mirrored else thresholds.UNMIRRORED_FLOOR
-    return floor_of(array.tracking, usual, calibration)
-
-
-def floor_of(
-    stated: TrackingSection, usual: float, calibration: Calibration
-) -> dict[str, np.ndarray]:
-    """What is not `stated` is `usual` times the default."""
-    db = usual * thresholds.FLOOR_DB if stated.floor_db is None else stated.floor_db
-    degrees = usual * thresholds.FLOOR_DEG if stated.floor_deg is None else stated.floor_deg
-    is_other = np.arange(calibration.antennas) != calibration.reference
-    variance = np.outer([(db / DB_PER_NEPER) ** 2, np.radians(degrees) ** 2], is_other)
-    return {budget.FLOOR: variance} if variance.any() else {}
+        phase_var = [each.budget[budget.CROSSTALK][1, :, 0] for each in solution.gains.values()]
+        matters = solution.valid & (np.max(phase_var, axis=0) > least)
+        solution = solution.noting(*crosstalk.findings(matters, solution.link_used, least))
+    return judge_skew(array, measurement, solution), screening
 
 
 def isolation_db(array: ArrayDescription) -> float:
@@ -138,6 +116,6 @@ def isolation_db(array: ArrayDescription) -> float:
     return array.radio.facts.crosstalk_db if array.radio else thresholds.UNKNOWN_CROSSTALK_DB
 
 
-def _reference_gains_repeat(array: ArrayDescription) -> bool:
-    """Across a band, the loop delay that each sounding finds is part of them."""
+def reference_gains_repeat(array: ArrayDescription) -> bool:
+    """Whether every sounding has the same. Across a band, its loop delay is a part of them."""
     return traits_of(array.radio).repeats_reference_gains and array.sounding.bins == 1

@@ -2,12 +2,12 @@
 """Cancelling a splitter's own imbalance, from two captures with its cables exchanged."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from arraycal.core import graph
-from arraycal.core.calibration import Calibration, main_gains, main_quantity
+from arraycal.core.budget import NOISE, ErrorBudget
+from arraycal.core.calibration import Calibration, main_gains, main_quantity, with_gains
 from arraycal.core.gains import Gains, complex_log
 from arraycal.errors import ArraycalError
 from arraycal.estimation.modes import ONE_WAY
@@ -51,18 +51,16 @@ def cancel_splitter(
         own = from_first**2 @ _own_share(variance, first.reference)
         return own + to_splitter**2 @ _own_share(other_variance, second.reference)
 
-    is_gap = np.isinf(one.var + other.var).any(axis=1, keepdims=True)
+    has_bar = ~np.isinf(one.var + other.var).any(axis=(0, 1))
     with np.errstate(invalid="ignore"):  # a bin without a bar stays without one
-        var = np.where(is_gap, np.inf, combined(one.var, other.var))
-        floor = np.where(is_gap, np.inf, combined(one.floor, other.floor))
+        errors = ErrorBudget({NOISE: combined(one.var, other.var)}).where(has_bar)
     delays = {}
     if name in first.delays and name in second.delays:
         (before, before_std), (after, after_std) = first.delays[name], second.delays[name]
         variance = combined(before_std[:, None] ** 2, after_std[:, None] ** 2)[:, 0]
         delays[name] = np.stack([before - to_splitter @ (after - before), np.sqrt(variance)])
     findings = tuple(dict.fromkeys(first.findings + second.findings))
-    gains = {name: Gains(value, var, floor)}
-    return replace(first, gains=gains, delays=delays, budget={}, findings=findings)
+    return with_gains(first, {name: Gains(value, errors)}, delays=delays, findings=findings)
 
 
 def _require_a_pair(first: Calibration, second: Calibration) -> None:

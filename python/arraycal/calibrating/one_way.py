@@ -1,18 +1,28 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Calibration of one side of an array from a matrix."""
+"""Calibration of one side of an array: solving a look, and the estimate from a matrix."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
-from arraycal.calibrating.looks import solve_look, with_budget
+from arraycal.calibrating.pipeline import checked, conclude, smoothed
 from arraycal.common_source.covariance import look_at_covariance
 from arraycal.common_source.packets import combine_packets
 from arraycal.common_source.paths import checked_paths
+from arraycal.core import budget, catalogue, thresholds
 from arraycal.core.calibration import Calibration
+from arraycal.core.findings import Finding, found
+from arraycal.core.gains import Gains, against
 from arraycal.core.measurement import frequencies, is_covariance
+from arraycal.core.observation import Observation
+from arraycal.diagnosis import verdicts
+from arraycal.diagnosis.levels import Levels, weak_chains
 from arraycal.errors import ArraycalError
+from arraycal.estimation.chain_graph import LEAST_VARIANCE
 from arraycal.estimation.modes import ONE_WAY
+from arraycal.estimation.solution import Solution, heard_bins
 from arraycal.support import checks, limits
 from arraycal.support.threads import one_blas_thread
 
@@ -85,8 +95,100 @@ def estimate_one_way(
         look = look_at_covariance(Z / (paths * paths.conj().swapaxes(0, 1)), snapshots)
     else:
         look = combine_packets(Z, paths, noise)
-    solved, parts = solve_look(look, side, reference, frequencies(freq_hz, bins), given.ndim == 3)
-    return with_budget(solved, parts)
+    look = replace(look, freq_hz=frequencies(freq_hz, bins), has_frequency_axis=given.ndim == 3)
+    return conclude(look, smoothed(solve_look(look, side, reference)))
+
+
+def solve_look(look: Observation, side: str, reference: int) -> Solution:
+    """Each antenna's gain is its y over the reference's, as the factor that they share cancels."""
+    mode, heard = ONE_WAY[side], heard_bins(look.y)
+    (name,) = mode.quantities
+    y = look.y[:, heard]
+    power = abs(y) ** 2
+    noise_var = None
+    if look.noise_var is not None:
+        noise_var = np.fmax(np.fmax(look.noise_var[:, heard], LEAST_VARIANCE * power), 1e-150)
+    if causes := _why_nothing(look, power, noise_var):
+        unknown = {name: Gains.of(np.ones(y.shape, complex), np.inf)}
+        return Solution(
+            mode, unknown, reference, np.zeros(len(y), bool), findings=causes, heard=heard
+        )
+
+    levels = Levels(power[:, None], None if noise_var is None else noise_var[:, None])
+    usable, is_weak, findings = _screen(look, levels, side)
+    # Against a deaf reference, every other receiver would get a large weight.
+    candidates = usable & ~(is_weak & (side == "rx"))
+    anchor = (
+        reference if candidates[reference] or not candidates.any() else int(candidates.argmax())
+    )
+    has_value = usable[:, None] & (power > 0)
+    has_value &= has_value[anchor]
+
+    # var(log y) = noise / |y|^2, half in the magnitude and half in the phase
+    inverse_snr = (np.nan if noise_var is None else noise_var) / np.where(has_value, power, 1)
+    errors = look.budget.add({budget.NOISE: np.stack([inverse_snr / 2] * 2)})
+    errors = errors.propagate(lambda variance: against(anchor, variance)).where(has_value)
+    y = np.where(has_value, y, 1)
+    gains = {name: Gains(np.where(has_value, y / y[anchor], 1), errors)}
+    valid = has_value.mean(axis=1) > 0.5
+
+    delays = {}
+    if look.delay_s is not None:
+        delay_s, variance = look.delay_s
+        std_s = np.sqrt(against(anchor, variance[None])[0])
+        delays[name] = np.stack([delay_s - delay_s[anchor], std_s]) * valid
+    solution = Solution(
+        mode,
+        gains,
+        anchor,
+        valid,
+        residuals=look.residuals,
+        findings=findings,
+        delays=delays,
+        heard=heard,
+    )
+    solution = checked(look, solution, reference)
+    to_anchor = np.column_stack([np.arange(len(y)), np.full(len(y), anchor)])
+    snr_db = np.minimum(levels.link_snr_db, levels.link_snr_db[anchor])
+    return solution.noting(*verdicts.low_snr(to_anchor, snr_db, anchor, solution.valid))
+
+
+def _why_nothing(
+    look: Observation, power: np.ndarray, noise_var: np.ndarray | None
+) -> tuple[Finding, ...]:
+    """Empty if the look holds a source."""
+    no_source = found(catalogue.NO_SOURCE)
+    if np.isnan(power).all():
+        return look.findings or (no_source,)
+    if noise_var is not None:
+        snr = (power / noise_var)[~np.isnan(power)]
+        if special.gammaincc(len(snr), snr.sum()) > thresholds.NOISE_FALSE_ALARM:
+            # Without a source, no receiver can be blamed for not hearing it.
+            faults = (each for each in look.findings if each.is_fault)
+            return (*(each for each in faults if each.kind != catalogue.WEAK_RX.name), no_source)
+    return ()
+
+
+def _screen(
+    look: Observation, levels: Levels, side: str
+) -> tuple[np.ndarray, np.ndarray, tuple[Finding, ...]]:
+    """Which antennas can be used and which are weak, with the findings that say so."""
+    usable, is_weak = levels.measured[:, 0].copy(), np.zeros(len(look.y), bool)
+    findings = [] if usable.all() else [found(catalogue.NOT_MEASURED, np.flatnonzero(~usable))]
+    usable[[m for each in look.findings if each.is_fault for m in each.antennas]] = False
+    judged = np.flatnonzero(usable)
+    usable &= ~levels.silent[:, 0]
+    weak = (
+        weak_chains(levels.level_db[judged, 0], levels.silent[judged, 0], 0) if len(judged) else {}
+    )
+    for k, deficit_db in weak.items():
+        own = (np.arange(len(usable)) == judged[k])[:, None]
+        is_weak[judged[k]] = True
+        usable[judged[k]] &= deficit_db < thresholds.UNUSABLE_DB and not levels.is_lost(own)
+        kind = catalogue.WEAK_RX if side == "rx" else catalogue.WEAK_TX
+        state = levels.weakness_in_words(own, deficit_db)
+        findings.append(found(kind, [judged[k]], state=state, doubt=""))
+    return usable, is_weak, tuple(findings)
 
 
 def _by_antenna(name: str, values: np.ndarray, shape: tuple[int, ...], side: str) -> np.ndarray:

@@ -6,14 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from arraycal.calibrating.looks import against, solve_look, with_budget
+from arraycal.calibrating.one_way import solve_look
+from arraycal.calibrating.pipeline import conclude, smoothed
 from arraycal.common_source.paths import checked_paths
 from arraycal.common_source.samples import look_at
 from arraycal.common_source.spectra import bin_centres, fewest_samples
 from arraycal.core.calibration import Calibration
+from arraycal.core.observation import Observation
 from arraycal.core.settings import RadioSettings
 from arraycal.errors import ArraycalError
 from arraycal.support import checks, limits
+from arraycal.support.threads import one_blas_thread
 
 _LARGEST_COPY = 1 << 28
 """Bytes. Samples are read fastest with each receiver's together, but more are left in place."""
@@ -60,23 +63,23 @@ class Receivers:
             return None
         return (self.frequency_hz or 0) + bin_centres(self.bins) * self.sample_rate
 
-    def solve(
-        self, samples: np.ndarray, lags: np.ndarray | None = None
-    ) -> tuple[Calibration, dict[str, np.ndarray]]:
-        """As `solve_look` does, from complex64 samples whose whole `lags` may be known."""
+    def observe(
+        self, samples: np.ndarray, lags: np.ndarray | None = None, **more: Any
+    ) -> Observation:
+        """A look at complex64 samples, whose whole `lags` may be known."""
         look = look_at(samples, self.sample_rate, self.bins, self.reference, lags)
-        if look.noise_var is not None:
-            look = replace(look, y=look.y / self.h, noise_var=look.noise_var / abs(self.h) ** 2)
-        found, parts = solve_look(look, "rx", self.reference, self.freq_hz, self.bins > 1)
-        found = replace(found, settings=RadioSettings(self.frequency_hz, self.sample_rate))
-        if look.delay is None:
-            return found, parts
-        delay, variance = look.delay
-        samples_late = [delay - delay[found.reference], np.sqrt(against(found.reference, variance))]
-        delays = np.array(samples_late) * found.valid / self.sample_rate
-        return replace(found, delays={"beta": delays}), parts
+        return replace(
+            look,
+            y=look.y / self.h,
+            noise_var=None if look.noise_var is None else look.noise_var / abs(self.h) ** 2,
+            freq_hz=self.freq_hz,
+            has_frequency_axis=self.bins > 1,
+            settings=RadioSettings(self.frequency_hz, self.sample_rate),
+            **more,
+        )
 
 
+@one_blas_thread()
 def estimate_receivers(
     samples: Any,
     sample_rate: float = 1.0,
@@ -124,4 +127,5 @@ def estimate_receivers(
     checks.whole("the number of samples of a receiver", given.shape[1], fewest_samples(bins))
     with np.errstate(over="ignore"):  # what is too large becomes infinite, and is named as such
         single = np.asarray(given, np.complex64, "C" if given.nbytes < _LARGEST_COPY else "K")
-    return with_budget(*receivers.solve(single))
+    look = receivers.observe(single)
+    return conclude(look, smoothed(solve_look(look, "rx", receivers.reference)))

@@ -12,7 +12,7 @@ from arraycal.capture.receive_plan import ReceivePlan
 from arraycal.capture.windows import Receptions
 from arraycal.core import catalogue, thresholds
 from arraycal.core.findings import Finding, found
-from arraycal.core.running import Running
+from arraycal.core.statistics import Running
 
 _TINY = 1e-200
 _USUAL_VOTES = 2

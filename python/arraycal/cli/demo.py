@@ -114,8 +114,7 @@ def _print_comparison(
     wrong = False
     for name, true in truth.items():
         gains = calibration.at(None, name)
-        exact = np.zeros_like(gains.var)
-        cells = zip(gain_cells(gains), gain_cells(Gains(true[:, None], exact, exact)), strict=True)
+        cells = zip(gain_cells(gains), gain_cells(Gains.of(true[:, None], 0)), strict=True)
         header = ["antenna", f"{name}, dB", "truth, dB", f"{name}, degrees", "truth, degrees"]
         rows = [
             [str(m), db, true_db, deg, true_deg]

@@ -23,9 +23,8 @@ from arraycal.files.loading import parse_axes, read_files
 from arraycal.files.matrices import AXES
 from arraycal.files.measured import Measured
 from arraycal.files.recording import Recording
-from arraycal.replay import replay
+from arraycal.replay import replay, replay_series
 from arraycal.text import file_io, numbers
-from arraycal.tracking.series import track_series
 
 _QUICK_SOUNDINGS = 100
 """Up to this many soundings are tracked so quickly that they get no progress bar."""
@@ -136,7 +135,7 @@ def _solve_measured(
         return calibrate(array, soundings[0], given.mode), soundings[0], array
     with terminal.progress_bar("Tracking") as progress:
         shown = progress if len(soundings) > _QUICK_SOUNDINGS else lambda share: None
-        calibration = track_series(array, soundings, given.mode, shown)
+        calibration = replay_series(array, soundings, given.mode, shown)
     terminal.complain(f"{len(soundings)} soundings were tracked, counted from 0.")
     return calibration, soundings[-1], array
 

@@ -1,6 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""From packets, covariances or samples of a source that nobody knows, to one value a receiver.
+"""The front ends of one-way arrays: from packets, covariances or samples of an unknown source.
 
-These do for a one-way array what the demultiplexer does for a sounding. What they give is the
-measurement of a star whose hub is the source, which the one solver then takes.
+Each ends in a look: an `Observation` with one row for each antenna.
 """

@@ -9,10 +9,11 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from arraycal.core import catalogue, thresholds
 from arraycal.core.findings import Finding, found
+from arraycal.core.residuals import ANTENNA, FREQUENCY, Residuals
+from arraycal.core.statistics import excess_variance
 
 _MOST_ROUNDS, _CONVERGED = 30, 1e-5
 _LONGEST_STEP = 0.5
@@ -55,13 +56,20 @@ class Factor:
     def chi2(self, snapshots: np.ndarray | float) -> np.ndarray:
         return snapshots * (_pair_weights(self.snr) * abs(self.residual) ** 2).sum(axis=(-2, -1))
 
+    def residuals(self, snapshots: float) -> Residuals:
+        """Each pair stands twice among them, so each entry has half of its redundancy."""
+        M = self.gain.shape[-1]
+        weight = snapshots * _pair_weights(self.snr) + 1e-100
+        redundancy = (1 - np.eye(M)) * self.dof / (2 * M * (M - 1))
+        variance, redundancy = np.broadcast_arrays(np.stack([1 / weight] * 2), redundancy)
+        axes = (FREQUENCY, ANTENNA, ANTENNA)[-self.residual.ndim :]
+        return Residuals(self.residual, variance, redundancy, axes)
+
     def misfit(self, snapshots: np.ndarray | float) -> np.ndarray:
         """The rms residual beyond noise: about the power of a second source against the first."""
-        chi2 = self.chi2(snapshots)
-        dof = max(self.dof, 1)
-        is_real = special.chdtrc(dof, chi2) < thresholds.MISFIT_FALSE_ALARM
-        total = snapshots * _pair_weights(self.snr).sum(axis=(-2, -1))
-        return np.sqrt(np.maximum(chi2 - dof, 0) / total) * (is_real & (self.dof > 0))
+        chi2 = np.expand_dims(self.chi2(snapshots), -1)
+        excess = excess_variance(chi2, self.dof, 1.0, thresholds.MISFIT_FALSE_ALARM)
+        return np.sqrt(excess * self.dof / (snapshots * _pair_weights(self.snr).sum(axis=(-2, -1))))
 
 
 def fit_factor(covariance: np.ndarray) -> Factor:

@@ -6,10 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from arraycal.common_source.finding_source import COMB_LINES, Candidate, SourceSearch, strong_lines
-from arraycal.common_source.lags import whole_lags
+from arraycal.common_source.lags import Streams, whole_lags
 from arraycal.common_source.source_fit import SourceFit
 from arraycal.common_source.spectra import Spectra, fewest_samples, segment_size
-from arraycal.common_source.streams import Streams
 
 _GLANCE, _LONGEST_SEARCH = 2048, 1 << 21
 """Samples, in which lags are looked for."""

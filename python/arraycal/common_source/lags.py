@@ -1,7 +1,8 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""How many whole samples, and how many hertz, one receiver's stream is from another's."""
+"""The receivers' streams, and how many whole samples and hertz each is from another."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft
@@ -21,6 +22,29 @@ _CLEAR_PEAK = 40.0
 """Of a correlation's mean power. A false peak is found out once the streams are aligned."""
 _PRODUCT_LAG = 1
 _LEAST_COHERENCE = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Streams:
+    """The `samples` of each of M receivers, to be divided by its `scale` as they are read.
+
+    They may fill most of the memory, and so are never copied whole.
+    """
+
+    samples: list[np.ndarray]
+    scale: np.ndarray
+
+    @property
+    def length(self) -> int:
+        return len(self.samples[0])
+
+    def start(self, receiver: int, count: int) -> np.ndarray:
+        """Its first samples."""
+        x, scale = self.samples[receiver][:count], self.scale[receiver]
+        return x if scale == 1 else x / scale
+
+    def aligned(self, lags: np.ndarray) -> "Streams":
+        return replace(self, samples=aligned(self.samples, lags))
 
 
 def whole_lags(

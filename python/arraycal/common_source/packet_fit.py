@@ -11,7 +11,8 @@ Arrays have the axes chain, packet and frequency, (M, K, F), or those of them th
 import numpy as np
 
 from arraycal.core.gains import parts
-from arraycal.core.running import exceeds, student_widening
+from arraycal.core.residuals import ANTENNA, FREQUENCY, TIME, Residuals
+from arraycal.core.statistics import exceeds, excess_variance, student_widening
 
 _MOST_ROUNDS, _CONVERGED = 60, 1e-5
 _POOLED_VOTES = 3.0
@@ -71,6 +72,15 @@ class PacketFit:
         power = _power(fitted).sum(axis=2)
         return (self._Z * fitted.conj()).sum(axis=2) / (power + _TINY), np.sqrt(power)
 
+    def residuals(self) -> Residuals:
+        fitted = np.where(self._given > 0, self._fitted, 1) + _TINY**0.25
+        variance = self._noise_factor / (2 * self._given * _power(fitted) + _TINY**0.5)
+        value = (self._Z / fitted - 1) * (self._given > 0)
+        variance, shown = (
+            np.broadcast_to(x, (2, *value.shape)) for x in (variance, self._redundancy)
+        )
+        return Residuals(value, variance, shown, (ANTENNA, TIME, FREQUENCY))
+
     def noise_var(self) -> np.ndarray | None:
         """Of beta, shape (M, F); None if it is neither stated nor seen."""
         if not (self._is_stated or self._has_residuals):
@@ -128,7 +138,8 @@ class PacketFit:
 
         # A value's residual lacks the share that went into a, and the share that went into beta.
         self._shown = (weight > 0) * (1 - strength / self._about_a)
-        self._dof = (self._shown * (1 - self._about_beta / total[:, None])).sum(axis=1)
+        self._redundancy = self._shown * (1 - self._about_beta / total[:, None])
+        self._dof = self._redundancy.sum(axis=1)
         square = (self._given * _power(self._Z - self._fitted)).sum(axis=1)
         factor = self._beyond_stated(square) if self._is_stated else self._seen_noise(square)
         self._noise_factor = factor[:, None]
@@ -181,7 +192,8 @@ def _group_excess(
     typical = np.median(estimate, axis=1, keepdims=True)
     estimate = (dof * estimate + _POOLED_VOTES * typical) / (dof + _POOLED_VOTES)
     widening = student_widening(np.minimum(dof + _POOLED_VOTES, dof.sum()))
-    return np.maximum(estimate * widening - noise, 0) * (is_real & is_seen)
+    excess = excess_variance((estimate * widening)[..., None], 1, noise[:, None])
+    return excess * (is_real & is_seen)
 
 
 def _first_guess(Z: np.ndarray) -> np.ndarray:

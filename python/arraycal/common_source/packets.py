@@ -5,13 +5,14 @@ import numpy as np
 
 from arraycal.common_source import packet_steps
 from arraycal.common_source.factor import unknown_noise_split
-from arraycal.common_source.look import Look
 from arraycal.common_source.packet_fit import PacketFit
 from arraycal.core import budget, catalogue
+from arraycal.core.budget import ErrorBudget
 from arraycal.core.findings import Finding, found
+from arraycal.core.observation import Observation
 
 
-def combine_packets(Y: np.ndarray, h: np.ndarray, noise_var: np.ndarray | None) -> Look:
+def combine_packets(Y: np.ndarray, h: np.ndarray, noise_var: np.ndarray | None) -> Observation:
     """All three have the shape (M, K, F), or broadcast to it. Y is NaN where it has no value."""
     M, packets, bins = Y.shape
     if packets == 1:
@@ -36,22 +37,29 @@ def combine_packets(Y: np.ndarray, h: np.ndarray, noise_var: np.ndarray | None) 
             errors[budget.BIAS] = steps.doubt
             notes = (_stepped_note(steps.is_stepped),)
     if not fit.has_source:
-        return Look.failed(M, bins, found(catalogue.NO_SOURCE))
+        return Observation.empty(M, bins, found(catalogue.NO_SOURCE))
 
     bearing = _bearing_numbers(h, packets)
     errors[budget.LINES if bearing.any() else budget.WANDER] = fit.shared_error(bearing)
     if M == 2 and not is_stated:
         errors[budget.OWN_NOISE] = unknown_noise_split(np.full(2, fit.source_snr.mean() / 2))
     is_measured = ~np.isnan(Y).all(axis=1) & has_value.any(axis=(0, 1))
-    return Look(np.where(is_measured, fit.beta, np.nan), fit.noise_var(), errors, notes=notes)
+    y = np.where(is_measured, fit.beta, np.nan)
+    return Observation(
+        y,
+        fit.noise_var(),
+        ErrorBudget.across_band(errors),
+        findings=notes,
+        residuals=fit.residuals(),
+    )
 
 
-def _of_one_packet(Y: np.ndarray, h: np.ndarray, noise_var: np.ndarray | None) -> Look:
+def _of_one_packet(Y: np.ndarray, h: np.ndarray, noise_var: np.ndarray | None) -> Observation:
     y = (Y / h)[:, 0]
     if noise_var is None:
-        return Look(y)
+        return Observation(y)
     variance = np.broadcast_to(noise_var / abs(h) ** 2, Y.shape)
-    return Look(y, np.nan_to_num(variance[:, 0]))
+    return Observation(y, np.nan_to_num(variance[:, 0]))
 
 
 def _bearing_numbers(h: np.ndarray, packets: int) -> np.ndarray:

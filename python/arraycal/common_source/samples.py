@@ -1,34 +1,34 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """From the samples of receivers on a common source to a look: aligned, fitted and judged."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from arraycal.capture.windows import is_flat_topped
-from arraycal.common_source.budgeting import look_from
-from arraycal.common_source.factor import second_source
+from arraycal.common_source.factor import second_source, unknown_noise_split
 from arraycal.common_source.finding_source import Candidate
 from arraycal.common_source.hearing import Hearing, Listener
-from arraycal.common_source.lags import frequency_apart
-from arraycal.common_source.look import Look
+from arraycal.common_source.lags import Streams, frequency_apart
 from arraycal.common_source.source_fit import SourceFit
 from arraycal.common_source.steadiness import judge_steadiness
-from arraycal.common_source.streams import Streams
-from arraycal.core import catalogue, thresholds
+from arraycal.core import budget, catalogue, thresholds
+from arraycal.core.budget import ErrorBudget
 from arraycal.core.findings import Finding, found, hertz_in_words
+from arraycal.core.observation import Observation
 from arraycal.diagnosis.levels import to_db
-from arraycal.support.threads import one_blas_thread
+from arraycal.estimation.clocks import Offsets
 
 _LONGEST_CLOCK_SEARCH = 1 << 19
 _RIVAL_LINE_DB, _NOTABLE_LINE_DB = -4.5, -20.0
 """Against the source: a line that could be the source itself, and one that is worth a note."""
+_EMPTY_SHARE = 0.5
+"""With so much of the band free of the source, the noise under it can be read off beside it."""
+_NOISE_UNEVENNESS = 0.3
+"""By how much the noise under the source may then differ from that."""
 
 
-@one_blas_thread()
 def look_at(
     samples: np.ndarray, rate: float, bins: int, reference: int, lags: np.ndarray | None = None
-) -> Look:
+) -> Observation:
     """`samples` are complex64, shape (M, N). `lags` are whole delays that are already known."""
     return _Looking(samples, rate, bins, reference).look(lags)
 
@@ -53,7 +53,7 @@ class _Looking:
         heard = [x if usable else silence for x, usable in zip(samples, self._usable, strict=True)]
         self._streams = Streams(heard, scale.astype(np.float32))
 
-    def look(self, lags: np.ndarray | None) -> Look:
+    def look(self, lags: np.ndarray | None) -> Observation:
         hearing = Listener(self._streams, self._usable, self._bins, self._reference).search(lags)
         fit, source = hearing.fit, hearing.source
         self._name_the_deaf(hearing)
@@ -93,10 +93,11 @@ class _Looking:
 
     def _mute_other_clocks(self, receivers: np.ndarray, cycles: np.ndarray) -> None:
         """A receiver whose clock is fast hears the source lower."""
-        if cycles.any():
-            hertz = self._in_words(-cycles[cycles != 0])
-            is_apart = np.isin(np.arange(len(self._usable)), receivers[cycles != 0])
-            self._mute(catalogue.FREQUENCY_OFFSET, is_apart, hertz=hertz)
+        offsets = np.zeros(len(self._usable))
+        offsets[receivers] = -cycles
+        for finding in Offsets(offsets, 0 * offsets).finding(0, self._in_words):
+            self._muted.append(finding)
+            self._usable = self._usable & (offsets == 0)
 
     def _in_words(self, cycles: np.ndarray) -> str:
         """A sample rate of 1 stands for one that is not known."""
@@ -109,15 +110,15 @@ class _Looking:
             self._muted.append(found(kind, np.flatnonzero(where), **words))
             self._usable = self._usable & ~where
 
-    def _failure(self, *findings: Finding) -> Look:
+    def _failure(self, *findings: Finding) -> Observation:
         causes = [*self._muted, *findings]
         if not findings and (self._usable.sum() > 1 or not causes):
             causes.append(found(catalogue.NO_SOURCE))
-        return Look.failed(len(self._usable), self._bins, *causes)
+        return Observation.empty(len(self._usable), self._bins, *causes)
 
     def _result(
         self, hearing: Hearing, fit: SourceFit, source: Candidate, wander: np.ndarray
-    ) -> Look:
+    ) -> Observation:
         misfit = fit.misfit()
         notes = []
         if misfit > thresholds.MOST_SECOND_SOURCE:
@@ -133,24 +134,61 @@ class _Looking:
             kind = catalogue.ROUGH_DELAY if hearing.lags.any() else catalogue.NO_DELAY
             notes.append(found(kind, hertz=self._in_words(np.array([fit.centre]))))
 
-        # Back to all receivers, and to the streams as they came.
-        look = look_from(fit, self._bins, wander, misfit).among(fit.receivers, len(self._usable))
-        assert look.noise_var is not None
-        scale = self._streams.scale[:, None].astype(float)
-        return replace(
-            look,
-            y=look.y * scale,
-            noise_var=look.noise_var * scale**2,
-            muted=tuple(self._muted),
-            notes=tuple(notes),
-            delay=_whole_delay(look, hearing.lags, fit),
+        return self._look_from(fit, hearing.lags, wander, misfit, (*self._muted, *notes))
+
+    def _look_from(
+        self,
+        fit: SourceFit,
+        lags: np.ndarray,
+        wander: np.ndarray,
+        misfit: float,
+        findings: tuple[Finding, ...],
+    ) -> Observation:
+        """`misfit` is that of a second source too weak to refuse."""
+        m, ripple = len(fit.receivers), fit.ripple()
+        parts = {budget.WANDER: wander, budget.BIAS: np.full((2, m), misfit**2 / 2)}
+        scale = self._streams.scale[fit.receivers].astype(float)
+        if m == 2:
+            correction, parts[budget.OWN_NOISE] = _noise_of_two(fit)
+            scale *= correction
+
+        # The phase is best known at the source's centre. From there the delay carries it further.
+        delay_var = (fit.variance / 2 + ripple[1] / 4) / (2 * np.pi * fit.width) ** 2
+        y, variance = fit.factor.gain[:, None], fit.variance[:, None]
+        if self._bins == 1:
+            carried = (2 * np.pi * fit.centre) ** 2 * delay_var * (not fit.is_line)
+            parts |= {budget.RIPPLE: ripple, budget.NOISE: np.outer([0, 1], carried)}
+        else:
+            is_held, factor, snapshots = fit.by_bin(self._bins)
+            y, variance = np.full((m, self._bins), np.nan, complex), np.ones((m, self._bins))
+            y[:, is_held], variance[:, is_held] = factor.gain.T, factor.variance.T / snapshots
+        y = y * scale[:, None]
+
+        def among_all(values: np.ndarray, other: float = 0.0) -> np.ndarray:
+            """Along the first axis. The other receivers hear nothing."""
+            whole = np.full((len(lags), *values.shape[1:]), other, values.dtype)
+            whole[fit.receivers] = values
+            return whole
+
+        # A line's lags are known only to the time over which it is coherent.
+        delay = np.stack([lags, np.full(len(lags), (2 * np.pi * fit.width) ** -2)])
+        if not fit.is_line:
+            delay = np.stack([lags + among_all(fit.delay), among_all(delay_var)])
+        return Observation(
+            among_all(y),
+            among_all(variance * np.nan_to_num(abs(y)) ** 2, 1.0),
+            ErrorBudget.across_band({name: among_all(part.T).T for name, part in parts.items()}),
+            delay / [[self._rate], [self._rate**2]] if lags.any() or not fit.is_line else None,
+            findings,
+            fit.factor.residuals(fit.snapshots),
         )
 
 
-def _whole_delay(look: Look, lags: np.ndarray, fit: SourceFit) -> np.ndarray | None:
-    """With its variance. A line's lags are known only to the time over which it is coherent."""
-    if look.delay is not None:
-        return look.delay + np.outer([1, 0], lags)
-    if not lags.any():
-        return None
-    return np.stack([lags, np.full(len(lags), (2 * np.pi * fit.width) ** -2)])
+def _noise_of_two(fit: SourceFit) -> tuple[np.ndarray, np.ndarray]:
+    """A factor on each magnitude, and its variance, shape (2, 2)."""
+    variance = unknown_noise_split(fit.factor.snr)
+    if (~fit.bins).mean() < _EMPTY_SHARE:
+        return np.ones(2), variance
+    power = fit.spectra.power[:, fit.receivers]
+    noise_share = np.median(power[~fit.bins], axis=0) / power[fit.bins].mean(axis=0)
+    return np.sqrt(np.maximum(1 - noise_share, 1e-3)), _NOISE_UNEVENNESS**2 * variance

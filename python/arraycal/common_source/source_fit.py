@@ -8,11 +8,14 @@ from scipy import ndimage
 
 from arraycal.common_source.factor import Factor, against_the_others, fit_factor
 from arraycal.common_source.finding_source import Candidate
-from arraycal.common_source.scatter import excess_variance, in_pieces
-from arraycal.common_source.spectra import Spectra, in_blocks
+from arraycal.common_source.spectra import Spectra, in_blocks, in_pieces
+from arraycal.core import thresholds
+from arraycal.core.gains import parts
 from arraycal.core.measurement import SUBBANDS
+from arraycal.core.statistics import excess_variance
 
 _MOST_ROUNDS = 5
+_SCATTER_FALSE_ALARM = thresholds.LEARNING_FALSE_ALARM / 10
 _SETTLED = 0.02
 """Samples. After a shorter step the delay is right to its square."""
 _LONGEST_TURN = 0.1
@@ -69,7 +72,7 @@ class SourceFit:
         power, deviation = (
             in_pieces(x[self.bins], SUBBANDS) for x in (self._power, self._deviation)
         )
-        return excess_variance(power, deviation, self.variance)
+        return scatter_among_pieces(power, deviation, self.variance)
 
     def misfit(self) -> float:
         """Of a single source. Ripple gives some too, but not within each subband."""
@@ -188,3 +191,25 @@ class SourceFit:
         left = total - in_beam
         lines = self.spectra.lines(np.maximum(left, 1e-6 * total)[:, None])
         return lines if 2 * (lines & self.bins).sum() < self.bins.sum() else np.zeros_like(lines)
+
+
+def scatter_among_pieces(
+    power: np.ndarray, deviation: np.ndarray, variance: np.ndarray
+) -> np.ndarray:
+    """By how much n pieces of a look differ beyond noise, in log-magnitude and phase, (2, M).
+
+    Args:
+        power: of the source in each piece, shape (n,).
+        deviation: that power times each log gain's deviation, shape (n, M).
+        variance: that noise gives each log gain of the whole look, shape (M,).
+    """
+    share = np.maximum(power, 0) / power.sum()
+    dof = len(power) - 1
+    if dof < 1:
+        return np.zeros((2, len(variance)))
+    # A piece with little of the source has little to say, and is as noisy as a usual one.
+    weight = 1 / np.maximum(share, 1 / len(share))
+    square = (weight[:, None] * parts(deviation / power.sum()) ** 2).sum(axis=1)
+    # Those squares are of a piece's share in the whole, so `dof` of them make one piece's variance.
+    false_alarm = _SCATTER_FALSE_ALARM / len(variance)
+    return dof * excess_variance(square[..., None], dof, variance[:, None] / 2, false_alarm)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import fft, ndimage
 
-from arraycal.common_source.streams import Streams
+from arraycal.common_source.lags import Streams
 
 _TAPER = 0.2
 """The share of a segment that is tapered. It costs 8% of the samples, and keeps a spur narrow."""
@@ -66,9 +66,9 @@ class Spectra:
 
     def peaks(self, power: np.ndarray) -> np.ndarray:
         """What stands out of spectra of shape (F, n); 0 elsewhere."""
-        floor = ndimage.median_filter(power, (_MEDIAN_BINS, 1), mode="wrap")
-        is_peak = power > floor * (1 + _PEAK_SIGMAS / np.sqrt(self.snapshots))
-        return (power - floor) * is_peak
+        around = ndimage.median_filter(power, (_MEDIAN_BINS, 1), mode="wrap")
+        is_peak = power > around * (1 + _PEAK_SIGMAS / np.sqrt(self.snapshots))
+        return (power - around) * is_peak
 
     def lines(self, power: np.ndarray) -> np.ndarray:
         """The bins that hold a narrow line of any of those spectra, or its leakage, shape (F,)."""
@@ -100,6 +100,12 @@ def in_blocks(count: int, values_each: int, at_once: int | None = None) -> list[
     """Divides `count` items into runs of about `at_once` values."""
     step = max((at_once or _VALUES_AT_ONCE) // values_each, 1)
     return [slice(first, min(first + step, count)) for first in range(0, count, step)]
+
+
+def in_pieces(values: np.ndarray, count: int, dtype: type | None = None) -> np.ndarray:
+    """Sums over at most `count` runs of about equal length, along the first axis."""
+    starts = np.unique(np.arange(count) * len(values) // count)
+    return np.add.reduceat(values, starts, axis=0, dtype=dtype)
 
 
 def segment_size(samples: int, bins: int, receivers: int = 1) -> int:

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import fft
 
 from arraycal.common_source.factor import against_the_others
-from arraycal.common_source.scatter import excess_variance, in_pieces
-from arraycal.common_source.source_fit import SourceFit
+from arraycal.common_source.source_fit import SourceFit, scatter_among_pieces
+from arraycal.common_source.spectra import in_pieces
 from arraycal.sounding.correlator import peak_delay
 
 _PIECES = 16
@@ -33,7 +33,7 @@ class Steadiness(NamedTuple):
 def judge_steadiness(fit: SourceFit, anchor: int) -> Steadiness:
     by_segment = fit.spectra.over_time(fit.receivers, fit.turn * fit.bins[:, None])
     power, deviation = against_the_others(in_pieces(by_segment, _PIECES, complex), fit.factor)
-    wander = excess_variance(power, deviation, fit.variance)
+    wander = scatter_among_pieces(power, deviation, fit.variance)
     if 12 * wander.sum(axis=0).max() < (_LEAST_TURN / 2) ** 2:  # that of a ramp is turn^2 / 12
         return Steadiness(wander, np.zeros(len(fit.receivers)))
     with_anchor = by_segment[:, :, fit.receivers.tolist().index(anchor)].T.astype(complex)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from arraycal.core import response, thresholds
-from arraycal.core.budget import LINES, NOISE, Parts
+from arraycal.core.budget import NOISE, Parts
 from arraycal.core.findings import Finding
 from arraycal.core.gains import CHI2_95, DB_PER_NEPER, Gains
 from arraycal.core.settings import RadioSettings
@@ -101,6 +101,8 @@ class Calibration:
     def __post_init__(self) -> None:
         if not self.mode:
             vars(self)["mode"] = "full" if "alpha" in self.gains else "relative"
+        if not self.budget and any(set(g.budget.parts) != {NOISE} for g in self.gains.values()):
+            vars(self)["budget"] = {name: g.budget.by_antenna for name, g in self.gains.items()}
 
     def __repr__(self) -> str:
         from arraycal.core.summary import as_text
@@ -378,48 +380,6 @@ def has_band(calibration: Calibration) -> bool:
     return calibration.freq_hz is not None and len(calibration.freq_hz) > 1
 
 
-def first_antennas(calibration: Calibration, count: int) -> Calibration:
-    """Without the antennas from `count` on, such as a hub, and without their links."""
-    kept = (calibration.links < count).all(axis=1)
-    return replace(
-        calibration,
-        gains={
-            name: Gains(each.value[:count], each.var[:, :count], each.floor[:, :count])
-            for name, each in calibration.gains.items()
-        },
-        valid=calibration.valid[:count],
-        findings=tuple(
-            replace(each, antennas=tuple(m for m in each.antennas if m < count))
-            for each in calibration.findings
-        ),
-        links=calibration.links[kept],
-        link_snr_db=calibration.link_snr_db[kept],
-        link_used=calibration.link_used[kept],
-    )
-
-
-def with_parts(calibration: Calibration, added: Mapping[str, Parts]) -> Calibration:
-    """With further parts in each quantity's error bars. No averaging reduces them any more."""
-    gains, budgets = {}, {}
-    for name, each in calibration.gains.items():
-        parts = dict(calibration.budget.get(name) or _own_parts(each))
-        new = {
-            part: np.where(calibration.valid, variance, 0)
-            for part, variance in added.get(name, {}).items()
-        }
-        for part, variance in new.items():
-            parts[part] = parts.get(part, 0) + variance
-        total = sum(new.values(), np.zeros(1))[..., None]
-        gains[name] = Gains(each.value, each.var + total, each.floor + total)
-        budgets[name] = {part: variance for part, variance in parts.items() if variance.any()}
-    return replace(calibration, gains=gains, budget=budgets)
-
-
-def _own_parts(gains: Gains) -> Parts:
-    """As means over the frequencies that have an error bar."""
-    known = np.isfinite(gains.var)
-    count = np.maximum(known.sum(axis=2), 1)
-    total, floor = (
-        np.where(known, each, 0).sum(axis=2) / count for each in (gains.var, gains.floor)
-    )
-    return {NOISE: np.maximum(total - floor, 0), LINES: floor}
+def with_gains(calibration: Calibration, gains: Mapping[str, Gains], **more: Any) -> Calibration:
+    """With other gains, whose parts then take the place of its `budget`."""
+    return replace(calibration, gains=gains, budget={}, **more)

@@ -141,6 +141,7 @@ MISSING_LINK = _kind(
     "A wired pair is not in the measurement, which is solved without it.",
     "The wiring has links that were not measured: {names} missing or NaN.",
 )
+NOT_MEASURED = MISSING_LINK.worded("The values of {antennas} are missing or NaN.")
 CLIPPING = _kind(
     "clipping",
     "Samples reached full scale, or their peaks are flat. They are not used.",

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from arraycal.core.budget import DB_PER_NEPER as DB_PER_NEPER
+from arraycal.core.budget import NOISE, ErrorBudget, Parts
 from arraycal.errors import ArraycalError
 from arraycal.support import checks
 
-DB_PER_NEPER = 20 / np.log(10)
 CHI2_95 = -2 * np.log(0.05)
 """The 95% point of chi-square with two degrees of freedom."""
 
@@ -35,14 +36,30 @@ class Gains:
 
     Attributes:
         value: shape (M, F).
-        var: variances of the log-magnitude and of the phase, shape (2, M, F). NaN where no
-            noise figure can be had; infinite for an antenna that could not be calibrated.
-        floor: the part of `var` that averaging over time or frequency does not reduce.
+        budget: the parts of its error bars.
     """
 
     value: np.ndarray
-    var: np.ndarray
-    floor: np.ndarray
+    budget: ErrorBudget
+
+    @classmethod
+    def of(cls, value: np.ndarray, var: Any) -> "Gains":
+        """With a variance whose parts are not known."""
+        return cls(value, ErrorBudget({NOISE: np.broadcast_to(var, (2, *value.shape))}))
+
+    @property
+    def var(self) -> np.ndarray:
+        """Of the log-magnitude and of the phase, shape (2, M, F).
+
+        It is NaN where no noise figure can be had, and infinite where there is no value.
+        """
+        return self.budget.total
+
+    @property
+    def floor(self) -> np.ndarray:
+        """The released name of all that is not noise."""
+        others = {name: part for name, part in self.budget.parts.items() if name != NOISE}
+        return np.where(np.isinf(self.var), np.inf, ErrorBudget(others).total)
 
     @property
     def std(self) -> np.ndarray:
@@ -55,19 +72,25 @@ class Gains:
         """The squared error in units of the error bars: chi-square with 2 degrees of freedom."""
         return (parts(np.log(self.value / truth)) ** 2 / (self.var + 1e-20)).sum(axis=0)
 
+    def adding(self, more: Parts) -> "Gains":
+        """With further parts in its error bars, each of shape (2, M) or (2, M, F)."""
+        return Gains(self.value, self.budget.add({k: np.atleast_3d(v) for k, v in more.items()}))
+
     def at_bins(self, bins: np.ndarray) -> "Gains":
-        return Gains(self.value[:, bins], self.var[..., bins], self.floor[..., bins])
+        chosen = self.budget.propagate(lambda part: part.take(bins, axis=2, mode="clip"))
+        return Gains(self.value[:, bins], chosen)
 
     def only(self, valid: np.ndarray) -> "Gains":
         """With a value of 1 and an infinite variance where `valid`, shape (M,), is false."""
         if valid.all():
             return self
-        keep = valid[:, None]
-        return Gains(
-            np.where(keep, self.value, 1),
-            np.where(keep, self.var, np.inf),
-            np.where(keep, self.floor, np.inf),
-        )
+        return Gains(np.where(valid[:, None], self.value, 1), self.budget.where(valid[:, None]))
+
+
+def against(reference: int, variance: np.ndarray) -> np.ndarray:
+    """Of each antenna against the reference, from independent errors of shape (K, M, ...)."""
+    is_other = np.arange(variance.shape[1]) != reference
+    return (variance + variance[:, [reference]]) * is_other.reshape(-1, *[1] * (variance.ndim - 2))
 
 
 def checked_reference_gains(reference_gains: Any) -> np.ndarray | None:

@@ -84,7 +84,7 @@ def interpolate(gains: Gains, freq_hz: np.ndarray | None, wanted_hz: np.ndarray)
     curve = CubicSpline(known - low, flat.real + 1j * np.unwrap(flat.imag), axis=1)
     value = np.exp(curve(wanted_hz - low)) * delay_response(tau, wanted_hz - low)
     nearest = order[np.searchsorted((known[1:] + known[:-1]) / 2, wanted_hz)]
-    return Gains(value, gains.var[..., nearest], gains.floor[..., nearest])
+    return Gains(value, gains.at_bins(nearest).budget)
 
 
 def with_gaps(gains: Gains, known: np.ndarray, bins: int, freq_hz: np.ndarray | None) -> Gains:
@@ -95,9 +95,10 @@ def with_gaps(gains: Gains, known: np.ndarray, bins: int, freq_hz: np.ndarray | 
         value = interpolate(gains, freq_hz[known], inside).value
         if len(known) > 1:
             value *= delay_response(delay_s(gains, freq_hz[known]), freq_hz - inside)
-    var, floor = np.full((2, 2, *value.shape), np.inf)
-    value[:, known], var[..., known], floor[..., known] = gains.value, gains.var, gains.floor
-    return Gains(value, var, floor)
+    value[:, known] = gains.value
+    is_known = np.isin(np.arange(bins), known)
+    laid_out = gains.at_bins((np.cumsum(is_known) - 1).clip(0))
+    return Gains(value, laid_out.budget.where(is_known))
 
 
 def with_own_gaps_filled(gains: Gains, freq_hz: np.ndarray | None) -> Gains:
@@ -108,7 +109,7 @@ def with_own_gaps_filled(gains: Gains, freq_hz: np.ndarray | None) -> Gains:
         return gains
     value = gains.value.copy()
     for m in antennas.tolist():
-        own = Gains(value[[m]], gains.var[:, [m]], gains.floor[:, [m]])
+        own = Gains.of(value[[m]], gains.var[:, [m]])
         known = np.flatnonzero(~is_gap[m])
         value[m] = with_gaps(own.at_bins(known), known, is_gap.shape[1], freq_hz).value[0]
-    return Gains(value, gains.var, gains.floor)
+    return Gains(value, gains.budget)

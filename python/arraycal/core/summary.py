@@ -190,15 +190,15 @@ def advice_on(calibration: Calibration, tolerance: tuple[float, float] = (1.0, 5
     """Names the largest part of the widest error bar, and what would shrink it."""
     budgets = [parts for parts in calibration.budget.values() if parts]
     if not budgets:
-        return budget.ADVICE[budget.NOISE]
+        return budget.advice(budget.NOISE)
     widest = max(budgets, key=lambda parts: np.nanmax(sum(parts.values(), np.zeros(1))))
-    return budget.ADVICE.get(budget.dominant(widest, calibration.valid, tolerance), "")
+    return budget.advice(budget.dominant(widest, calibration.valid, tolerance))
 
 
 def budget_rows(calibration: Calibration) -> list[list[str]]:
     """A header and a row for each part of the error bars, at the antenna where it is largest."""
     rows = []
-    for part in budget.ADVICE:
+    for part in budget.PARTS:
         sizes = [
             parts[part][:, calibration.valid]
             for parts in calibration.budget.values()

@@ -171,6 +171,8 @@ JUMP = 36.0
 MOST_USUAL_STEP = 0.17
 """Radians rms between soundings, 10 degrees. Larger steps are jumps even if all antennas make them.
 """
+LEAST_RETUNE_STEP = 0.5
+"""Radians rms over the rack. Synthesisers that relock take any phase, which is 1.8 rms."""
 FLOOR_DEG, FLOOR_DB = 0.4, 0.05
 """Rms, for what no mirrored sounding on radios can show: compression, images, droop."""
 UNMIRRORED_FLOOR = 2.0

@@ -197,9 +197,7 @@ class LineResponse:
         return cls(freq_hz, h)
 
     def at(self, freq_hz: np.ndarray) -> np.ndarray:
-        exact = np.zeros((2, 1, len(self.h)))
-        gains = Gains(self.h[None], exact, exact)
-        return response.interpolate(gains, self.freq_hz, freq_hz).value[0]
+        return response.interpolate(Gains.of(self.h[None], 0), self.freq_hz, freq_hz).value[0]
 
 
 def in_own_units(

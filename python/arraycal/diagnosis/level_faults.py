@@ -14,8 +14,7 @@ from scipy import special
 
 from arraycal.core import thresholds
 from arraycal.core.gains import DB_PER_NEPER
-from arraycal.diagnosis.levels import Levels
-from arraycal.diagnosis.outliers import HealthyLevels
+from arraycal.diagnosis.levels import HealthyLevels, Levels
 
 _CHAIN_VOTES, _LINE_VOTES = 8, 4
 """How many links the usual spreads count for. Radios are more alike than cables."""

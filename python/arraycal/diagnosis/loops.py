@@ -7,35 +7,37 @@ from scipy import special
 from arraycal.core import catalogue, thresholds
 from arraycal.core.findings import Finding, found
 from arraycal.core.gains import DB_PER_NEPER
+from arraycal.core.residuals import Residuals
 from arraycal.estimation.chain_graph import ChainGraph
 from arraycal.estimation.gauss_newton import GaussNewton
 from arraycal.estimation.models import ReciprocalModel, degrees_of_freedom
-from arraycal.estimation.solver import Solution
+from arraycal.estimation.solution import Solution
 from arraycal.support import checks
 
 _MOST_REJECTED = 64
 _BINS_EXAMINED = 9
+_CLEAN = 0.75 * thresholds.OUTLYING_LINK
+"""A squared residual under so many times its variance is clearly no outlier."""
 _MANY_LOOPS = 60
 """With fewer, one bad link spreads its error over most of the others."""
 
 
-def outlying_links(
-    links: ChainGraph, solution: Solution, reference: int
-) -> tuple[np.ndarray, list[Finding]]:
+def outlying_links(links: ChainGraph, solution: Solution) -> tuple[np.ndarray, list[Finding]]:
     """The links to reject, shape (L,), and the findings that name them.
 
     The worst link is taken out again and again, and each is judged against the scatter of those
     that remain. All up to the last outlier are rejected, so that one cannot mask another.
     """
     dropped = np.zeros(len(links.ends), bool)
-    if not _worth_a_look(links, solution):
+    reference, residuals = solution.reference, solution.residuals
+    if residuals is None or not _worth_a_look(links, solution, residuals):
         return dropped, []
     whole = np.flatnonzero((np.isnan(links.y) == ~links.present[..., None]).all(axis=(0, 1)))
     if len(whole) == 0:
         return dropped, []
     bins = whole[np.linspace(0, len(whole) - 1, min(len(whole), _BINS_EXAMINED)).astype(int)]
     links = links.at_bins(bins)
-    variance = solution.asymmetry[:, bins]
+    variance = asymmetry(residuals)[:, bins]
 
     before = _LoopCheck(links, variance, reference)
     steps: list[tuple[np.ndarray, complex]] = []
@@ -80,16 +82,27 @@ def _open_loop(links: np.ndarray, log_error: complex) -> Finding:
     return found(kind, np.unique(links), size=f"{degrees:.0f} degrees and {db:.1f} dB", **names)
 
 
-def _worth_a_look(links: ChainGraph, solution: Solution) -> bool:
-    if not solution.suspicion.any():
+def asymmetry(residuals: Residuals) -> np.ndarray:
+    """The fitted variance of each link's log(y[p, q] / y[q, p]), (L, F); 0 if it is on no loop."""
+    return (residuals.variance * (residuals.redundancy > 0))[:, :, 0].sum(axis=0)
+
+
+def _worth_a_look(links: ChainGraph, solution: Solution, residuals: Residuals) -> bool:
+    shown = residuals.redundancy[0, :, 0] + residuals.redundancy[1, :, 0]
+    inverse_share = 2 / np.where(shown > 0, shown, np.inf)
+    size, fitted = abs(residuals.value[:, 0]), asymmetry(residuals)
+    excess = solution.fit.excess_phase_deg + solution.fit.excess_gain_db > 0
+    may_stand_out = size**2 * inverse_share > _CLEAN * fitted
+    if links.noise_known and not excess and not may_stand_out.any():
         return False
-    suspicion, variance = (_middle(a) for a in (solution.suspicion, solution.asymmetry))
+
+    # By how far each link's ratio is from the one that all other links predict
+    suspicion, variance = _middle(size * inverse_share), _middle(fitted)
     if not links.noise_known:
         return bool(suspicion.max() > thresholds.GROSS_ASYMMETRY)
     looped = variance > 0
     if _only_wander(suspicion[looped], suspicion[looped] ** 2 / variance[looped], solution.fit.dof):
         return False
-    excess = solution.fit.excess_phase_deg + solution.fit.excess_gain_db > 0
     stands_out = suspicion**2 > thresholds.OUTLYING_LINK * variance
     return bool(((suspicion > thresholds.NOTICEABLE_ASYMMETRY) & (stands_out | excess)).any())
 
@@ -150,9 +163,7 @@ class _LoopCheck:
         if links.noise_known:
             stated = np.median(abs(z) ** 2 / (share * rows.thermal[looped]), axis=1)
             self.stated_score[link] = stated
-            self.is_clean = bool(
-                stated.max() < thresholds.OUTLYING_LINK * 0.75 and np.median(stated) < 3
-            )
+            self.is_clean = bool(stated.max() < _CLEAN and np.median(stated) < 3)
 
     def error(self, link: int) -> complex:
         """The log of the link's y[p, q] / y[q, p] over what the other links predict."""

@@ -2,18 +2,19 @@
 """Which links and chains can be trusted."""
 
 import abc
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from arraycal.core import catalogue, thresholds
+from arraycal.core.budget import ErrorBudget
 from arraycal.core.findings import Finding, edge_names, found
 from arraycal.core.measurement import Measurement
 from arraycal.core.wiring import Wiring
 from arraycal.diagnosis.level_faults import Expectation, LevelFaults
-from arraycal.diagnosis.levels import Levels, to_db
+from arraycal.diagnosis.levels import Levels, to_db, weak_chains
 from arraycal.estimation.chain_graph import ChainGraph, link_rows
-from arraycal.estimation.modes import Mode
+from arraycal.estimation.modes import Mode, measured_directions
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,8 @@ class Background:
         explained: findings from elsewhere whose antennas cannot be calibrated.
         surveyed_db: the level of each link when the rack was surveyed, shape (L,); NaN if unknown.
         is_half_duplex: if so, a transmitter's own receiver says nothing of its antenna's cables.
+        errors: of each direction beyond its stated noise, with parts of shape (2, L, 2).
+        repeating: the share of each link's noise that is the same in every sounding, shape (L,).
     """
 
     chain_spread_db: float = 0.0
@@ -35,6 +38,8 @@ class Background:
     explained: tuple[Finding, ...] = ()
     surveyed_db: np.ndarray | None = None
     is_half_duplex: bool = False
+    errors: ErrorBudget = field(default_factory=ErrorBudget)
+    repeating: np.ndarray | None = None
 
 
 class Screening(abc.ABC):
@@ -52,9 +57,9 @@ class Screening(abc.ABC):
         background: Background,
     ) -> None:
         self.wiring, self.links, self._nodes, self._mode = wiring, links, links.nodes, mode
-        self.levels = Levels(links)
-        self._faults = LevelFaults()
-        self._findings = [*background.explained]
+        self.levels = Levels(links.power, links.noise if links.noise_known else None)
+        self.errors, self._faults = background.errors, LevelFaults()
+        self._findings: list[Finding] = []
         muted = self._check_cabling(measurement, background)
         self._judged = ~self._touching(muted)
         self._set_aside(~self._judged)
@@ -68,7 +73,7 @@ class Screening(abc.ABC):
 
     def _check_cabling(self, measurement: Measurement, background: Background) -> list[int]:
         """Returns the antennas that cannot be calibrated, whatever their levels."""
-        return [m for finding in self._findings for m in finding.antennas]
+        return [m for each in (*background.explained, *self._findings) for m in each.antennas]
 
     @abc.abstractmethod
     def _judge_levels(self, background: Background) -> None:
@@ -130,19 +135,14 @@ class Screening(abc.ABC):
         return (self._nodes == chain).any(axis=2) & self.levels.measured
 
     def _is_unusable(self, chain: int) -> bool:
-        """Near the noise a dead chain seems only as weak as the healthy ones are strong."""
-        snr_db = to_db(np.median(self.levels.snr[self._directions_of(chain)]))
-        is_lost_in_noise = snr_db < thresholds.LOW_SNR_DB or self.levels.is_noise(
-            self._directions_of(chain)
-        )
         is_far_down = self._faults.chains[chain] >= thresholds.UNUSABLE_DB
-        return bool(is_lost_in_noise or (is_far_down and chain not in self._faults.unremarkable))
+        is_far_down &= chain not in self._faults.unremarkable
+        return is_far_down or self.levels.is_lost(self._directions_of(chain))
 
     def _weak_chain(self, chain: int, deficit_db: float) -> Finding:
         receives, antenna = divmod(chain, self.wiring.antennas)
         own = self._directions_of(chain)
-        is_dead = self.levels.is_noise(own)
-        state = "is dead: it shows no signal" if is_dead else f"is {deficit_db:.0f} dB weak"
+        state = self.levels.weakness_in_words(own, deficit_db)
         links = self.wiring.ends[own.any(axis=1)]
         other = "transmitter" if receives else "receiver"
         is_in_doubt = len(links) == 1 and not self._mode.side
@@ -173,6 +173,28 @@ class Screening(abc.ABC):
     def _set_aside(self, dropped: np.ndarray) -> None:
         if dropped.any():
             self.links = self.links.without(dropped)
+
+
+class HubScreening(Screening):
+    """Of one side of an array whose soundings come from, or go to, hubs outside it."""
+
+    def _judge_levels(self, background: Background) -> None:
+        assert self.links.h is not None
+        judged = self.levels.measured & self.healthy_links[:, None]
+        if not judged.any():
+            return
+        stated_db = to_db((abs(self.links.h) ** 2).mean(axis=1))
+        level_db = (self.levels.level_db - stated_db[:, None])[judged]
+        chain = self._nodes[judged][:, 0 if self._mode.side == "rx" else 1]
+        chains, each = np.unique(chain, return_inverse=True)
+        level_db = np.bincount(each, level_db) / np.bincount(each)
+        is_silent = np.bincount(each, ~self.levels.silent[judged]) == 0
+        for k, deficit_db in weak_chains(level_db, is_silent, background.chain_spread_db).items():
+            self._faults.chains[int(chains[k])] = deficit_db
+        self._set_aside(self.levels.silent)
+
+    def _wanted_directions(self) -> np.ndarray:
+        return measured_directions(self.wiring, str(self._mode.side))
 
 
 def _link_state(deficit_db: float, is_silent: bool) -> str:

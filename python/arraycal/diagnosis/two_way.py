@@ -16,7 +16,7 @@ from arraycal.estimation.chain_graph import ChainGraph
 class TwoWayScreening(Screening):
     def _check_cabling(self, measurement: Measurement, background: Background) -> list[int]:
         wiring, levels = self.wiring, self.levels
-        if not self._findings:
+        if not background.explained:
             self._findings += swapped_cables(
                 wiring, measurement, np.count_nonzero(levels.measured), background.is_half_duplex
             )

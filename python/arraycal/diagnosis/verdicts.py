@@ -5,12 +5,12 @@ import numpy as np
 
 from arraycal.core import catalogue, graph, thresholds
 from arraycal.core.findings import Finding, found
-from arraycal.core.gains import Gains
 from arraycal.core.measurement import Measurement, is_covariance
-from arraycal.core.wiring import Wiring
+from arraycal.diagnosis.levels import to_db
+from arraycal.diagnosis.loops import asymmetry
 from arraycal.estimation.chain_graph import ChainGraph
 from arraycal.estimation.gauge import chain_ends
-from arraycal.estimation.solver import Solution
+from arraycal.estimation.solution import Solution
 
 _MOST_COMPARED = 1024
 _EXPLAINING = {
@@ -31,55 +31,48 @@ _EXPLAINING = {
 
 def misfit(links: ChainGraph, solution: Solution) -> list[Finding]:
     """A finding if the residuals are too large for any coefficient to mean something."""
-    if not (solution.asymmetry.any() or solution.fit.excess_line_variance):
-        return []
-    everyone = range(links.antennas)
-    strength = np.nan_to_num(abs(links.y).prod(axis=1)) * (solution.asymmetry > 0)
-    excess = solution.asymmetry
-    if links.noise_known:
-        excess = excess - np.nan_to_num(links.log_variance.sum(axis=1))
-    is_significant = (solution.fit.p_value or 0) < thresholds.MISFIT_FALSE_ALARM
-    if is_significant and (strength * excess).sum() > thresholds.MOST_ASYMMETRY * strength.sum():
-        is_noisy = links.noise_known and np.nanmedian(links.log_variance) > 10 ** (
-            -thresholds.LOW_SNR_DB / 10
-        )
-        return [
-            found(
-                catalogue.MODEL_MISFIT, everyone, doubt=catalogue.MISFIT_AT_LOW_SNR * bool(is_noisy)
-            )
-        ]
-    if solution.fit.excess_line_variance > thresholds.MOST_LINE_ERROR:
-        return [
-            found(catalogue.WRONG_H, everyone, error=np.sqrt(solution.fit.excess_line_variance))
-        ]
+    fit, everyone = solution.fit, range(links.antennas)
+    is_significant = (fit.p_value or 0) < thresholds.MISFIT_FALSE_ALARM
+    if solution.residuals is not None and is_significant:
+        excess = asymmetry(solution.residuals)
+        strength = np.nan_to_num(abs(links.y).prod(axis=1)) * (excess > 0)
+        is_noisy = False
+        if links.noise_known:
+            excess = excess - np.nan_to_num(links.log_variance.sum(axis=1))
+            is_noisy = bool(-to_db(np.nanmedian(links.log_variance)) < thresholds.LOW_SNR_DB)
+        if (strength * excess).sum() > thresholds.MOST_ASYMMETRY * strength.sum():
+            doubt = catalogue.MISFIT_AT_LOW_SNR * is_noisy
+            return [found(catalogue.MODEL_MISFIT, everyone, doubt=doubt)]
+    if fit.excess_line_variance > thresholds.MOST_LINE_ERROR:
+        return [found(catalogue.WRONG_H, everyone, error=np.sqrt(fit.excess_line_variance))]
     return []
 
 
-def remarks(
-    wiring: Wiring, reference: int, c: Gains, valid: np.ndarray, earlier: list[Finding]
-) -> list[Finding]:
+def remarks(solution: Solution, wanted_reference: int) -> list[Finding]:
     """Findings about what the result does and does not hold."""
-    notes = []
-    named = {m for finding in earlier if finding.kind in _EXPLAINING for m in finding.antennas}
-    lost = [m for m in np.flatnonzero(~valid) if m not in named and m not in wiring.external]
-    if lost:
-        notes.append(found(catalogue.UNCALIBRATED, lost))
-    if not valid.any():
+    is_lost = ~solution.valid & ~solution.named_by(*_EXPLAINING)
+    if solution.wiring is not None:
+        is_lost &= solution.wiring.in_array
+    notes = [found(catalogue.UNCALIBRATED, np.flatnonzero(is_lost))] if is_lost.any() else []
+    if not solution.valid.any():
         return notes
-    if reference != wiring.reference:
-        old = wiring.reference
-        notes.append(found(catalogue.REFERENCE_MOVED, (old, reference), old=old, new=reference))
-    if np.isnan(c.var).any():
+    old, new = wanted_reference, solution.reference
+    if new != old:
+        notes.append(found(catalogue.REFERENCE_MOVED, (old, new), old=old, new=new))
+    if np.isnan(solution.main.var).any():
         notes.append(found(catalogue.NOISE_UNKNOWN))
-    return notes + imprecision(c, valid)
+    return notes
 
 
-def imprecision(c: Gains, valid: np.ndarray) -> list[Finding]:
-    phase_deg = np.degrees(np.sqrt(np.sort(c.var[1])[:, c.var.shape[2] // 2]))
-    vague = np.flatnonzero(valid & (phase_deg > thresholds.IMPRECISE_DEG))
-    if len(vague) == 0:
+def imprecision(solution: Solution) -> list[Finding]:
+    """Of the antennas whose wide bars no other finding explains."""
+    phase_var = solution.main.var[1]
+    phase_deg = np.degrees(np.sqrt(np.sort(phase_var)[:, phase_var.shape[1] // 2]))
+    is_vague = solution.valid & (phase_deg > thresholds.IMPRECISE_DEG)
+    is_vague &= ~solution.named_by(catalogue.JUMP.name, catalogue.DRIFT.name)
+    if not is_vague.any():
         return []
-    return [found(catalogue.IMPRECISE, vague, degrees=phase_deg[vague].max())]
+    return [found(catalogue.IMPRECISE, np.flatnonzero(is_vague), degrees=phase_deg[is_vague].max())]
 
 
 def low_snr(
@@ -97,7 +90,7 @@ def low_snr(
 
 def unchecked_lines(links: ChainGraph, solution: Solution) -> list[Finding]:
     """For a mode that uses h. Only an even cycle, or a second odd one, checks its values."""
-    used = links.ends[solution.used]
+    used = links.ends[solution.link_used]
     if links.line_variance.any() or not len(used):
         return []
     if len(used) > links.antennas:

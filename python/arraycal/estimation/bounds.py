@@ -93,5 +93,5 @@ def crlb(
 
     bounds = {name: np.where(np.arange(M) == wiring.reference, 0, np.inf) for name in true}
     for name, gains in solution.gains.items():
-        bounds[name] = gains.only(solution.determined).var.sum(axis=0)[:, 0] * abs(true[name]) ** 2
+        bounds[name] = gains.only(solution.valid).var.sum(axis=0)[:, 0] * abs(true[name]) ** 2
     return Bound(**bounds)

@@ -73,6 +73,13 @@ class ChainGraph:
         vars(links)["power"] = power
         return links
 
+    @classmethod
+    def unweighted(cls, antennas: int, ends: np.ndarray, present: np.ndarray) -> "ChainGraph":
+        """Only the shape of a graph: every direction that is `present` has the value 1."""
+        y = np.where(present, 1 + 0j, np.nan)[..., None]
+        ones = np.ones((len(ends), 1))
+        return cls(antennas, ends, y, np.ones(y.shape), True, ones, 0 * ones)
+
     @property
     def nodes(self) -> np.ndarray:
         """The receiver and the transmitter that each edge joins, shape (L, 2, 2)."""

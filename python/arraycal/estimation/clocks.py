@@ -5,6 +5,7 @@ With clocks that are f hertz fast, y[p, q] turns at f[q] - f[p], and c at -2 f. 
 moving room turns both directions of a link alike, so half their difference is the clocks' own.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from scipy.sparse import csgraph
 
 from arraycal.core import catalogue, graph, thresholds
 from arraycal.core.findings import Finding, found, hertz_in_words
-from arraycal.core.running import Running
+from arraycal.core.statistics import Running
 
 SURE_SIGMAS = -special.ndtri(thresholds.OFFSET_FALSE_ALARM)
 _USUAL_DOF = 4
@@ -36,12 +37,14 @@ class Offsets(NamedTuple):
         is_better = self.excludes(runner_up) & (fine.variance < self.variance)
         return Offsets(*np.where(is_better, (nearest, fine.variance), self))
 
-    def finding(self, least_hz: float) -> tuple[Finding, ...]:
+    def finding(
+        self, least_hz: float, in_words: Callable[[np.ndarray], str] = hertz_in_words
+    ) -> tuple[Finding, ...]:
         """Names the antennas that are surely off, and by more than `least_hz`."""
         apart = np.flatnonzero(self.excludes(0) & (abs(self.hertz) > least_hz))
         if not len(apart):
             return ()
-        return (found(catalogue.FREQUENCY_OFFSET, apart, hertz=hertz_in_words(self.hertz[apart])),)
+        return (found(catalogue.FREQUENCY_OFFSET, apart, hertz=in_words(self.hertz[apart])),)
 
 
 class AverageOffsets:

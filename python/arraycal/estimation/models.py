@@ -93,6 +93,15 @@ class ReciprocalModel:
         y, self._variance = links.y[self.link], links.log_variance[self.link]
         self.edges = Edges(self.columns, y[:, 0] / y[:, 1], self._variance.sum(axis=1))
 
+    def on_edges(self, values: np.ndarray, sign: int) -> np.ndarray:
+        """From values of each direction: their difference, or with the `sign` 1 their sum."""
+        return values[self.link, 0] + sign * values[self.link, 1]
+
+    @property
+    def edge_places(self) -> np.ndarray:
+        """Of each edge among the two places that each link has for residuals."""
+        return 2 * self.link
+
     def thermal_residuals(self, unexplained: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """z and its variance, from each edge's ratio over the one that x predicts."""
         first = self._variance[:, 0] * abs(unexplained) ** 2
@@ -137,12 +146,13 @@ class KnownLinesModel:
         self.held, self.determined, self.alike = gauge.held, gauge.determined, gauge.alike
         self.link, self.columns, self.queries = gauge.link, gauge.columns, gauge.queries
         self.outputs = {name: np.array(_FROM_NODES[name]) for name in quantities}
-        y, variance = (
-            a.reshape(-1, self.bins) for a in (links.y * (1 / links.h[:, None]), links.log_variance)
-        )
-        self.edges = Edges(
-            gauge.edges, y.take(gauge.direction, axis=0), variance.take(gauge.direction, axis=0)
-        )
+        self.edge_places = gauge.direction
+        ratio = self.on_edges(links.y * (1 / links.h[:, None]), -1)
+        self.edges = Edges(gauge.edges, ratio, self.on_edges(links.log_variance, 1))
+
+    def on_edges(self, values: np.ndarray, sign: int) -> np.ndarray:
+        """From values of each direction. Here each is an edge by itself."""
+        return values.reshape(-1, values.shape[2]).take(self.edge_places, axis=0)
 
     def thermal_residuals(self, unexplained: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """z and its variance, from each edge's ratio over the one that x predicts."""

@@ -11,13 +11,12 @@ import numpy as np
 from scipy import special
 
 from arraycal.core.gains import parts
-from arraycal.core.running import student_widening
+from arraycal.core.statistics import excess_variance, student_widening
 from arraycal.estimation.chain_graph import LEAST_VARIANCE
 from arraycal.estimation.models import Noise, Rows
 
 _SURPRISE = 1e-3
 """An excess enters the weights when noise alone gives such residuals less often than this."""
-_SCORING_STEPS = 30
 _WORTH_A_PARAMETER = 6.6
 """The 99% point of the likelihood ratio statistic for one more parameter."""
 
@@ -110,25 +109,13 @@ def _excess(
         variance = base + added[:, None]
         return (redundancy * np.log(variance) + square / variance).sum(axis=(0, 1))
 
-    apart = _likeliest_excess(square, redundancy, base)
-    pooled = (a.reshape(1, -1, len(bins)) for a in (square, redundancy, base))
-    alike = _likeliest_excess(*pooled)
+    # Magnitude and phase each get their own only if that fits clearly better than one for both.
+    by_part = [a.swapaxes(1, 2) for a in (square, redundancy, base)]
+    together = [np.concatenate(a, axis=1) for a in by_part]
+    apart = excess_variance(by_part[0], by_part[1], by_part[2])
+    alike = excess_variance(together[0], together[1], together[2])[None]
     differ = (cost(alike) - cost(apart) > _WORTH_A_PARAMETER) & (dof[bins] >= 10)
     excess[:, bins] = np.where(differ, apart, alike)
-    return excess
-
-
-def _likeliest_excess(square: np.ndarray, redundancy: np.ndarray, base: np.ndarray) -> np.ndarray:
-    """By Fisher scoring: excess = sum w (square - r base) / sum w r, with w = 1 / variance^2."""
-    beyond = square - redundancy * base
-    excess = square.sum(axis=1) / np.maximum(redundancy.sum(axis=1), 1e-7)  # from above
-    for _ in range(_SCORING_STEPS):
-        weight = 1 / (base + excess[:, None]) ** 2
-        better = (weight * beyond).sum(axis=1) / ((weight * redundancy).sum(axis=1) + 1e-300)
-        previous = excess
-        excess = np.maximum(better, excess / 10)
-        if (abs(excess - previous) <= 0.01 * (excess + base.min(axis=1))).all():
-            break
     return excess
 
 

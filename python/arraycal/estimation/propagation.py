@@ -2,7 +2,6 @@
 """How errors of the links become errors of the gains, part by part."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -32,9 +31,8 @@ def propagate(
     noise = np.concatenate([weighted[None], weighted + step[:, None, None] * columns]).transpose(
         1, 2, 0
     )
-    y = np.where(links.present[..., None], np.ones(noise.shape, complex), np.nan)
-    model = task.model(replace(links, y=y, noise=noise, h=np.ones((len(y), 1))))
-    ends, _, edge_variance = model.edges
+    model = task.model(ChainGraph.unweighted(links.antennas, links.ends, links.present))
+    ends, edge_variance = model.edges.ends, model.on_edges(noise, 1)
     coef = np.array(list(model.outputs.values()))
     if is_plain_tree(links) and (task.reference_known or not task.mode.uses_h):
         forest = graph.spanning_forest(model.size, ends, np.flatnonzero(model.held))
@@ -42,7 +40,7 @@ def propagate(
             coef**2 @ graph.along_paths(forest, edge_variance[forest.edge])[model.queries]
         ).swapaxes(0, 1)
     else:
-        system = laplacian(ends, model.held, model.queries, model.bins)
+        system = laplacian(ends, model.held, model.queries, noise.shape[2])
         totals = system.query_variance(system.invert(1 / edge_variance)[0], coef)
     shares = np.maximum(totals[..., 1:] - totals[..., :1], 0) / step
     bounds = np.cumsum([len(each) for each in variances.values()])[:-1]

@@ -13,6 +13,7 @@ from scipy import ndimage, special
 from scipy.linalg import lapack
 
 from arraycal.core import response
+from arraycal.core.budget import Over
 from arraycal.core.gains import Gains
 from arraycal.support.memo import remembered
 
@@ -58,8 +59,8 @@ def smooth_curves(
 
 def _smooth(gains: Gains, freq_hz: np.ndarray) -> Gains:
     # A bin without a bar was interpolated. It keeps the curve whole, and counts for nothing.
-    is_gap = np.isinf(gains.var)
-    noise = np.where(is_gap, _GAP_VARIANCE, gains.var - gains.floor)
+    is_gap, averaging = np.isinf(gains.var), gains.budget.averaging(Over.FREQUENCY)
+    noise = np.where(is_gap, _GAP_VARIANCE, averaging)
     usable = ~is_gap.all(axis=(0, 2)) & (noise[1] > 0).all(axis=1)
     if not usable.any():
         return gains
@@ -69,10 +70,10 @@ def _smooth(gains: Gains, freq_hz: np.ndarray) -> Gains:
     weight = 1 / np.fmin(gains.var[1, usable], _GAP_VARIANCE)
     curves = _unwrapped_log(flat[:, order], weight[:, order])[..., np.argsort(order)]
     curves, remaining = smooth_curves(curves, noise[:, usable], freq_hz)
-    value, var = gains.value.copy(), gains.var.copy()
+    value, left = gains.value.copy(), averaging.copy()
     value[usable] = np.exp(curves[0] + 1j * curves[1]) * delay
-    var[:, usable] = gains.floor[:, usable] + remaining
-    return Gains(value, var, gains.floor)
+    left[:, usable] = np.where(is_gap[:, usable], np.inf, remaining)
+    return Gains(value, gains.budget.averaged(Over.FREQUENCY, left))
 
 
 @remembered

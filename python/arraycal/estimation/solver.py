@@ -1,15 +1,17 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The one solver path: the recursion on a tree, joint maximum likelihood on anything else."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
-from arraycal.core import graph
+from arraycal.core import budget, graph
+from arraycal.core.budget import ErrorBudget
 from arraycal.core.calibration import Fit
 from arraycal.core.gains import DB_PER_NEPER, Gains
+from arraycal.core.residuals import FREQUENCY, LINK, Residuals
 from arraycal.estimation import noise_fit
 from arraycal.estimation.chain_graph import ChainGraph
 from arraycal.estimation.gauss_newton import GaussNewton, Linearised
@@ -20,8 +22,9 @@ from arraycal.estimation.models import (
     degrees_of_freedom,
 )
 from arraycal.estimation.modes import Mode
-from arraycal.estimation.recursion import bounded_exp, solve_tree
+from arraycal.estimation.solution import Solution
 from arraycal.estimation.thermal import fit_thermal
+from arraycal.estimation.trees import bounded_exp, solve_tree
 
 _NOISE_ROUNDS = 6
 _SAME_NOISE, _SHORT_STEP = 0.05, 0.03
@@ -42,29 +45,13 @@ class Task:
         return self.mode.model(links, self.reference, self.reference_known)
 
 
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """What the solver finds.
-
-    Attributes:
-        gains: with the reference's at 1.
-        determined: the antennas that the links determine at most frequencies, shape (M,). At the
-            others their variances are infinite.
-        used: the links that entered, shape (L,).
-        asymmetry: for each link, the fitted variance of log(y[p, q] / y[q, p]), shape (L, F).
-        suspicion: for each link, how far that ratio is from what all other links predict, (L, F).
-    """
-
-    gains: dict[str, Gains]
-    determined: np.ndarray
-    used: np.ndarray
-    fit: Fit
-    asymmetry: np.ndarray
-    suspicion: np.ndarray
-
-
 def solve(links: ChainGraph, task: Task) -> Solution:
-    """Solves each frequency on its own."""
+    """Solves each frequency on its own, with the reference's gains at 1.
+
+    An antenna is valid if the links determine it at most frequencies. The residuals have the shape
+    (L, 2, F). A link's first compares its two directions, and in a mode that uses h its second is
+    what they share; but where noise explains them all, they may be those of the two directions.
+    """
     groups, pieces = zip(
         *(
             (bins[part], solution)
@@ -75,25 +62,54 @@ def solve(links: ChainGraph, task: Task) -> Solution:
     )
     if len(pieces) == 1:
         return pieces[0]
-    back = np.argsort(np.concatenate(groups))
+    back, counts = np.argsort(np.concatenate(groups)), [len(bins) for bins in groups]
 
-    def joined(arrays: Iterator[np.ndarray]) -> np.ndarray:
-        return np.concatenate(list(arrays), axis=-1)[..., back]
+    def joined(arrays: Iterable[np.ndarray]) -> np.ndarray:
+        whole = (
+            np.broadcast_to(a, (*a.shape[:-1], n)) for a, n in zip(arrays, counts, strict=True)
+        )
+        return np.concatenate(list(whole), axis=-1)[..., back]
 
     gains = {}
     for name in pieces[0].gains:
-        each = [piece.gains[name].only(piece.determined) for piece in pieces]
-        gains[name] = Gains(
-            *(joined(getattr(g, a) for g in each) for a in ("value", "var", "floor"))
-        )
-    counts = [len(bins) for bins in groups]
-    return Solution(
-        gains,
-        np.average([piece.determined for piece in pieces], axis=0, weights=counts) > 0.5,
-        np.any([piece.used for piece in pieces], axis=0),
-        _pooled([piece.fit for piece in pieces], counts),
-        joined(piece.asymmetry for piece in pieces),
-        joined(piece.suspicion for piece in pieces),
+        each = [piece.gains[name].only(piece.valid) for piece in pieces]
+        none = np.zeros((2, links.antennas, 1))
+        names = dict.fromkeys(part for g in each for part in g.budget.parts)
+        parts = {part: joined(none + g.budget[part] for g in each) for part in names}
+        gains[name] = Gains(joined(g.value for g in each), ErrorBudget(parts))
+    left = [
+        piece.residuals or _by_link(links, np.zeros(0, int), *np.zeros((3, 0, 1)))
+        for piece in pieces
+    ]
+    residuals = Residuals(
+        joined(each.value for each in left),
+        joined(each.variance for each in left),
+        joined(each.redundancy for each in left),
+        left[0].axes,
+    )
+    return replace(
+        pieces[0],
+        gains=gains,
+        valid=np.average([piece.valid for piece in pieces], axis=0, weights=counts) > 0.5,
+        link_used=np.any([piece.link_used for piece in pieces], axis=0),
+        fit=_pooled([piece.fit for piece in pieces], counts),
+        residuals=residuals,
+    )
+
+
+def _by_link(
+    links: ChainGraph, places: np.ndarray, z: np.ndarray, variance: np.ndarray, shown: np.ndarray
+) -> Residuals:
+    """Rows of the solver, laid out at their `places` among the two that each link has."""
+    shape = (len(links.ends), 2, z.shape[1])
+    value = np.zeros((2 * len(links.ends), z.shape[1]), complex)
+    all_variances, redundancy = np.ones((2, *value.shape)), np.zeros((2, *value.shape))
+    value[places], all_variances[:, places], redundancy[:, places] = z, variance, shown
+    return Residuals(
+        value.reshape(shape),
+        all_variances.reshape(2, *shape),
+        redundancy.reshape(2, *shape),
+        (LINK, None, FREQUENCY),
     )
 
 
@@ -118,51 +134,43 @@ def _alike_bins(links: ChainGraph) -> Iterator[np.ndarray]:
 
 def _solve_alike(links: ChainGraph, task: Task) -> Iterator[tuple[np.ndarray, Solution]]:
     """Solutions, each with the frequencies that it is for."""
-    bins = np.arange(links.bins)
-
-    def unremarkable(
-        gains: dict[str, Gains], determined: np.ndarray, used: np.ndarray, fit: Fit
-    ) -> Solution:
-        nothing = np.zeros((len(links.ends), next(iter(gains.values())).value.shape[1]))
-        return Solution(gains, determined, used, fit, nothing, nothing)
-
+    bins, mode, reference = np.arange(links.bins), task.mode, task.reference
     if is_plain_tree(links) and not (task.spread and links.noise_known):
         determined = np.ones(links.antennas, bool)
         if task.mode.uses_h and not task.reference_known:
             determined = task.model(links).determined
         gains = solve_tree(links, task.reference, task.mode.quantities)
-        yield bins, unremarkable(gains, determined, links.present[:, 0], Fit())
+        yield bins, Solution(mode, gains, reference, determined, links.present[:, 0])
         return
     model = task.model(links)
     used = np.zeros(len(links.ends), bool)
     used[model.link] = True
     if not used.any():
-        shape = (links.antennas, links.bins)
-        unknown = Gains(np.ones(shape, complex), *np.full((2, 2, *shape), np.inf))
+        unknown = Gains.of(np.ones((links.antennas, links.bins), complex), np.inf)
         gains = dict.fromkeys(model.outputs, unknown)
-        yield bins, unremarkable(gains, np.zeros(links.antennas, bool), used, Fit())
+        yield bins, Solution(mode, gains, reference, np.zeros(links.antennas, bool), used)
         return
     start = None
     has_uncertain_lines = task.mode.uses_h and links.line_variance.any()
     if links.noise_known and not task.spread and not has_uncertain_lines:
-        explained, gains, chi2, start = fit_thermal(model)
+        explained, gains, chi2, rows, start = fit_thermal(model)
         if explained.any():
             fit = _report(links, Noise.stated(1), degrees_of_freedom(model), chi2)
-            yield bins[explained], unremarkable(gains, model.determined, used, fit)
+            residuals = _by_link(links, model.edge_places, *rows) if fit.dof else None
+            yield (
+                bins[explained],
+                Solution(mode, gains, reference, model.determined, used, fit, residuals),
+            )
             bins = bins[~explained]
             if len(bins) == 0:
                 return
             links = links.at_bins(bins)
             model = task.model(links)
-    yield bins, _solve_jointly(links, model, task.spread, used, start)
+    yield bins, _solve_jointly(links, model, task, used, start)
 
 
 def _solve_jointly(
-    links: ChainGraph,
-    model: Model,
-    spread: float | None,
-    used: np.ndarray,
-    start: np.ndarray | None,
+    links: ChainGraph, model: Model, task: Task, used: np.ndarray, start: np.ndarray | None
 ) -> Solution:
     """`start` is the estimate for the stated noise alone, if that is at hand."""
     iteration = GaussNewton(model)
@@ -174,41 +182,51 @@ def _solve_jointly(
         rows = model.rows(start, noise)
     problem = stated = iteration.linearised(rows, rows.variance(noise))
     dof = degrees_of_freedom(model)
-    fit = Fit()
+    fit, residuals = Fit(), None
     widening = np.full(links.bins, 1.0 if links.noise_known else np.nan)
-    asymmetry, suspicion = np.zeros((2, len(links.ends), links.bins))
 
     if dof > 0:
         chi2 = noise_fit.chi_square(rows.z, problem.variance, problem.redundancy)[0]
         x, rows, noise, problem = _with_fitted_noise(iteration, x, rows, problem, links.noise_known)
         widening = noise_fit.widening(rows, problem.redundancy, noise, links.noise_known)
         fit = _report(links, noise, dof, chi2)
-        paired = ~rows.common
-        checked = problem.redundancy.mean(axis=0)
-        beyond_others = abs(rows.z) / np.where(checked > 0, checked, np.inf)
-        asymmetry[model.link[paired]] = (problem.variance.sum(axis=0) * (checked > 0))[paired]
-        suspicion[model.link[paired]] = beyond_others[paired]
+        places = 2 * model.link + rows.common
+        residuals = _by_link(links, places, rows.z, problem.variance, problem.redundancy)
 
-    with_prior = spread is not None and (links.noise_known or dof > 0)
+    with_prior = task.spread is not None and (links.noise_known or dof > 0)
     if with_prior:
-        iteration = GaussNewton(model, spread)
+        iteration = GaussNewton(model, task.spread)
         x, rows = iteration.converge(x + iteration.log_linear_step(x), noise)
         problem = iteration.linearised(rows, rows.variance(noise))
 
-    # What the variances would be with noise alone is the part that averages.
-    variances = averaging = problem.variances()
-    if noise.wander.any() or noise.line.any() or rows.stated_line.any():
+    # Each part is what its cause adds to the variances: first noise, then wander, then h.
+    has_line_error = noise.line.any() or rows.stated_line.any()
+    thermal = np.stack([noise.scale * rows.thermal / 2] * 2)
+    stages = {budget.NOISE: problem}
+    if noise.wander.any() or has_line_error:
         if with_prior or rows.stated_line.any() or not links.noise_known:
-            stated = iteration.linearised(rows, np.stack([noise.scale * rows.thermal / 2] * 2))
-        averaging = stated.variances()
+            stated = iteration.linearised(rows, thermal)
+        stages = {budget.NOISE: stated, budget.WANDER: problem}
+    if has_line_error:
+        wandering = thermal + rows.wander_share * noise.wander[:, None]
+        stages[budget.WANDER] = (
+            iteration.linearised(rows, wandering) if noise.wander.any() else stated
+        )
+        stages[budget.LINES] = problem
+    variances = {each: each.variances() for each in set(stages.values())}
+
     gains = {}
     for name, coef in model.outputs.items():
-        floor = np.maximum(variances[name] - averaging[name], 0)
-        if with_prior:
-            floor[0] = variances[name][0]  # a second look brings the same prior, not a new one
+        steps = np.diff([variances[each][name] for each in stages.values()], axis=0, prepend=0)
+        parts = dict(zip(stages, np.nan_to_num(widening) * steps.clip(0), strict=True))
+        parts[budget.NOISE] = widening * steps[0]
+        if with_prior:  # a second sounding brings the same prior, so magnitudes do not average
+            is_phase = np.arange(2)[:, None, None]
+            magnitudes = sum(parts.values()) * (1 - is_phase)
+            parts = {k: part * is_phase for k, part in parts.items()} | {budget.PRIOR: magnitudes}
         value = bounded_exp(np.einsum("mkf,k->mf", x[model.queries], coef))
-        gains[name] = Gains(value, widening * variances[name], widening * floor)
-    return Solution(gains, model.determined, used, fit, asymmetry, suspicion)
+        gains[name] = Gains(value, ErrorBudget(parts))
+    return Solution(task.mode, gains, task.reference, model.determined, used, fit, residuals)
 
 
 def _with_fitted_noise(

@@ -15,8 +15,7 @@ from arraycal.algebra.laplacian import laplacian
 from arraycal.core.gains import Gains
 from arraycal.estimation.gauss_newton import CONVERGED
 from arraycal.estimation.models import Model, degrees_of_freedom
-from arraycal.estimation.recursion import bounded_exp
-from arraycal.estimation.spanning_tree import tree_estimate
+from arraycal.estimation.trees import bounded_exp, tree_estimate
 
 _MOST_STEPS = 25
 _DOUBT = 0.01
@@ -30,12 +29,14 @@ class ThermalFit(NamedTuple):
     Attributes:
         explained: the frequencies at which noise explains the residuals, shape (F,).
         gains, chi2: at those.
+        residuals: at those, for each edge: z, the variance of either part, and the redundancy.
         start: x at the others, if it converged at all of them.
     """
 
     explained: np.ndarray
     gains: dict[str, Gains]
     chi2: np.ndarray
+    residuals: tuple[np.ndarray, np.ndarray, np.ndarray]
     start: np.ndarray | None
 
 
@@ -50,7 +51,7 @@ def fit_thermal(model: Model) -> ThermalFit:
         gain = np.exp(x)
         return ratio * (1 / gain).take(first, axis=0) * gain.take(second, axis=0)
 
-    x = tree_estimate(model)[0]
+    x = tree_estimate(model)
     with np.errstate(all="ignore"):  # a frequency that runs away is simply not accepted
         # The tree's errors are large, and a logarithm that is right to third order saves a step.
         x = x + step_from(weight * (2 - 4 / (unexplained(x) + 1)))
@@ -84,9 +85,10 @@ def fit_thermal(model: Model) -> ThermalFit:
         / 2
     )
     gains = {
-        name: Gains(value, np.array([half, half]), np.zeros((2, *half.shape)))
+        name: Gains.of(value, half)
         for name, value, half in zip(model.outputs, values, halves, strict=True)
     }
     is_start = (size < CONVERGED) & (abs(z).max(axis=0) < _NEARLY_LINEAR)
     start = x[:, ~explained] if is_start[~explained].all() else None
-    return ThermalFit(explained, gains, chi2[explained], start)
+    residuals = z[:, explained], thermal[:, explained] / 2, redundancy[:, explained]
+    return ThermalFit(explained, gains, chi2[explained], residuals, start)

@@ -68,7 +68,7 @@ def _change(first: Calibration, second: Calibration) -> dict[str, Any]:
     variance = old.var + new.var
     is_other = np.arange(len(both)) != common
     variance = (variance + variance[:, [common]]) * is_other[:, None].clip(1e-30)
-    change = Gains(ratio / ratio[common], variance, variance).only(both)
+    change = Gains.of(ratio / ratio[common], variance).only(both)
     # The limit grows with the array, so that an unchanged one is marked once in twenty times.
     moved = both & (change.distance(np.ones(1))[:, 0] > CHI2_95 + 2 * np.log(both.sum()))
 

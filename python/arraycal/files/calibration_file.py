@@ -235,7 +235,7 @@ def _gains(name: str, section: _Gains, shape: tuple[int, ...], valid: np.ndarray
     if not np.all(abs(value) > 1e-100) or (np.array(std) < 0).any():
         raise ArraycalError(f"{name} holds a null or a zero, or a negative error bar")
     variance = (np.array(std) / _STD_UNITS) ** 2
-    return Gains(value, variance, variance).only(valid)
+    return Gains.of(value, variance).only(valid)
 
 
 def _delays(section: _Delays, antennas: int) -> np.ndarray:

@@ -67,8 +67,7 @@ def read_gains(path: Path, quantity: str) -> Calibration:
     for name, value in values.items():
         # A complex error is taken to be half in the magnitude and half in the phase.
         relative_std = cells.get(f"{name}std", np.nan) / np.where(is_usable, abs(value), 1)
-        variance = np.stack([relative_std[place] ** 2 / 2] * 2)
-        gains[name] = Gains(value[place], variance, variance).only(valid)
+        gains[name] = Gains.of(value[place], relative_std[place] ** 2 / 2).only(valid)
         if f"{name}delay" in cells:
             delay_s = np.nan_to_num(cells[f"{name}delay"][place[:, 0]])
             delays[name] = np.stack([delay_s, np.full(len(valid), np.nan)])

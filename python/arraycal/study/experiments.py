@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from arraycal.calibrating.estimate import estimate
+from arraycal.calibrating.two_way import estimate
 from arraycal.core.calibration import Calibration
 from arraycal.core.measurement import Measurement
 from arraycal.core.wiring import Wiring

@@ -1,33 +1,36 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Deciding which soundings to believe, and saying how well the array is calibrated."""
+"""Tracking an array from its soundings, with what each teaches about the links."""
 
 from collections.abc import Iterable
 from dataclasses import replace
 
-from arraycal.calibrating.described import is_on_radios, require_soundable, solve_described
-from arraycal.calibrating.pipeline import LinkErrors, Solved
-from arraycal.capture.events import Latency
-from arraycal.core import catalogue
+from arraycal.calibrating.described import (
+    observe,
+    reference_gains_repeat,
+    require_soundable,
+    solve_described,
+)
+from arraycal.core import catalogue, thresholds
+from arraycal.core.budget import ErrorBudget
 from arraycal.core.calibration import Calibration
 from arraycal.core.findings import Finding, found
 from arraycal.core.measurement import Measurement
-from arraycal.core.settings import RadioSettings
+from arraycal.core.observation import Observation
 from arraycal.description.array import ArrayLike, load_array
 from arraycal.description.radio import traits_of
 from arraycal.diagnosis.screening import Background
 from arraycal.errors import ArraycalError
 from arraycal.estimation.modes import mode_named
+from arraycal.support.threads import one_blas_thread
 from arraycal.tracking.clock_watch import ClockWatch
-from arraycal.tracking.keeper import Keeper
 from arraycal.tracking.link_history import LinkHistory
-from arraycal.tracking.refiner import Refiner
 from arraycal.tracking.slopes import ClearLinks, Slopes
-from arraycal.tracking.tracker import has_jumped
+from arraycal.tracking.tracker import Pace, Tracker
 
 _MUTING = (catalogue.FREQUENCY_OFFSET.name, catalogue.MISALIGNED.name)
 
 
-class Calibrator(Keeper):
+class Calibrator(Tracker):
     """Takes one measurement after another. A bad one never replaces good coefficients.
 
     Args:
@@ -43,30 +46,25 @@ class Calibrator(Keeper):
     """
 
     def __init__(self, array: ArrayLike, mode: str = "relative") -> None:
-        self._array = load_array(array)
+        self._array = array = load_array(array)
         self._mode = mode
-        require_soundable(self._array, mode)
-        super().__init__(self._array.tracking)
-        self.settings: RadioSettings | None = None
-        """What the radios run at, once they have said that it is not what was described."""
-        self.latency: Latency | None = None
-        """As the radios have last measured it."""
-        self._locked_start: int | None = None
-        self._forget()
+        require_soundable(array, mode)
+        is_anchored = not mode_named(mode).uses_h or reference_gains_repeat(array)
+        self._reference_gains = array.reference_gains if is_anchored else None
+        self.settings = array.settings
+        """What the radios run at. They may say that it is not what was described."""
+        schedule, sounding = array.schedule, array.sounding
+        pace = Pace(
+            schedule.rate,
+            schedule.period,
+            is_periodic=not sounding.triggered,
+            is_timed=sounding.period is not None or array.radio is not None,
+            is_spaced=schedule.period >= 2 * schedule.length and not sounding.triggered,
+            latency_s=traits_of(array.radio).latency_s,
+        )
+        super().__init__(array.tracking, pace)
 
-    def _forget(self) -> None:
-        self._refiner = Refiner(self._array)
-        self._slopes = Slopes(self._array)
-        self._clocks = ClockWatch(self._array)
-        self._history = LinkHistory(len(self._array.wiring.links))
-        self._start: int | None = None
-        self._steady_since: int | None = None
-
-    @property
-    def locked_until(self) -> int | None:
-        """Once a lock has ended, the start of its last sounding. Later payload may be wrong."""
-        return None if self.status.state == "locked" else self._locked_start
-
+    @one_blas_thread()
     def update(
         self, measurement: Measurement, start: int | None = None, findings: Iterable[Finding] = ()
     ) -> Calibration | None:
@@ -93,84 +91,45 @@ class Calibrator(Keeper):
         if is_mistuned and mode_named(self._mode).uses_h:  # h holds for the stated frequency
             self.reject(*findings)
             return None
-        try:
-            solved = self._solve(measurement, start, findings)
-        except ArraycalError as error:
-            if not any(finding.kind in _MUTING for finding in findings):
-                findings += (found(catalogue.UNUSABLE, cause=error),)
-            self.reject(*findings)
-            return None
-        new = solved.calibration
-        findings = tuple(finding for finding in findings if finding not in new.findings)
-
-        if not self._believes(new, findings):
-            return None
-
-        self._history.add(solved)
-        elapsed = (
-            None
-            if start is None or self._start is None or start <= self._start
-            else start - self._start
+        observation = observe(
+            self._array, measurement, self.settings, findings=findings, start=start
         )
-        self._start = start
-        new = self._refiner.refine(solved, measurement, elapsed, self._latency_s)
-        if self._is_queued_behind_others(new):
-            findings += (found(catalogue.NOT_YET_ON_AIR),)
-        new = self._adopt(replace(new, settings=self.settings or new.settings), findings)
-        if self.status.state == "locked":
-            self._locked_start = start
-        return new
+        observation, background = self._learn(observation, measurement)
+        try:
+            solution, screening = solve_described(
+                self._array, observation, self._mode, self._reference_gains, background
+            )
+        except ArraycalError as error:
+            unexplained = () if background.explained else (found(catalogue.UNUSABLE, cause=error),)
+            self.reject(*observation.findings, *unexplained)
+            return None
+        if (calibration := self.follow(observation, solution)) is not None:
+            self._history.add(solution, screening)
+        return calibration
 
-    def start_anew(self) -> None:
-        """Notes that the radios were set to other values, so that nothing learnt holds."""
-        self._forget()
-        self._was_locked = False
-        self.reject(found(catalogue.RADIOS_CHANGED), lost=True)
+    def _forget(self) -> None:
+        super()._forget()
+        self._to_settle = thresholds.SETTLING_SOUNDINGS
+        self._slopes, self._clocks = Slopes(self._array), ClockWatch(self._array)
+        self._history = LinkHistory(len(self._array.wiring.links))
 
-    def wait(self, overdue_s: float) -> bool:
-        """Grows the error bars in `status` while the next sounding is late.
-
-        Args:
-            overdue_s: how long ago it was due.
-
-        Returns:
-            Whether `status` has changed.
-        """
-        schedule = self._array.schedule
-        used_for_s = schedule.period / schedule.rate + self._latency_s
-        return overdue_s > 0 and self._grow_older(1 + overdue_s / used_for_s)
-
-    @property
-    def _latency_s(self) -> float:
-        """From a sounding until its coefficients are on the air."""
-        return traits_of(self._array.radio).latency_s if self.latency is None else sum(self.latency)
-
-    def _is_queued_behind_others(self, new: Calibration) -> bool:
-        """Whether payload from before the first sounding, or before a jump, is still queued."""
-        if has_jumped(new).any() or self._start is None:
-            self._steady_since = None
-            return False
-        if self._steady_since is None:
-            self._steady_since = self._start
-        steady_s = (self._start - self._steady_since) / self._array.schedule.rate
-        return self.latency is not None and steady_s < self.latency.queued_s
-
-    def _solve(
-        self, measurement: Measurement, start: int | None, findings: tuple[Finding, ...]
-    ) -> Solved:
-        """With what this sounding's slopes, and all earlier soundings, show of the links."""
-        array = self._array
-        parts = self._history.errors()
-        explained = tuple(finding for finding in findings if finding.kind in _MUTING)
+    def _learn(
+        self, observation: Observation, measurement: Measurement
+    ) -> tuple[Observation, Background]:
+        """What this sounding's slopes, and all earlier soundings, show of the clocks and links."""
+        errors, findings = ErrorBudget(self._history.errors()), observation.findings
         has_slopes = measurement.slope is not None and measurement.noise_var is not None
-        if has_slopes and measurement.antennas == array.antennas:
-            muted = [m for finding in explained for m in finding.antennas]
-            links = ClearLinks.of(array.wiring, measurement, muted)
-            on_radios = is_on_radios(array, measurement)
-            explained += self._clocks.update(measurement, links, start, on_radios)
+        if has_slopes and measurement.antennas == self._array.antennas:
+            muted = [m for each in findings if each.kind in _MUTING for m in each.antennas]
+            links = ClearLinks.of(self._array.wiring, measurement, muted)
+            on_radios = observation.is_from_radios
+            findings += self._clocks.update(measurement, links, observation.start, on_radios)
             self._slopes.add(measurement, links)
-            for name, part in self._slopes.errors(on_radios).items():
-                parts[name] = parts.get(name, 0) + part
-        background = Background(past=self._history.expected_levels, explained=explained)
-        errors = LinkErrors(parts, self._history.repeating)
-        return solve_described(array, measurement, self._mode, True, background, errors)
+            errors = errors.add(self._slopes.errors(on_radios))
+        background = Background(
+            past=self._history.expected_levels,
+            explained=tuple(each for each in findings if each.kind in _MUTING),
+            errors=errors,
+            repeating=self._history.repeating,
+        )
+        return replace(observation, findings=findings), background

@@ -3,15 +3,25 @@
 
 import numpy as np
 
-from arraycal.calibrating.pipeline import Solved
-from arraycal.core import budget
-from arraycal.core.gains import CHI2_95, complex_log, parts
-from arraycal.core.running import Running, exceeds, falls_short
+from arraycal.core import budget, thresholds
+from arraycal.core.budget import ErrorBudget
+from arraycal.core.gains import complex_log, parts
+from arraycal.core.residuals import Residuals
+from arraycal.core.statistics import (
+    Running,
+    exceeds,
+    excess_variance,
+    falls_short,
+    student_widening,
+)
 from arraycal.diagnosis.level_faults import Expectation
+from arraycal.diagnosis.screening import Screening
 from arraycal.estimation.chain_graph import ChainGraph
+from arraycal.estimation.solution import Solution
 
 _MOST_BINS = 16
-_NEWTON_STEPS = 6
+_OWN_SCATTER = 8
+"""After so many soundings, a link's own scatter is believed where it exceeds that of all."""
 _FADING_MARGIN = 4.0
 """On a link's variance in dB: fades are deeper than a Gaussian's."""
 
@@ -29,28 +39,24 @@ class LinkHistory:
         self._steps = Running((2, shape[0]))
         self._residuals = Running((2, *shape, 2))
         self._residual_noise = Running((*shape, 2))
-        self._loops = self._bins = 0
+        self._last_whitened = np.full((2, *shape), np.nan)
+        self._loops, self._bins = 0, 0.0
         self._budgeted = np.zeros(1)  # the variance of what is known to repeat, on each link
 
-    def add(self, solved: Solved) -> None:
-        screening, calibration = solved.screening, solved.calibration
+    def add(self, solution: Solution, screening: Screening) -> None:
         healthy = screening.healthy_links[:, None] & screening.levels.measured
         self._levels.add(screening.levels.level_db, healthy & ~screening.levels.silent)
-        links = screening.links
-        if not links.noise_known:
-            return
-        bins = np.unique(np.linspace(0, links.bins - 1, _MOST_BINS).astype(int))
-        links = links.at_bins(bins)
-        layout = (
-            links.y.shape,
-            solved.heard.tobytes(),
-            None if calibration.freq_hz is None else calibration.freq_hz.tobytes(),
-        )
+        bins = np.unique(np.linspace(0, screening.links.bins - 1, _MOST_BINS).astype(int))
+        links = screening.links.at_bins(bins)
+        layout = (solution.layout[1:], links.noise_known)
         if layout != self._layout:
             self._start_anew((len(links.ends), links.bins), layout)
-        self._add_step(links)
-        if calibration.fit.dof:
-            self._add_residuals(links, solved, solved.heard[bins])
+        if links.noise_known:
+            self._add_step(links)
+            if solution.fit.dof:
+                self._add_residuals(links, solution, screening.errors, bins)
+        elif solution.residuals is not None:
+            self._add_residual_step(solution.residuals, bins)
 
     @property
     def expected_levels(self) -> Expectation | None:
@@ -84,15 +90,20 @@ class LinkHistory:
         seen = self._residual_noise.count > 0
         if not self._loops or residuals.count.max() < 2:
             return {}
-        variance = np.maximum(self._residual_noise.mean, residuals.variance * (residuals.count > 8))
-        expected = (variance / np.maximum(residuals.count, 1) + self._budgeted)[:, seen]
-        square = (residuals.mean**2)[:, seen]
-        dof = self._loops * self._bins
+        dof, count = self._loops * self._bins, residuals.count[:, seen]
+        # The residuals show only the loops' share of the links' errors.
+        share = dof / seen.sum()
+        noise, scatter = self._residual_noise.mean[seen], residuals.variance[:, seen] / share
+        repeats = share * (count - 1)
+        wander = excess_variance(scatter * repeats, repeats, noise, thresholds.LEARNING_FALSE_ALARM)
+        wander = wander * student_widening(repeats.sum(axis=1))
+        variance = np.maximum(noise + wander[:, None], scatter * share * (count > _OWN_SCATTER))
+        expected = variance / count + np.broadcast_to(self._budgeted, seen.shape)[seen]
+        square = residuals.mean[:, seen] ** 2
         if not exceeds((square / expected).sum() / (2 * dof), 2 * dof):
             return {}
-        own = _common_excess(square, expected, dof)
-        few_loops = 2 * self._loops * np.expm1(CHI2_95 / (2 * self._loops)) / CHI2_95  # Fisher's F
-        bias = np.maximum(own, own.mean() / 2) * few_loops
+        own = excess_variance(square, share, expected)
+        bias = np.maximum(own, own.mean() / 2) * student_widening(2 * self._loops)
         return {budget.BIAS: np.broadcast_to(bias[:, None, None], (2, *self._levels.mean.shape))}
 
     def _add_step(self, links: ChainGraph) -> None:
@@ -103,10 +114,22 @@ class LinkHistory:
         self._steps.add(np.minimum(squares, 10), ~np.isnan(squares))
         self._last_ratio, self._bins = ratio, links.bins
 
-    def _add_residuals(self, links: ChainGraph, solved: Solved, bins: np.ndarray) -> None:
+    def _add_residual_step(self, residuals: Residuals, bins: np.ndarray) -> None:
+        """Without a stated noise, the steps are held against the variance that the loops show."""
+        shown = residuals.redundancy[:, :, 0][..., bins]
+        whitened = residuals.whitened[:, :, 0][..., bins] / np.sqrt(
+            np.where(shown > 0, shown, np.nan)
+        )
+        squares = ((whitened - self._last_whitened) ** 2 / 2).mean(axis=2)
+        self._steps.add(np.minimum(squares, 10), ~np.isnan(squares))
+        self._last_whitened, self._bins = whitened, len(bins) * shown.mean()
+
+    def _add_residuals(
+        self, links: ChainGraph, solution: Solution, errors: ErrorBudget, bins: np.ndarray
+    ) -> None:
         """Of each direction. Where h is free, the two directions share their disagreement."""
-        calibration, (p, q) = solved.calibration, links.ends.T
-        gain = {name: each.value[:, bins] for name, each in calibration.gains.items()}
+        p, q = links.ends.T
+        gain = {name: each.value[:, bins] for name, each in solution.gains.items()}
         with np.errstate(invalid="ignore"):
             if links.h is not None and {"alpha", "beta"} <= set(gain):
                 chains = np.stack(
@@ -124,30 +147,10 @@ class LinkHistory:
                 noise = np.stack([links.log_variance.mean(axis=1) / 2] * 2, axis=1)
             else:
                 return
-        usable = (
-            ~np.isnan(residual)
-            & (calibration.link_used & calibration.valid[p] & calibration.valid[q])[:, None, None]
-        )
-        usable, noise = usable.swapaxes(1, 2), noise.swapaxes(1, 2)
+        is_used = solution.link_used & solution.valid[p] & solution.valid[q]
+        usable = (~np.isnan(residual) & is_used[:, None, None]).swapaxes(1, 2)
         self._residuals.add(parts(residual.swapaxes(1, 2)), usable)
-        none = np.zeros((2, *links.present.shape))
-        wander, crosstalk = (
-            solved.errors.parts.get(part, none) for part in (budget.WANDER, budget.CROSSTALK)
-        )
-        self._residual_noise.add(noise + wander.max(axis=0)[:, None], usable)
-        self._budgeted = crosstalk.mean(axis=(0, 2))[:, None, None]
-        self._loops = calibration.fit.dof
-
-
-def _common_excess(square: np.ndarray, expected: np.ndarray, dof: int) -> np.ndarray:
-    """For each row, the b that gives sum(square / (expected + b)) = dof; 0 if none is needed.
-
-    The inverse of that sum is nearly linear in b, so a few of Newton's steps find it.
-    """
-    excess = np.maximum(square.sum(axis=1) / dof - expected.max(axis=1), 0)
-    for _ in range(_NEWTON_STEPS):
-        total = expected + excess[:, None]
-        chi2 = (square / total).sum(axis=1)
-        slope = (square / total**2).sum(axis=1)
-        excess = np.maximum(excess + chi2 * (chi2 / dof - 1) / (slope + 1e-300), 0)
-    return excess
+        wander = errors[budget.WANDER].max(axis=0)[:, None]
+        self._residual_noise.add(noise.swapaxes(1, 2) + wander, usable)
+        self._budgeted = errors[budget.CROSSTALK].mean(axis=(0, 2))[:, None, None]
+        self._loops = solution.fit.dof

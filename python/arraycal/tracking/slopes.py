@@ -13,7 +13,7 @@ import numpy as np
 from arraycal.core import budget, thresholds
 from arraycal.core.gains import DB_PER_NEPER, band_log_variance
 from arraycal.core.measurement import Measurement
-from arraycal.core.running import Running, exceeds
+from arraycal.core.statistics import Running, exceeds, excess_variance
 from arraycal.core.wiring import Wiring
 from arraycal.description.array import ArrayDescription
 from arraycal.estimation.chain_graph import link_rows
@@ -99,17 +99,10 @@ class Slopes:
         dof = seen.dof + is_first
         if seen.count.max() > 1:  # a link that has just come back has no scatter yet
             dof = seen.dof
-        excess = square - self._noise
-        noise = self._noise + 1e-30
-        is_real = exceeds(
-            (dof * square / noise).sum(axis=1) / np.maximum(dof.sum(axis=1), 1), dof.sum(axis=1)
-        )
-        weight = dof / (noise + np.median(square, axis=1, keepdims=True)) ** 2
-        pooled = (weight * excess).sum(axis=1, keepdims=True) / (
-            weight.sum(axis=1, keepdims=True) + 1e-30
-        )
-        own = (dof * excess + _POOLED_VOTES * pooled) / (dof + _POOLED_VOTES)
-        return np.maximum(own, pooled / 2).clip(0) * is_real[:, None]
+        false_alarm = thresholds.LEARNING_FALSE_ALARM
+        pooled = excess_variance(dof * square, dof, self._noise + 1e-30, false_alarm)[:, None]
+        own = (dof * (square - self._noise) + _POOLED_VOTES * pooled) / (dof + _POOLED_VOTES)
+        return np.maximum(own, pooled / 2) * (pooled > 0)
 
     def _tuning_bias(self) -> np.ndarray:
         """An offset too small to remove turns a link by itself times the time between its slots."""

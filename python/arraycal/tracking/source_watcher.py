@@ -2,13 +2,23 @@
 """Taking looks out of the receivers' streams, at the times when the source is on."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
 
+from arraycal.calibrating.one_way import solve_look
+from arraycal.calibrating.pipeline import floor_of
+from arraycal.calibrating.receivers import Receivers
 from arraycal.common_source.spectra import fewest_samples
+from arraycal.core import catalogue, thresholds
 from arraycal.core.calibration import Calibration
-from arraycal.tracking.receivers import ReceiverTracker
+from arraycal.core.findings import found
+from arraycal.core.observation import Observation
+from arraycal.description.sections import TrackingSection
+from arraycal.estimation.solution import Solution
+from arraycal.support.threads import one_blas_thread
+from arraycal.tracking.tracker import Pace, Tracker
 
 
 class StreamClock:
@@ -33,15 +43,29 @@ class SourceWatcher:
         length: of a look, once the streams are aligned.
         period: from the start of one look to the next.
         max_delay: by how much the streams may be apart.
+        is_spaced: whether the looks must first show how fast the receivers drift between them.
 
     Attributes:
         on_look: called with the new coefficients, or None if the old ones stay, and the position.
+        latest: the last look and its own solution, even if that was not believed.
     """
 
-    def __init__(self, tracker: ReceiverTracker, length: int, period: int, max_delay: int) -> None:
-        self._tracker, self._length, self._period = tracker, length, period
-        self._longest = length + max_delay
-        self._samples = np.zeros((tracker.receivers.antennas, self._longest), np.complex64)
+    def __init__(
+        self,
+        receivers: Receivers,
+        wanted: TrackingSection,
+        length: int,
+        period: int,
+        max_delay: int,
+        is_spaced: bool = False,
+    ) -> None:
+        self.receivers, self._floor = receivers, floor_of(wanted, 1.0)
+        self.tracker = Tracker(wanted, Pace(receivers.sample_rate, is_spaced=is_spaced))
+        self.latest: tuple[Observation, Solution] | None = None
+        self._length, self._period, self._longest = length, period, length + max_delay
+        self._samples = np.zeros((receivers.antennas, self._longest), np.complex64)
+        self._lags: np.ndarray | None = None
+        """The whole samples by which each stream is late, once all of them have been found."""
         self._on_from: int | None = None
         self._due = self._filled = self._wanted = 0
         self.position = self.looks = 0
@@ -68,10 +92,19 @@ class SourceWatcher:
         """The streams have a gap here, or another frequency."""
         self._filled, self._due = 0, self.position + after
 
+    def retune(self, frequency_hz: float) -> bool:
+        """Returns whether that is another frequency than before, at which nothing learnt holds."""
+        before = self.receivers.frequency_hz
+        self.receivers = replace(self.receivers, frequency_hz=frequency_hz)
+        if before is None or abs(frequency_hz - before) <= thresholds.TUNING_TOLERANCE * before:
+            return False
+        self.tracker.start_anew(found(catalogue.RETUNED, hertz=frequency_hz))
+        return True
+
     def flush(self) -> None:
         """Makes do with what there is, if that is a fair part of a look or there is nothing yet."""
-        least = self._length // 2 if self._tracker.calibration else 0
-        if self._filled >= max(least + self._spread, fewest_samples(self._tracker.receivers.bins)):
+        least = self._length // 2 if self.tracker.calibration else 0
+        if self._filled >= max(least + self._spread, fewest_samples(self.receivers.bins)):
             self._conclude(may_extend=False)
         self._filled = 0
 
@@ -94,16 +127,22 @@ class SourceWatcher:
 
     @property
     def _spread(self) -> int:
-        return 0 if self._tracker.lags is None else int(np.ptp(self._tracker.lags))
+        return 0 if self._lags is None else int(np.ptp(self._lags))
 
+    @one_blas_thread()
     def _conclude(self, may_extend: bool) -> None:
-        tracker = self._tracker
-        start = self.position - self._filled
-        solved, parts = tracker.receivers.solve(self._samples[:, : self._filled], tracker.lags)
+        receivers, start = self.receivers, self.position - self._filled
+        known = {"start": start, "floor": self._floor, "is_from_radios": True}
+        look = receivers.observe(self._samples[:, : self._filled], self._lags, **known)
+        solution = solve_look(look, "rx", receivers.reference)
         # A stream may be further off than this look is long, and a spur may then pass for a tone.
-        is_explained = solved.valid.all() and (bool(solved.delays) or tracker.lags is not None)
+        is_explained = solution.valid.all() and (bool(solution.delays) or self._lags is not None)
         if may_extend and not is_explained:
             self._wanted = self._longest
             return
         self._filled, self._due, self.looks = 0, start + self._period, self.looks + 1
-        self.on_look(tracker.update(solved, parts, start), start)
+        self.latest, self._lags = (look, solution), None
+        if solution.valid.all():
+            late_s = solution.delays["beta"][0] if solution.delays else np.zeros(receivers.antennas)
+            self._lags = np.rint(late_s * receivers.sample_rate).astype(int)
+        self.on_look(self.tracker.follow(look, solution), start)

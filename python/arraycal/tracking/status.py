@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""How well the array is calibrated, in one word and two numbers."""
+"""How well the array is calibrated, in one word and two numbers, and what stands against it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,10 +10,15 @@ from arraycal.core.calibration import Calibration
 from arraycal.core.catalogue import Severity, severity_of
 from arraycal.core.findings import Finding, found
 from arraycal.core.gains import DB_PER_NEPER
+from arraycal.core.settings import RadioSettings
 from arraycal.core.summary import advice_on
 from arraycal.description.sections import TrackingSection
+from arraycal.estimation.solution import Solution
+from arraycal.tracking.averaging import Averager
 
-_SIGMAS_95 = 1.96
+_SIGMAS_95, _SLIP_SIGMAS = 1.96, 5.0
+_USELESS_VAR = np.radians(45.0) ** 2
+"""Of a phase. Its 95% interval then reaches 90 degrees, beyond which an antenna weakens a beam."""
 
 
 @dataclass(frozen=True)
@@ -35,13 +40,9 @@ class Status:
     error_db: float | None = None
 
 
-def judge(
-    calibration: Calibration,
-    findings: tuple[Finding, ...],
-    wanted: TrackingSection,
-    was_locked: bool,
-) -> Status:
+def judge(calibration: Calibration, wanted: TrackingSection, was_locked: bool) -> Status:
     """Whatever state is not locked, a finding says why."""
+    findings = calibration.findings
     error_db, error_deg = _widest_intervals(calibration)
     severities = {severity_of(finding.kind) for finding in findings} - {Severity.NOTE}
     is_precise = error_deg <= wanted.tolerance_deg and error_db <= wanted.tolerance_db
@@ -62,30 +63,66 @@ def judge(
 
 
 def drift(
-    calibration: Calibration, wanted: TrackingSection, used_for_s: float, soundings: int
-) -> tuple[Finding, ...]:
+    solution: Solution, wanted: TrackingSection, used_for_s: float, averager: Averager
+) -> list[Finding]:
     """If the age alone takes an antenna out of the tolerance."""
-    ages = [parts[budget.AGE] for parts in calibration.budget.values() if budget.AGE in parts]
-    if not ages:
-        return ()
-    gain, phase = np.sqrt(np.max(ages, axis=0))
-    db = gain * DB_PER_NEPER
-    degrees = np.degrees(phase)
+    budgets = [each.budget for each in solution.gains.values()]
+    age = np.max(
+        [np.broadcast_to(each[budget.AGE], each.total.shape) for each in budgets], axis=(0, 3)
+    )
+    gain, phase = np.sqrt(age)
+    db, degrees = gain * DB_PER_NEPER, np.degrees(phase)
     is_fast = (_SIGMAS_95 * degrees > wanted.tolerance_deg) | (
         _SIGMAS_95 * db > wanted.tolerance_db
     )
-    others = np.max(
-        [
-            np.sum([v for part, v in parts.items() if part != budget.AGE], axis=0)
-            for parts in calibration.budget.values()
-        ],
-        axis=0,
-    )
-    is_fast &= (np.max(ages, axis=0) > thresholds.CLEAR_DRIFT / soundings * others).any(axis=0)
+    is_fast &= averager.keeps_moving
     if not is_fast.any():
-        return ()
+        return []
+    others = np.max(
+        [sum(each.by_antenna.values(), -each[budget.AGE][..., 0]) for each in budgets], 0
+    )
+    is_fast &= (age > thresholds.CLEAR_DRIFT / averager.soundings * others).any(axis=0)
+    if not is_fast.any():
+        return []
     size = {"degrees": degrees[is_fast].max(), "db": db[is_fast].max()}
-    return (found(catalogue.DRIFT, np.flatnonzero(is_fast), milliseconds=1e3 * used_for_s, **size),)
+    return [found(catalogue.DRIFT, np.flatnonzero(is_fast), milliseconds=1e3 * used_for_s, **size)]
+
+
+def slips(old: Calibration | None, new: Solution, settings: RadioSettings) -> list[Finding]:
+    """If a receiver's stream has moved against the others."""
+    if old is None or (old.settings, old.reference) != (settings, new.reference):
+        return []
+    if "beta" not in old.delays or "beta" not in new.delays:
+        return []
+    (before, spread), (now, _) = (each.delays["beta"] * settings.sample_rate for each in (old, new))
+    limit = thresholds.LEAST_SLIP + _SLIP_SIGMAS * np.sqrt(2) * spread
+    change = np.where(old.valid & new.valid, now - before, np.nan)
+    change -= np.nanmax(change)  # losing samples makes a stream early, be it the reference's
+    if not (has_slipped := abs(change) > limit).any():
+        return []
+    how = f"by up to {np.nanmax(abs(change)):.0f} samples"
+    return [found(catalogue.LOST_SAMPLES, np.flatnonzero(has_slipped), how=how)]
+
+
+def without_useless(solution: Solution) -> Solution:
+    """Mutes each antenna whose phase is too uncertain to help a beam.
+
+    One that may just have jumped has a wide bar for one sounding, and is judged by its age alone.
+    """
+    has_jumped, widest = solution.named_by(catalogue.JUMP.name), np.zeros(len(solution.valid))
+    for gains in solution.gains.values():
+        phase_var = np.where(np.isfinite(gains.var[1]), gains.var[1], 0).mean(axis=1)
+        age = gains.budget[budget.AGE][1, :, 0]
+        widest = np.maximum(widest, np.where(has_jumped, age, phase_var))
+    is_useless = solution.valid & (widest > _USELESS_VAR)
+    if not is_useless.any():
+        return solution
+    degrees = np.degrees(np.sqrt(widest[is_useless].max()))
+    finding = found(catalogue.TOO_UNCERTAIN, np.flatnonzero(is_useless), degrees=degrees)
+    valid = solution.valid & ~is_useless
+    return replace(solution.with_each(lambda _, gains: gains.only(valid)), valid=valid).noting(
+        finding
+    )
 
 
 def _widest_intervals(calibration: Calibration) -> tuple[float, float]:

@@ -1,164 +1,202 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Combining calibrations over time."""
+"""The coefficients in force over time, and their status, for every kind of array."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
-import numpy as np
+from arraycal.calibrating.pipeline import conclude, smoothed
+from arraycal.capture.events import Latency
+from arraycal.core import budget, catalogue, thresholds
+from arraycal.core.calibration import Calibration, with_gains
+from arraycal.core.findings import Finding, found
+from arraycal.core.gains import Gains
+from arraycal.core.observation import Observation
+from arraycal.description.sections import TrackingSection
+from arraycal.estimation.solution import Solution
+from arraycal.support.threads import one_blas_thread
+from arraycal.tracking.averaging import Averager
+from arraycal.tracking.ripple import HiddenRipple, Ripple
+from arraycal.tracking.status import Status, drift, judge, slips, without_useless
 
-from arraycal.core import catalogue, thresholds
-from arraycal.core.calibration import Calibration, main_gains
-from arraycal.core.findings import found
-from arraycal.core.gains import Gains, complex_log, parts, wrap
-from arraycal.core.running import Running, student_widening
-from arraycal.tracking.kalman_bank import KalmanBank
+_LOST_AFTER = 3
+"""Unusable observations in a row."""
+_NOTICEABLY_WIDER = 1.1
 
-_AGE_MEMORY, _FIRST_RATES = 0.5, 2
-_STEP_MEMORY = 8
-_MEDIAN_SQUARE = 0.455
-"""Of a standard normal variable."""
+
+@dataclass(frozen=True)
+class Pace:
+    """How observations follow each other.
+
+    Attributes:
+        rate: the samples of a second, in which their times are counted.
+        period: the usual time between two. None stands for the first that is seen.
+        is_periodic: whether the next comes after one period, whenever the last has come.
+        is_timed: whether they age even if they come without a time.
+        is_spaced: whether radios pause between them, and so must first show how fast they drift.
+        latency_s: from one until its coefficients are on the air, where that is not measured.
+    """
+
+    rate: float
+    period: int | None = None
+    is_periodic: bool = False
+    is_timed: bool = True
+    is_spaced: bool = False
+    latency_s: float = 0.0
 
 
 class Tracker:
-    """Averages what is steady, follows what drifts, and restarts an antenna that has jumped.
-
-    One sounding cannot tell a jump from a glitch. An antenna that surprises keeps its value
-    under an error bar that spans both, and the next sounding decides.
+    """Takes one solution after another. A bad one never replaces good coefficients.
 
     Attributes:
-        age: for each quantity, the mean square by which it will move while in use, shape (2, M).
-        soundings: how many the latest result rests on, for the antenna that has most.
+        calibration: the coefficients in force, or None before the first.
+        status: its `state`, `findings`, and widest 95% intervals `error_deg` and `error_db`.
+        latency: as the radios have last measured it.
+        is_outdated: whether the coefficients in force are known not to hold any more.
     """
 
-    def __init__(self) -> None:
-        self._tracks: dict[str, _Track] = {}
-        self._layout: object = None
-        self.age: dict[str, np.ndarray] = {}
-        self.soundings = 0
+    def __init__(self, wanted: TrackingSection, pace: Pace) -> None:
+        self._wanted, self._pace, self._period = wanted, pace, pace.period
+        self.calibration: Calibration | None = None
+        self.status = Status("acquiring", (found(catalogue.NOTHING_YET),))
+        self.latency: Latency | None = None
+        self.is_outdated = self._was_locked = self._loss_seen = False
+        self._bad_in_a_row, self._used_for_s = 0, 0.0
+        self._to_settle = thresholds.SETTLING_SOUNDINGS
+        self._locked_start: int | None = None
+        self._forget()
 
-    def update(
-        self, calibration: Calibration, steps: float = 1.0, used_for: float = 1.0
-    ) -> Calibration:
-        """`calibration` combined with the earlier ones, the last of them `steps` periods ago."""
-        main = main_gains(calibration)
-        if np.isnan(main.var[:, calibration.valid]).any():
-            return calibration
-        axis = None if calibration.freq_hz is None else calibration.freq_hz.tobytes()
-        layout = (calibration.reference, calibration.mode, main.value.shape, axis)
-        if layout != self._layout:
-            self._layout = layout
-            self._tracks = {name: _Track(main.value.shape) for name in calibration.gains}
-        gains = {}
-        jumped = np.zeros(calibration.antennas, bool)
-        for name, track in self._tracks.items():
-            gains[name], self.age[name] = track.update(
-                calibration.gains[name], calibration.valid, steps, used_for
-            )
-            jumped |= track.doubted
-            self.soundings = int(track.count.max())
-        findings = calibration.findings
-        if jumped.any():
-            findings += (found(catalogue.JUMP, np.flatnonzero(jumped)),)
-        return replace(calibration, gains=gains, findings=findings)
+    @property
+    def locked_until(self) -> int | None:
+        """Once a lock has ended, the start of its last sounding. Later payload may be wrong."""
+        return None if self.status.state == "locked" else self._locked_start
 
+    @one_blas_thread()
+    def follow(self, observation: Observation, solution: Solution) -> Calibration | None:
+        """Returns the new coefficients, or None if the old ones stay.
 
-def has_jumped(calibration: Calibration) -> np.ndarray:
-    """Which antennas surprised the tracker that gave `calibration`, shape (M,)."""
-    jumped = np.zeros(calibration.antennas, bool)
-    jumped[
-        [m for f in calibration.findings if f.kind == catalogue.JUMP.name for m in f.antennas]
-    ] = True
-    return jumped
-
-
-class _Track:
-    """One of c, alpha and beta. The bank holds log-magnitude and unwrapped phase, flattened."""
-
-    def __init__(self, shape: tuple[int, ...]) -> None:
-        self._shape = (2, *shape)
-        self._last = np.zeros(self._shape), np.ones(self._shape)
-        self._bank = KalmanBank(*(a.ravel() for a in self._last))
-        self._unit = np.full(self._shape, np.inf)
-        self._age = np.zeros((2, shape[0]))
-        self._step_var = Running(self._shape, _STEP_MEMORY)
-        self.count = np.zeros(shape[0], int)
-        self.doubted = np.zeros(shape[0], bool)
-
-    def update(
-        self, gains: Gains, valid: np.ndarray, steps: float, used_for: float
-    ) -> tuple[Gains, np.ndarray]:
-        heard = valid[:, None] & np.isfinite(gains.var).all(axis=0)  # a single bin may be empty
-        floor = np.where(heard, gains.floor, 0)
-        noise = np.maximum(np.where(heard, gains.var, 1) - floor, floor / 100 + 1e-14)
-        # The filters' scale follows the noise slowly upwards, so one bad sounding is not a drift.
-        self._unit = np.minimum(noise, 2 * self._unit)
-        bank = self._bank
-        unit = self._unit.ravel()
-        expected, spread = (a.reshape(-1, *self._shape) for a in bank.predict(steps, unit))
-        likeliest = np.nanmean(expected + 0 * spread, axis=0)
-        value = _nearest(gains.value, likeliest)
-
-        is_known = valid & (self.count >= 1)
-        usual = _usual_step(value - likeliest, is_known & (gains.var[1, :, 0] > 0))
-        distance = np.nanmin((value - expected) ** 2 / (spread + noise + floor + usual), axis=0)
-        if (is_second := self.count == 1).any():  # no rate is known yet, so any would seem to fit
-            distance[:, is_second] = (
-                (value - likeliest) ** 2 / (noise + self._last[1] + floor + usual)
-            )[:, is_second]
-        surprised = is_known & (distance.sum(axis=0).mean(axis=1) > thresholds.JUMP)
-        confirmed = surprised & self.doubted
-        self.doubted = surprised & ~confirmed
-        if confirmed.any():
-            # Start again from the sounding that was doubted, which also gives a new slope.
-            again = KalmanBank(*(a.ravel() for a in self._last))
-            again.predict(steps, unit)
-            bank.adopt(self._each(confirmed), again)
-            value = np.where(confirmed[:, None], _nearest(gains.value, self._last[0]), value)
-        bank.update(self._each(valid & ~self.doubted), value.ravel(), noise.ravel(), unit)
-        bank.reset(self._each(self.count == 0), value.ravel(), noise.ravel())
-        self.count = np.where(confirmed, 2, self.count + ~self.doubted) * valid
-        step = _nearest(gains.value, self._last[0]) - self._last[0]
-        self._step_var.add(step**2 / steps, is_known[:, None] & heard)
-        self._last = value, noise
-
-        believed = np.where(self.doubted[:, None], likeliest, value)
-        estimate = bank.estimate(
-            used_for, unit, believed.ravel(), noise.ravel(), self._most_step_var().ravel()
+        Args:
+            observation: what was seen.
+            solution: of it alone, bin by bin.
+        """
+        if not self._believes(solution):
+            return None
+        solution = self._averaged(observation, solution)
+        solution = self._ripple.allow_for(observation, solution)
+        solution = solution.noting(
+            *slips(self.calibration, solution, observation.settings),
+            *drift(solution, self._wanted, self._used_for_s, self._averager),
+            *self._why_unsettled(observation, solution),
         )
-        mean, variance, age = (a.reshape(self._shape) for a in estimate)
-        variance = np.where(((self.count == 1) & ~self.doubted)[:, None], noise, variance)
-        variance = variance + floor + self.doubted[:, None] * (value - mean) ** 2
-        is_exact = gains.var == 0
-        is_given = is_exact.all(axis=0) | ~heard
-        tracked = np.where(is_given, gains.value, np.exp(mean[0] + 1j * mean[1]))
-        variance = np.where(is_exact | ~heard, gains.var, variance)
-        # A clock that has just stood still for a moment is no steadier than before.
-        age = (age * ~is_given).mean(axis=2) * (self.count > 1)
-        age = self._age = np.maximum(age, _AGE_MEMORY * self._age * (self.count > _FIRST_RATES))
-        return Gains(tracked, variance, np.where(heard, floor, np.inf)).only(valid), age
+        new = conclude(observation, without_useless(solution))
 
-    def _most_step_var(self) -> np.ndarray:
-        """Per period. The steps that were seen hold two soundings' noise too, so they err high."""
-        seen = self._step_var
-        return np.where(seen.count > 0, seen.mean * student_widening(seen.count), np.inf)
+        self._bad_in_a_row, self._loss_seen, self.is_outdated = 0, False, False
+        self.status = judge(new, self._wanted, self._was_locked)
+        self.calibration = replace(new, state=self.status.state)
+        if self.status.state == "locked":
+            self._was_locked, self._locked_start = True, observation.start
+        return self.calibration
 
-    def _each(self, antennas: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(antennas[:, None], self._shape).ravel()
+    def reject(self, *findings: Finding, lost: bool = False) -> None:
+        """Notes that a sounding was unusable.
 
+        Args:
+            *findings: why.
+            lost: whether soundings have stopped altogether.
+        """
+        self._bad_in_a_row += 1
+        state = "lost" if lost or self._bad_in_a_row >= _LOST_AFTER else "degraded"
+        self.is_outdated |= state == "lost"
+        state = "acquiring" if self.calibration is None else state
+        self.status = replace(self.status, state=state, findings=findings)
 
-def _usual_step(step: np.ndarray, among: np.ndarray) -> np.ndarray:
-    """The variance of the rack's steps, shape (2, 1, 1): a jump must stand out from them too.
+    def object_to(self, fault: Finding) -> None:
+        """Notes a fault that showed only when the latest coefficients were put to use.
 
-    A step that all have in common is the reference's, and does not count.
-    """
-    if among.sum() < 3:
-        return np.zeros((2, 1, 1))
-    steps = step[:, among].mean(axis=2)
-    deviation = steps - np.median(steps, axis=1, keepdims=True)
-    variance = np.median(deviation**2, axis=1) / _MEDIAN_SQUARE
-    return np.minimum(variance, thresholds.MOST_USUAL_STEP**2)[:, None, None]
+        Args:
+            fault: it is added to the status, which becomes degraded.
+        """
+        self.status = replace(
+            self.status, state="degraded", findings=(*self.status.findings, fault)
+        )
 
+    def start_anew(self, cause: Finding) -> None:
+        """Notes that the radios were set to other values, so that nothing learnt holds.
 
-def _nearest(value: np.ndarray, near: np.ndarray) -> np.ndarray:
-    """Log-magnitude and phase of `value`, with the phase unwrapped towards that of `near`."""
-    centre = near[0] + 1j * near[1]
-    return parts(centre + wrap(complex_log(value) - centre))
+        Args:
+            cause: says what was set.
+        """
+        self._forget()
+        self._was_locked = False
+        self.reject(cause, lost=True)
+
+    def wait(self, overdue_s: float) -> bool:
+        """Grows a lock's bars while the next sounding is late. Returns whether `status` changed.
+
+        Args:
+            overdue_s: how long ago it was due.
+        """
+        old = self.status
+        if self.calibration is None or old.state != "locked" or overdue_s <= 0:
+            return False
+        factor = 1 + overdue_s / self._used_for_s
+        gains = {
+            k: Gains(g.value, g.budget.aged(factor)) for k, g in self.calibration.gains.items()
+        }
+        new = judge(with_gains(self.calibration, gains), self._wanted, was_locked=True)
+        self.is_outdated = new.state != "locked"
+        if self.is_outdated or (new.error_deg or 0) > _NOTICEABLY_WIDER * (old.error_deg or 0):
+            self.status = new
+        return self.status is new
+
+    def _forget(self) -> None:
+        self._averager, self._hidden_ripple, self._ripple = Averager(), HiddenRipple(), Ripple()
+        self._start: int | None = None
+        self._steady_since: int | None = None
+
+    def _believes(self, solution: Solution) -> bool:
+        """Antennas are given up only when a second sounding confirms that they are gone."""
+        loses = self.calibration is not None and (self.calibration.valid & ~solution.valid).any()
+        is_confirmed, self._loss_seen = self._loss_seen, bool(loses)
+        if not solution.valid.any() or (loses and not is_confirmed):
+            self.reject(*solution.findings)
+            return False
+        return True
+
+    def _averaged(self, observation: Observation, raw: Solution) -> Solution:
+        """Across frequency and over time, with the age that the result will reach while in use."""
+        pace, start, last = self._pace, observation.start, self._start
+        elapsed = 0 if start is None or last is None else max(start - last, 0)
+        self._start, self._period = start, self._period or elapsed
+        period_s = (self._period or 1) / pace.rate
+        steps = elapsed / self._period if elapsed else 1.0
+        latency_s = pace.latency_s if self.latency is None else sum(self.latency)
+        self._used_for_s = (1 if pace.is_periodic else steps) * period_s + latency_s
+
+        smooth = smoothed(raw)
+        averaged = self._averager.update(smooth, steps, self._used_for_s / period_s)
+        if self._wanted.enabled:
+            averaged = self._hidden_ripple.restore(averaged, raw, smooth)
+        else:  # the averager then only says how fast the gains move
+            averaged = smooth
+
+        # A table without times is judged for its own moment only. A demultiplexer gives slopes.
+        is_live = observation.measurement is not None and observation.measurement.slope is not None
+        ages = self._averager.age
+        if not (ages and (elapsed or pace.is_timed or is_live)):
+            return averaged
+        return averaged.with_each(lambda name, gains: gains.adding({budget.AGE: ages[name]}))
+
+    def _why_unsettled(self, observation: Observation, solution: Solution) -> list[Finding]:
+        """A lock waits until a few soundings agree, and until their coefficients are on the air."""
+        has_jumped, start = solution.named_by(catalogue.JUMP.name).any(), observation.start
+        if self._to_settle and has_jumped:
+            self._to_settle = thresholds.RESETTLING_SOUNDINGS
+        self._to_settle = max(self._to_settle - 1, 0)
+        if has_jumped or self._steady_since is None:
+            self._steady_since = None if has_jumped else start
+
+        if self._to_settle and self._pace.is_spaced and observation.is_from_radios:
+            return [found(catalogue.SETTLING)]
+        if self.latency is None or start is None or self._steady_since is None:
+            return []
+        is_queued = start - self._steady_since < self.latency.queued_s * self._pace.rate
+        return [found(catalogue.NOT_YET_ON_AIR)] if is_queued else []

@@ -111,10 +111,9 @@ class calibration_estimator(PublishingBlock):
 
     def _take_news(self, news: dict[str, Any]) -> None:
         calibrator = self._calibrator
-        before = calibrator.settings or self._array.settings
-        calibrator.settings = messages.read_settings(self._array, news, before)
+        calibrator.settings = messages.read_settings(self._array, news, calibrator.settings)
         if news.get("changed"):
-            calibrator.start_anew()
+            calibrator.start_anew(found(catalogue.RADIOS_CHANGED))
             self._announce()
 
     def _solve(self, sounding: Sounding, findings: tuple[Finding, ...]) -> None:

@@ -14,13 +14,12 @@ from gnuradio.arraycal.support.source_signs import Change, SourceSigns, SourceTi
 
 from arraycal.calibrating.receivers import Receivers
 from arraycal.common_source.spectra import fewest_samples
-from arraycal.core import catalogue, thresholds
+from arraycal.core import catalogue
 from arraycal.core.calibration import DEFAULT_TAPS, Calibration
 from arraycal.core.findings import found
 from arraycal.description.sections import TrackingSection
 from arraycal.errors import ArraycalError
 from arraycal.support import checks, limits
-from arraycal.tracking.receivers import ReceiverTracker
 from arraycal.tracking.source_watcher import SourceWatcher
 
 SOURCES = ("always", "switched", "scheduled")
@@ -101,19 +100,17 @@ class receiver_calibrator(PublishingBlock):
             )
             schedule.require_room(unsettled, fewest_samples(receivers.bins))
 
-        # Looks with pauses between them must first show how fast the receivers drift.
         is_spaced = source == "always" and every >= 2 * length
-        to_settle = thresholds.SETTLING_SOUNDINGS if is_spaced else 0
-        tracker = ReceiverTracker(receivers, TrackingSection.parse(tracking or {}), to_settle)
+        wanted = TrackingSection.parse(tracking or {})
+        watcher = SourceWatcher(receivers, wanted, length, every, max_delay, is_spaced)
 
-        super().__init__(receivers.antennas, tracker, taps, save_path)
-        self._tracker = tracker
+        super().__init__(receivers.antennas, watcher.tracker, taps, save_path)
         self._is_switched = source == "switched"
         self._settling, self._latency = unsettled, lag
         self._signs = SourceSigns(
             tag if self._is_switched else None, schedule, receivers.sample_rate
         )
-        self._watcher = SourceWatcher(tracker, length, every, max_delay)
+        self._watcher = watcher
         self._watcher.on_look = self._on_look
         self._told: list[bool] = []
         self._has_asked, self._fed_ahead = False, 0
@@ -183,7 +180,7 @@ class receiver_calibrator(PublishingBlock):
         if change is Change.SWITCHED:
             self._switch(value, after=self._settling)
         elif change is Change.TUNED:
-            self._tracker.retune(value)
+            self._watcher.retune(value)
         else:
             self._note_gap(value)
         is_upset = self.status is not status_before
@@ -203,7 +200,7 @@ class receiver_calibrator(PublishingBlock):
                 "`rx_time` has disagreed with the count of samples in %d looks in a row, so none "
                 "was finished. Check that the streams have %g S/s, as `sample_rate` says. If they "
                 "overflow, lower the rate or `length`.",
-                *(_GAPS_TO_WARN_AT, self._tracker.receivers.sample_rate),
+                *(_GAPS_TO_WARN_AT, self._watcher.receivers.sample_rate),
             )
 
     def _on_look(self, calibration: Calibration | None, start: int) -> None:

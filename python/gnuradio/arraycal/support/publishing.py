@@ -17,8 +17,8 @@ from arraycal.errors import ArraycalError
 from arraycal.files import outputs
 from arraycal.support import checks
 from arraycal.text import file_io
-from arraycal.tracking.keeper import Keeper
 from arraycal.tracking.status import Status
+from arraycal.tracking.tracker import Tracker
 
 _SAVE_EVERY_S = 1.0
 
@@ -33,7 +33,7 @@ class PublishingBlock(Block):
     def __init__(
         self,
         inputs: int,
-        keeper: Keeper,
+        tracker: Tracker,
         taps: int,
         save_path: str,
         read: Iterable[file_io.PathLike] = (),
@@ -43,7 +43,7 @@ class PublishingBlock(Block):
         outputs.require_safe([(save_path, outputs.CALIBRATION)], read)
         path = file_io.as_path(save_path) if save_path else None
         super().__init__(inputs, 0)
-        self._keeper, self._taps, self._save_path = keeper, taps, path
+        self._tracker, self._taps, self._save_path = tracker, taps, path
         self._saved: Status | None = None
         self._saved_at = 0.0
         self._locked_message: Any = None
@@ -54,11 +54,11 @@ class PublishingBlock(Block):
     @property
     def calibration(self) -> Calibration | None:
         """The coefficients in force."""
-        return self._keeper.calibration
+        return self._tracker.calibration
 
     @property
     def status(self) -> Status:
-        return self._keeper.status
+        return self._tracker.status
 
     def _counts(self) -> dict[str, Any]:
         """For the status."""
@@ -69,7 +69,7 @@ class PublishingBlock(Block):
             message = messages.coefficients_message(calibration, self._taps, **extra)
         except ArraycalError as error:
             message = messages.coefficients_message(calibration, 0, **extra)
-            self._keeper.object_to(found(catalogue.TOO_FEW_TAPS, cause=error))
+            self._tracker.object_to(found(catalogue.TOO_FEW_TAPS, cause=error))
         self._publish_with_state(message)
 
     def _publish_with_state(self, coefficients: Any) -> None:
@@ -79,7 +79,7 @@ class PublishingBlock(Block):
 
     def _announce(self, *passing: Finding) -> None:
         status = self.status
-        if self._locked_message is not None and self._keeper.is_outdated:
+        if self._locked_message is not None and self._tracker.is_outdated:
             self._publish_with_state(self._locked_message)  # so that `apply_calibration` knows
         findings = status.findings + passing
         self.report(findings)
@@ -91,7 +91,7 @@ class PublishingBlock(Block):
         self.on_status(status)
 
     def _on_fatal_error(self, cause: str) -> None:
-        self._keeper.reject(
+        self._tracker.reject(
             found(catalogue.INTERNAL_ERROR, cause=cause.splitlines()[-1]), lost=True
         )
         with contextlib.suppress(Exception):  # the error may lie in announcing

@@ -1,0 +1,78 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""What a front end hands to a solver."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from arraycal.core.budget import WANDER, ErrorBudget
+from arraycal.core.findings import Finding
+from arraycal.core.measurement import Measurement
+from arraycal.core.residuals import Residuals
+from arraycal.core.settings import RadioSettings
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """R rows at F frequencies, with all that is known of their errors.
+
+    The rows of a sounding are its directed links. Those of a look at a common source are its
+    antennas: y[m] is then m's gain times a factor that all share, and the errors are independent.
+
+    Attributes:
+        y: shape (R, F); NaN where there is no value.
+        noise_var: of y, or None if it cannot be told.
+        budget: of log y beyond that noise, with parts of shape (2, R, 1).
+        delay_s: a delay of each row that y leaves out, and its variance, shape (2, R); or None.
+        findings: what the front end has noticed.
+        residuals: of the front end's own fit, if it made one.
+        has_frequency_axis: whether results are to have the shape (M, F).
+        start: the time, in samples, if that is known.
+        settings: the carrier, the gains and the rest that the radios ran at.
+        floor: the variances of log-magnitude and phase that no observation can show.
+        is_from_radios: whether it may be of hardware, and not of a simulation or a table.
+        measurement: of a sounding: the antennas of each row, and what else was seen of it.
+    """
+
+    y: np.ndarray
+    noise_var: np.ndarray | None = None
+    budget: ErrorBudget = field(default_factory=ErrorBudget)
+    delay_s: np.ndarray | None = None
+    findings: tuple[Finding, ...] = ()
+    residuals: Residuals | None = None
+    freq_hz: np.ndarray | None = None
+    has_frequency_axis: bool = False
+    start: int | None = None
+    settings: RadioSettings = field(default_factory=RadioSettings)
+    floor: tuple[float, float] = (0.0, 0.0)
+    is_from_radios: bool = False
+    measurement: Measurement | None = None
+
+    @classmethod
+    def of(cls, measurement: Measurement, **more: Any) -> "Observation":
+        """Of a sounding."""
+        shape = (len(measurement.y), -1)
+        noise_var, unsteady, late_s = (
+            measurement.noise_var,
+            measurement.excess_var,
+            measurement.late_s,
+        )
+        parts = {}
+        if unsteady is not None and unsteady.any():
+            parts[WANDER] = np.stack([unsteady[:, None] / 2] * 2)
+        return cls(
+            measurement.y.reshape(shape),
+            None if noise_var is None else noise_var.reshape(shape),
+            ErrorBudget(parts),
+            np.stack([late_s, 0 * late_s]) if late_s is not None and late_s.any() else None,
+            freq_hz=measurement.freq_hz,
+            has_frequency_axis=measurement.y.ndim == 2,
+            measurement=measurement,
+            **more,
+        )
+
+    @classmethod
+    def empty(cls, rows: int, bins: int, *findings: Finding) -> "Observation":
+        """Of a look that gave nothing, with the reasons."""
+        return cls(np.full((rows, bins), np.nan, complex), findings=findings)
