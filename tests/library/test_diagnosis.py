@@ -204,3 +204,10 @@ def test_widely_unequal_but_healthy_arrays_stay_valid():
         assert ac.estimate(
             ac.Wiring(M, links, 0, h if trial % 2 else None), measurement
         ).valid.all()
+
+
+def test_links_that_all_wander_are_not_picked_off_until_the_rest_agree():
+    rng, wiring = np.random.default_rng(3), ac.Wiring(8, ring(8, (1, 2, 3, 4)))
+    truth, turns = Truth.draw(rng, 8), 0.1 * rng.standard_normal((30, 8, 8))
+    for Y in matrix(wiring.links, truth.alpha, truth.beta) * np.exp(1j * turns):
+        assert not ac.estimate(wiring, noisy(rng, Y, 1e-4)).faults

@@ -109,6 +109,8 @@ NOTICEABLE_ASYMMETRY = 0.05
 """3 degrees. From here on a link is rejected if noise explains all the others."""
 LOOP_FALSE_ALARM = 0.01
 """How often the links of a large healthy array are examined one by one, which only takes time."""
+CHOICE_FALSE_ALARM = 1e-3
+"""How often several links that all wander alike may pass for a few bad ones among clean ones."""
 OUTLYING_LINK = 20.0
 """Squared residual over its variance. Noise gets there once in 500 million."""
 

@@ -39,7 +39,7 @@ def outlying_links(links: ChainGraph, solution: Solution) -> tuple[np.ndarray, l
     links = links.at_bins(bins)
     variance = asymmetry(residuals)[:, bins]
 
-    before = _LoopCheck(links, variance, reference)
+    first = before = _LoopCheck(links, variance, reference)
     steps: list[tuple[np.ndarray, complex]] = []
     rejected = 0
     for _ in range(min((before.dof + 1) // 2, _MOST_REJECTED)):
@@ -55,6 +55,7 @@ def outlying_links(links: ChainGraph, solution: Solution) -> tuple[np.ndarray, l
             outlying = links.noise_known and gross and score > thresholds.OUTLYING_LINK
         elif after.is_clean:
             outlying = size > thresholds.NOTICEABLE_ASYMMETRY and score > thresholds.OUTLYING_LINK
+            outlying &= len(steps) == 1 or not _is_clean_by_choice(first, after, len(steps))
         else:  # the scatter of few loops is itself uncertain
             outlying = gross and score > thresholds.OUTLYING_LINK * (1 + 5 / after.dof)
         rejected = len(steps) if outlying else rejected
@@ -66,6 +67,12 @@ def outlying_links(links: ChainGraph, solution: Solution) -> tuple[np.ndarray, l
     for group, _ in steps[:rejected]:
         dropped[group] = True
     return dropped, [_open_loop(links.ends[group], z) for group, z in steps[:rejected]]
+
+
+def _is_clean_by_choice(first: "_LoopCheck", after: "_LoopCheck", dropped: int) -> bool:
+    """Whether some choice of links would agree so well even if all of them wandered alike."""
+    chance = special.chdtr(after.dof, after.dof * after.mean_square / first.mean_square)
+    return bool(chance * special.comb(first.checked.sum(), dropped) > thresholds.CHOICE_FALSE_ALARM)
 
 
 def _is_gross(log_error: complex) -> bool:
@@ -134,6 +141,7 @@ class _LoopCheck:
         self.score = np.zeros(count)
         self.stated_score = np.full(count, np.inf)
         self.scatter, self.is_clean, self.could_hold_outlier = 1e-9, True, False
+        self.mean_square = 1e-9  # of the residuals, in units of the stated noise
         if self.dof == 0:
             return
         iteration = GaussNewton(model)
@@ -162,7 +170,7 @@ class _LoopCheck:
         self.is_clean = False
         if links.noise_known:
             stated = np.median(abs(z) ** 2 / (share * rows.thermal[looped]), axis=1)
-            self.stated_score[link] = stated
+            self.stated_score[link], self.mean_square = stated, stated.mean() + 1e-9
             self.is_clean = bool(stated.max() < _CLEAN and np.median(stated) < 3)
 
     def error(self, link: int) -> complex:
