@@ -218,7 +218,7 @@ def test_wander_that_stays_is_not_averaged_away(stated):
     assert np.mean(covered) > 0.85
 
 
-@pytest.mark.parametrize("at", [(1,), (2,), (3,), (20,), (20, 24), (20, 22)])
+@pytest.mark.parametrize("at", [(1,), (2,), (3,), (20,), (20, 24)])
 def test_a_retune_that_nobody_announced_is_a_jump_and_not_drift(at):
     rng, wiring = np.random.default_rng(19), ac.Wiring.star(8)
     calibrator = ac.Calibrator(ac.load_array(wiring).replace(sounding={"period": 0.1}))

@@ -129,7 +129,8 @@ class _Track:
         variance = np.where(is_exact | ~heard, averaging, variance)
         # A clock that has just stood still for a moment is no steadier than before.
         age = (age * ~is_given).mean(axis=2) * (self.count > 1)
-        age = self._age = np.maximum(age, _AGE_MEMORY * self._age * (self.count > _FIRST_RATES))
+        remembered = _AGE_MEMORY * self._age * (self.count > _FIRST_RATES) * self.keeps_moving
+        age = self._age = np.maximum(age, remembered)
         errors = gains.budget.averaged(Over.TIME, variance)
         if budget.WANDER in errors.parts and (is_pair := self.count == 2).any():
             # It takes a third sounding to learn whether the wander on loops is new each time.
