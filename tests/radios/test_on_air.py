@@ -35,11 +35,6 @@ def stays_locked(air, count=2):
     wait_for(have_arrived, every_s=0.2)
 
 
-def next_sounding(air):
-    seen = air.estimator.soundings
-    wait_for(lambda: air.estimator.soundings > seen)
-
-
 def is_locked(frame):
     return frame.is_whole and frame.status["state"] == "locked"
 
@@ -84,7 +79,6 @@ def test_a_lock_holds_on_the_air_through_the_start_drift_a_gain_step_and_a_retun
     with running(air.graph):
         for change in (step_a_gain, retune):
             stays_locked(air)
-            next_sounding(air)
             change(air)
             changed_at.append(air.now())
             assert air.estimator.status.state != "locked"

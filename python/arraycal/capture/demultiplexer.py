@@ -378,7 +378,8 @@ class AckQueue:
         if mark.kind == events.CLEAR:
             self._clear = mark.tick
         elif mark.kind == events.CHANGED:
-            self.settled = mark.tick
+            earlier = None if self.settled == events.NOT_YET else self.settled
+            self.settled = max(earlier or mark.tick, mark.tick)
         else:
             self._faults.append(mark)
 

@@ -21,6 +21,8 @@ CHANGED = "changed"
 """A frequency, a gain or a port has been set. That has settled by `tick`."""
 TX_FAULTS = ("late_burst", "underflow")
 """What it may report, at `tick`."""
+NOT_YET = 1 << 62
+"""The tick of a change that has begun. A later mark says when it will have settled."""
 MARK_KINDS = (TIME, TIMED, CLEAR, IDEAL, TUNED, CHANGED, *TX_FAULTS)
 
 

@@ -20,7 +20,6 @@ from arraycal.text import file_io, schema
 from arraycal.text.file_io import parse_json
 from arraycal.tracking.source_watcher import StreamClock
 
-_FOR_EVER = 1 << 62
 META, COLLECTION = ".sigmf-meta", ".sigmf-collection"
 
 
@@ -228,7 +227,7 @@ def _own_marks(
     if info.get("arraycal:timed") is True:
         yield Mark(0, events.TIMED)
         # Without a closing record the recording was cut short, and all that it holds is used.
-        yield Mark(0, events.CLEAR, _count(info, "arraycal:cleared_tick", _FOR_EVER))
+        yield Mark(0, events.CLEAR, _count(info, "arraycal:cleared_tick", events.NOT_YET))
     for note in annotations:
         label = note.get("core:label") if "arraycal:tick" in note else None
         if label in events.TX_FAULTS:  # known from the start, so that no sounding has to wait
@@ -239,7 +238,7 @@ def _own_marks(
 
 
 def _count(entry: dict[str, Any], key: str, default: int | None = None) -> int:
-    return checks.whole(f"`{key}`", entry.get(key, default), 0, _FOR_EVER)
+    return checks.whole(f"`{key}`", entry.get(key, default), 0, events.NOT_YET)
 
 
 def _time(text: Any) -> datetime | None:

@@ -72,13 +72,14 @@ class usrp_array(gr.hier_block2):
         groups = [[antennas.index(m) for m in device.antennas] for device in devices]
         timer = _timer(array, host, radios, groups)
         has_switches = any(pins_by_board(array, device.index) for device in devices)
-        receivers = ReceiveStreams(radios, rate, furthest_ahead_s(array) if has_switches else 0.0)
+        ahead_s = furthest_ahead_s(array)
+        receivers = ReceiveStreams(radios, rate, ahead_s if has_switches else 0.0)
         monitor = radio_monitor(array, len(antennas), receivers.begin)
         monitor._repeat(receivers.supervise, _SUPERVISE_EVERY_S, then=receivers.end)
         monitor.measure_latency_s = lambda: timer.latency_s
         if array.settings.keeps_phase and not all(radio.keeps_phase for radio in radios):
             monitor.pass_on(tags.SETTINGS, {"keeps_phase": False})
-        watch = Watch(radios, rate, monitor.pass_on, lambda: monitor.is_running)
+        watch = Watch(radios, rate, ahead_s, monitor.pass_on, lambda: monitor.is_running)
         for radio in radios:
             for block in (radio.source, *radio.sinks):
                 block.watch = watch

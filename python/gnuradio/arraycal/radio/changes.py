@@ -29,7 +29,6 @@ _NOTICE_S = 0.05
 """The time for the tag to reach the estimator, and for that to tell `apply_calibration`."""
 _ONE_CHANGE_S = 0.1
 """Calls that follow each other so closely are one change, and only the first waits."""
-_NOT_YET = 1 << 62
 
 
 def _watched(stock: Any) -> Any:
@@ -68,6 +67,7 @@ class Watch:
     """Sends the news of these radios along the received stream.
 
     Args:
+        ahead_s: what the radios were given so long before a change may still go out after it.
         pass_on: that of the `radio_monitor`.
         is_running: whether the flowgraph runs, so that there is a lock to end.
 
@@ -79,10 +79,11 @@ class Watch:
         self,
         radios: list[Radio],
         rate: float,
+        ahead_s: float,
         pass_on: Callable[[str, Any], threading.Event],
         is_running: Callable[[], bool],
     ) -> None:
-        self._radios, self._rate = radios, rate
+        self._radios, self._rate, self._ahead_s = radios, rate, ahead_s
         self._pass_on, self._is_running = pass_on, is_running
         self._changed_at = -_ONE_CHANGE_S
         self.command_time = uhd.time_spec(0.0)
@@ -90,7 +91,7 @@ class Watch:
     @contextlib.contextmanager
     def changing(self) -> Iterator[None]:
         key = tags.key_of(events.CHANGED)
-        is_tagged = self._pass_on(key, _NOT_YET)
+        is_tagged = self._pass_on(key, events.NOT_YET)
         is_first = time.monotonic() - self._changed_at > _ONE_CHANGE_S
         if is_first and self._is_running() and is_tagged.wait(_TAG_PATIENCE_S):
             time.sleep(_NOTICE_S)
@@ -99,7 +100,7 @@ class Watch:
         finally:
             now = self._radios[0].source.get_time_now()
             done = max(now, self.command_time, key=uhd.time_spec.get_real_secs)
-            settled_s = done.get_frac_secs() + _SETTLING_S
+            settled_s = done.get_frac_secs() + _SETTLING_S + self._ahead_s
             self._pass_on(key, tags.to_ticks(done.get_full_secs(), settled_s, self._rate))
             self._pass_on(tags.SETTINGS, self._gains())
             self._changed_at = time.monotonic()
