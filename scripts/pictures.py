@@ -9,7 +9,7 @@ import numpy as np
 
 import arraycal as ac
 from arraycal.figures.drawing import new_figure, save_figure
-from arraycal.figures.health import PALETTE
+from arraycal.figures.layout import PALETTE
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 ANTENNAS, USER_DEG = 8, 20

@@ -12,7 +12,7 @@ import arraycal as ac
 from arraycal.cli.main import main
 from arraycal.files import recording
 from arraycal.files import sigmf as sigmf_files
-from arraycal.files.reading import ReadOptions
+from arraycal.files.measured import ReadOptions
 from arraycal.files.recorder import Recorder
 from arraycal.replay import replay
 from arraycal.simulation.channel import Channel

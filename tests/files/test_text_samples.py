@@ -9,7 +9,7 @@ import pytest
 
 import arraycal as ac
 from arraycal.files.formats import read_input
-from arraycal.files.reading import DEFAULTS
+from arraycal.files.measured import DEFAULTS
 from arraycal.files.recording import read_chunks
 from commands import solved
 from splitter import received

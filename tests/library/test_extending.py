@@ -21,10 +21,8 @@ from synthetic import Truth, matrix, noisy
 
 
 def test_a_new_mode_is_solved_tracked_saved_and_reported(monkeypatch, tmp_path):
-    class Transmit(modes.Full):
-        name, summary, quantities = "transmit", "finds alpha alone", ("alpha",)
-
-    monkeypatch.setitem(modes.MODES, "transmit", Transmit())
+    transmit = modes.Mode("transmit", "finds alpha alone", ("alpha",))
+    monkeypatch.setitem(modes.MODES, "transmit", transmit)
     rng, wiring = np.random.default_rng(1), ac.Wiring.all_pairs(4, h=1)
     truth, calibrator = Truth.draw(rng, 4), ac.Calibrator(wiring, "transmit")
     for _ in range(3):
@@ -38,7 +36,7 @@ def test_a_new_mode_is_solved_tracked_saved_and_reported(monkeypatch, tmp_path):
 
 
 def test_a_new_finding_has_its_words_and_its_severity(monkeypatch):
-    kind = catalogue.Kind("warm", catalogue.Severity.NOTE, "", "{antennas}: {kelvin} K.", "Wait.")
+    kind = catalogue.Kind("warm", catalogue.Severity.NOTE, "{antennas}: {kelvin} K.", "Wait.")
     monkeypatch.setitem(catalogue.KINDS, kind.name, kind)
     finding = found(kind, [1, 2], kelvin=330)
     assert (finding.kind, finding.message, finding.is_fault) == (

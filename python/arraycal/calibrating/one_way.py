@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from arraycal.calibrating.pipeline import checked, conclude, smoothed
-from arraycal.common_source.covariance import look_at_covariance
+from arraycal.common_source.factor import look_at_covariance
 from arraycal.common_source.packets import combine_packets
 from arraycal.common_source.paths import checked_paths
 from arraycal.core import budget, catalogue, thresholds

@@ -17,14 +17,12 @@ from arraycal.core.observation import Observation
 from arraycal.core.wiring import Wiring
 from arraycal.diagnosis import verdicts
 from arraycal.diagnosis.loops import outlying_links
-from arraycal.diagnosis.screening import Background, HubScreening, Screening
-from arraycal.diagnosis.two_way import TwoWayScreening
+from arraycal.diagnosis.screening import Background, HubScreening, Screening, TwoWayScreening
 from arraycal.errors import ArraycalError
 from arraycal.estimation.chain_graph import ChainGraph, link_rows
 from arraycal.estimation.modes import measured_directions, mode_named
-from arraycal.estimation.propagation import propagate
 from arraycal.estimation.solution import Solution, heard_bins
-from arraycal.estimation.solver import Task, largest_part, solve
+from arraycal.estimation.solver import Task, largest_part, propagate, solve
 from arraycal.support import checks
 from arraycal.support.threads import one_blas_thread
 

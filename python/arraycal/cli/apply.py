@@ -19,7 +19,7 @@ from arraycal.errors import ArraycalError
 from arraycal.files.calibration_file import load_calibration
 from arraycal.files.corrected import CorrectedCopy
 from arraycal.files.formats import read_input
-from arraycal.files.reading import ReadOptions
+from arraycal.files.measured import ReadOptions
 from arraycal.files.recording import Recording
 from arraycal.support import checks
 from arraycal.text import file_io

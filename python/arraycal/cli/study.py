@@ -8,7 +8,7 @@ from typing import Any
 
 from arraycal.cli import options, terminal
 from arraycal.description.array import files_of, load_array
-from arraycal.figures.health import PALETTE
+from arraycal.figures.layout import PALETTE
 from arraycal.files import outputs
 from arraycal.study import experiments
 from arraycal.study.experiments import PERFECT, USERS, Point

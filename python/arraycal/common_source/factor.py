@@ -10,15 +10,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from arraycal.core import catalogue, thresholds
+from arraycal.core import budget, catalogue, thresholds
+from arraycal.core.budget import ErrorBudget
 from arraycal.core.findings import Finding, found
-from arraycal.core.residuals import ANTENNA, FREQUENCY, Residuals
-from arraycal.core.statistics import excess_variance
+from arraycal.core.observation import ANTENNA, FREQUENCY, Observation, Residuals
+from arraycal.core.statistics import excess_variance, student_widening
 
 _MOST_ROUNDS, _CONVERGED = 30, 1e-5
 _LONGEST_STEP = 0.5
 _LEAST_NOISE, _LEAST_SHARE = 1e-7, 0.02
 """Of a receiver's power; and of the mean noise, below which its own cannot be estimated."""
+_FEWEST_DOF = 4
+_FEWEST_SNAPSHOTS = 30
+"""If their number is not stated, a misfit that only fewer would leave is a second source."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,3 +146,30 @@ def _magnitude_normal(snr: np.ndarray) -> np.ndarray:
     """Of log |R[p, q]| = x[p] + x[q], with a ridge that keeps it regular beside a dead receiver."""
     weights = _pair_weights(snr)
     return weights + np.eye(snr.shape[-1]) * weights.sum(axis=-1, keepdims=True) * (1 + 1e-9)
+
+
+def look_at_covariance(R: np.ndarray, snapshots: int | None) -> Observation:
+    """R has the shape (M, M, F). If `snapshots` is None, the misfit of one source tells it."""
+    M, _, bins = R.shape
+    factor = fit_factor(R.transpose(2, 0, 1))
+    count: float = snapshots or _FEWEST_SNAPSHOTS
+    # Of all the entries off the diagonal together: snapshots * sum of snr[p] snr[q]
+    pair_snr = count * (factor.snr.sum(axis=1) ** 2 - (factor.snr**2).sum(axis=1))
+    least_snr = thresholds.DETECTED_SNR * (M - 1) / 4 if snapshots else 1e-6
+    if pair_snr.mean() < least_snr:
+        return Observation.empty(M, bins, found(catalogue.NO_SOURCE))
+    misfit = float(factor.misfit(count).mean())
+    if misfit > thresholds.MOST_SECOND_SOURCE:
+        return Observation.empty(M, bins, second_source(misfit))
+
+    y = factor.gain.T
+    parts = {budget.BIAS: np.full((2, M), misfit**2 / 2)}
+    if M == 2:
+        parts[budget.OWN_NOISE] = unknown_noise_split(factor.snr.mean(axis=0))
+    dof = factor.dof * bins
+    if snapshots is None and dof < _FEWEST_DOF:
+        return Observation(y)
+    count = snapshots or dof / (factor.chi2(1).sum() * student_widening(dof) + 1e-100)
+    noise_var = factor.variance.T / count * abs(y) ** 2
+    errors = ErrorBudget.across_band(parts)
+    return Observation(y, noise_var, errors, residuals=factor.residuals(count))

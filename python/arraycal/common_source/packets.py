@@ -1,15 +1,34 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""From many packets of a source, or a source at many bearings, to one look."""
+"""The fit of many packets, each with a gain and a timing of its own.
+
+    Z[p, k, f] = beta[p, f] a[k, f] + noise
+
+Each a is eliminated in closed form, in turns with beta: the likelihood of the chain graph, on a
+graph too full to need its sparse solver. The noise of each chain comes from its residuals.
+Arrays have the axes chain, packet and frequency, (M, K, F), or those of them that they need.
+"""
 
 import numpy as np
 
 from arraycal.common_source import packet_steps
 from arraycal.common_source.factor import unknown_noise_split
-from arraycal.common_source.packet_fit import PacketFit
 from arraycal.core import budget, catalogue
 from arraycal.core.budget import ErrorBudget
 from arraycal.core.findings import Finding, found
-from arraycal.core.observation import Observation
+from arraycal.core.gains import parts
+from arraycal.core.observation import ANTENNA, FREQUENCY, TIME, Observation, Residuals
+from arraycal.core.statistics import exceeds, excess_variance, student_widening
+
+_MOST_ROUNDS, _CONVERGED = 60, 1e-5
+_POOLED_VOTES = 3.0
+"""A chain's own noise is believed once it has about so many residuals."""
+_BAND_VOTES = 12.0
+"""The same for the noise in one of its bins."""
+_RUNS = 8
+"""Of packets, whose means show whether the gains wander."""
+_NOISE_EDGE_MARGIN = 1.3
+"""On the largest eigenvalue of noise, which scatters about its limit in a small matrix."""
+_TINY = 1e-200
 
 
 def combine_packets(Y: np.ndarray, h: np.ndarray, noise_var: np.ndarray | None) -> Observation:
@@ -72,3 +91,187 @@ def _stepped_note(is_stepped: np.ndarray) -> Finding:
     antennas = np.flatnonzero(is_stepped.any(axis=1))
     count = is_stepped.any(axis=0).sum()
     return found(catalogue.STEPPED_PACKETS, antennas, count=count, total=is_stepped.shape[1])
+
+
+class PacketFit:
+    """By alternating least squares.
+
+    Args:
+        Z: the values over their paths; 0 where there is none.
+        weight: their inverse variances, but for a factor on each chain's unless `is_stated`.
+        start: a first beta.
+
+    Attributes:
+        beta: shape (M, F).
+    """
+
+    def __init__(
+        self, Z: np.ndarray, weight: np.ndarray, is_stated: bool, start: np.ndarray | None = None
+    ) -> None:
+        self._Z, self._given, self._is_stated = Z, weight, is_stated
+        self.beta = _first_guess(Z) if start is None else start
+        self._noise_factor = np.ones((len(Z), 1, Z.shape[2]))
+        for round_ in range(_MOST_ROUNDS):
+            before = self.beta
+            self._alternate()
+            if round_ and abs(self.beta - before).max() < _CONVERGED * abs(self.beta).max():
+                break
+
+    @property
+    def source_snr(self) -> np.ndarray:
+        """Of a packet in all chains together, as it seems: with a 1 from the noise. Shape (F,)."""
+        packets = np.maximum((self._given > 0).any(axis=0).sum(axis=0), 1)
+        return (self._about_a * _power(self._a)).sum(axis=0) / packets
+
+    @property
+    def has_source(self) -> bool:
+        """Noise alone has a strongest direction too, by the law of Marchenko and Pastur."""
+        M, K, _ = self._Z.shape
+        snr = self.source_snr[self.source_snr > 0]
+        if not len(snr) or not self._has_residuals:
+            return bool(len(snr))
+        noise_edge = (1 + np.sqrt(M / K)) ** 2
+        return bool(snr.mean() > _NOISE_EDGE_MARGIN * noise_edge)
+
+    def packet_ratios(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each value over the fit, across the band, and the fit's amplitude; each (M, K)."""
+        fitted = self._fitted * (self._given > 0)
+        power = _power(fitted).sum(axis=2)
+        return (self._Z * fitted.conj()).sum(axis=2) / (power + _TINY), np.sqrt(power)
+
+    def residuals(self) -> Residuals:
+        fitted = np.where(self._given > 0, self._fitted, 1) + _TINY**0.25
+        variance = self._noise_factor / (2 * self._given * _power(fitted) + _TINY**0.5)
+        value = (self._Z / fitted - 1) * (self._given > 0)
+        variance, shown = (
+            np.broadcast_to(x, (2, *value.shape)) for x in (variance, self._redundancy)
+        )
+        return Residuals(value, variance, shown, (ANTENNA, TIME, FREQUENCY))
+
+    def noise_var(self) -> np.ndarray | None:
+        """Of beta, shape (M, F); None if it is neither stated nor seen."""
+        if not (self._is_stated or self._has_residuals):
+            return None
+        # The fitted a hold noise too, and so seem to tell more about beta than they do.
+        seeming_snr = np.maximum(self.source_snr, 1.1)
+        overrating = (seeming_snr / (seeming_snr - 1)) ** 2
+        variance = overrating / (self._about_beta.sum(axis=1) + 1e-100)
+        if self._is_stated:
+            return variance
+        dof = np.minimum(self._dof.sum(axis=1) + _POOLED_VOTES, self._dof.sum())
+        return variance * student_widening(2 * dof)[:, None]
+
+    def shared_error(self, bearing: np.ndarray) -> np.ndarray:
+        """The variance of log beta beyond noise, shape (2, M). `bearing` numbers each packet's.
+
+        It is from errors that are alike across the band, in a run of packets, or at one bearing.
+        """
+        M, K, _ = self._Z.shape
+        if not (self._is_stated or self._has_residuals):
+            return np.zeros((2, M))
+        # Each packet's pull on the band's mean of log beta, and its share in that mean.
+        information = self._about_beta * _power(self.beta[:, None])
+        total = information.sum(axis=(1, 2))[:, None] + _TINY
+        weighted_residual = self._given / self._noise_factor * (self._Z - self._fitted)
+        pull = (weighted_residual * self._fitted.conj()).sum(axis=2) / total
+        share = information.sum(axis=2) / total
+        shown = (information * self._shown).sum(axis=2) / total
+
+        each_alone, in_runs = np.arange(K), np.arange(K) * _RUNS // K
+        groupings = [each_alone, bearing if bearing.any() else in_runs]
+        excess = [_group_excess(pull, share, shown, total[:, 0], groups) for groups in groupings]
+        return np.max(excess, axis=0)
+
+    @property
+    def _fitted(self) -> np.ndarray:
+        return self.beta[:, None] * self._a
+
+    @property
+    def _has_residuals(self) -> bool:
+        return bool(self._dof.sum() >= 0.5)
+
+    def _alternate(self) -> None:
+        weight = self._given / self._noise_factor
+
+        # a = sum_p w conj(beta) Z / sum_p w |beta|^2
+        strength = weight * _power(self.beta[:, None])
+        self._about_a = strength.sum(axis=0) + _TINY
+        self._a = (weight * self.beta[:, None].conj() * self._Z).sum(axis=0) / self._about_a
+
+        # beta = sum_k w conj(a) Z / sum_k w |a|^2
+        self._about_beta = weight * _power(self._a)
+        total = self._about_beta.sum(axis=1) + _TINY
+        self.beta = (weight * self._a.conj() * self._Z).sum(axis=1) / total
+
+        # A value's residual lacks the share that went into a, and the share that went into beta.
+        self._shown = (weight > 0) * (1 - strength / self._about_a)
+        self._redundancy = self._shown * (1 - self._about_beta / total[:, None])
+        self._dof = self._redundancy.sum(axis=1)
+        square = (self._given * _power(self._Z - self._fitted)).sum(axis=1)
+        factor = self._beyond_stated(square) if self._is_stated else self._seen_noise(square)
+        self._noise_factor = factor[:, None]
+
+    def _by_chain(self, square: np.ndarray) -> tuple[float, np.ndarray]:
+        """The mean square of all residuals; and of each chain's, drawn towards that, (M,)."""
+        everyone = square.sum() / max(self._dof.sum(), 1e-9)
+        dof = self._dof.sum(axis=1)
+        return everyone, (square.sum(axis=1) + _POOLED_VOTES * everyone) / (dof + _POOLED_VOTES)
+
+    def _beyond_stated(self, square: np.ndarray) -> np.ndarray:
+        """The factor on a stated noise: 1 unless the residuals are significantly larger."""
+        everyone, chain = self._by_chain(square)
+        dof = self._dof.sum(axis=1)
+        is_more = exceeds(square.sum(axis=1) / (dof + 1e-9), 2 * dof)
+        is_more |= exceeds(everyone, 2 * dof.sum())
+        factor = np.where(is_more, np.maximum(chain, 1), 1)
+        return np.broadcast_to(factor[:, None], square.shape)
+
+    def _seen_noise(self, square: np.ndarray) -> np.ndarray:
+        """Of each chain and bin: from its own residuals, drawn towards the chain's."""
+        level = self._by_chain(square)[1][:, None]
+        if square.shape[1] > 1:
+            level = (square + _BAND_VOTES * level) / (self._dof + _BAND_VOTES)
+        rounding = 1e-14 * (self._given * _power(self._Z)).mean() + _TINY
+        return np.maximum(level, rounding)
+
+
+def _group_excess(
+    pull: np.ndarray, share: np.ndarray, shown: np.ndarray, total: np.ndarray, groups: np.ndarray
+) -> np.ndarray:
+    """The variance of log beta beyond noise, if the packets of each group err together, (2, M)."""
+    order = np.argsort(groups, kind="stable")
+    starts = np.unique(groups[order], return_index=True)[1]
+    pull, share, shown = (np.add.reduceat(x[:, order], starts, 1) for x in (pull, share, shown))
+
+    # var(log beta) = sum of the groups' squared pulls, over the share of them that residuals show
+    seen = (shown * (1 - share)).sum(axis=1)
+    is_seen = seen > 1e-6
+    estimate = (parts(pull) ** 2).sum(axis=2) / (seen + 1e-9)
+    effective_groups = 1 / ((share**2).sum(axis=1) + _TINY)
+    dof = np.clip(effective_groups - 1, 0, len(starts))
+
+    # It counts if it is significant for this chain, or for all together.
+    noise = 1 / (2 * total)
+    ratio = np.where(is_seen, estimate / noise, 1)
+    pooled = (ratio * dof).sum(axis=1, keepdims=True) / (dof.sum() + 1e-9)
+    is_real = exceeds(ratio, dof / 2) | exceeds(pooled, dof.sum() / 2)
+
+    typical = np.median(estimate, axis=1, keepdims=True)
+    estimate = (dof * estimate + _POOLED_VOTES * typical) / (dof + _POOLED_VOTES)
+    widening = student_widening(np.minimum(dof + _POOLED_VOTES, dof.sum()))
+    excess = excess_variance((estimate * widening)[..., None], 1, noise[:, None])
+    return excess * (is_real & is_seen)
+
+
+def _first_guess(Z: np.ndarray) -> np.ndarray:
+    """Against the fullest and strongest chain, by phase alone, so that no loud packet decides."""
+    size = abs(Z)
+    count = (size > 0).sum(axis=1)
+    merit = count.sum(axis=1) + size.mean(axis=(1, 2)) / (size.max() + _TINY)
+    anchor = Z[merit.argmax()]
+    turn = (Z * anchor.conj() / (size * abs(anchor) + _TINY)).sum(axis=1)
+    return np.exp(1j * np.angle(turn)) * size.sum(axis=1) / np.maximum(count, 1)
+
+
+def _power(x: np.ndarray) -> np.ndarray:
+    return x.real**2 + x.imag**2

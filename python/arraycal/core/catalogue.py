@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Every kind of finding: its severity, its words and its remedy.
 
-A test holds the table in docs/findings.md to this file; scripts/findings_table.py rewrites it.
+docs/findings.md says what each means. A test holds its table to this file.
 """
 
 import enum
@@ -23,13 +23,11 @@ class Kind:
     """One kind of finding.
 
     Attributes:
-        meaning: for the manual: what was seen, and what is done about it.
         words, remedy: the two halves of a message, with fields in braces.
     """
 
     name: str
     severity: Severity
-    meaning: str
     words: str
     remedy: str = ""
 
@@ -45,10 +43,8 @@ def severity_of(name: str) -> Severity:
     return KINDS[name].severity if name in KINDS else Severity.FAULT
 
 
-def _kind(
-    name: str, meaning: str, words: str, remedy: str = "", severity: Severity = Severity.FAULT
-) -> Kind:
-    KINDS[name] = Kind(name, severity, meaning, words, remedy)
+def _kind(name: str, words: str, remedy: str = "", severity: Severity = Severity.FAULT) -> Kind:
+    KINDS[name] = Kind(name, severity, words, remedy)
     return KINDS[name]
 
 
@@ -56,24 +52,16 @@ def _kind(
 
 WEAK_TX = _kind(
     "weak_tx",
-    "All links from one transmitter are low. From 20 dB, or near the noise, the antenna is muted.",
     "The transmitter of {antennas} {state}.",
     "Check its gain setting, its port, and the cable from that port.{doubt}",
 )
-WEAK_RX = _kind(
-    "weak_rx",
-    "The same for a receiver.",
-    "The receiver of {antennas} {state}.",
-    WEAK_TX.remedy,
-)
+WEAK_RX = _kind("weak_rx", "The receiver of {antennas} {state}.", WEAK_TX.remedy)
 ONLY_LINK_OF_CHAIN = (
     " With only link {link}, this wiring cannot tell that from a fault in one direction of the "
     "link, or in the {other} at its far end if that has no other."
 )
 BROKEN_LINK = _kind(
     "broken_link",
-    "A link is silent, or low both ways against its h, its past, or lines that are alike. It is "
-    "left out if silent, or in full mode.",
     "Link {link} {state}.",
     "Check its cable, connectors and switches, and that the description has it right, with its h "
     "if it is meant to be lossy.{doubt}",
@@ -81,7 +69,6 @@ BROKEN_LINK = _kind(
 ONLY_LINK_OF_ANTENNA = " As an antenna's only link, it cannot be told from both its chains failing."
 NONRECIPROCAL_LINK = _kind(
     "nonreciprocal_link",
-    "One direction is low, or the link contradicts its loops. It is left out.",
     "Link {link} is not reciprocal, by {size}, and was left out.",
     "Check for an isolator, an amplifier, a faulty switch or interference.",
 )
@@ -95,20 +82,17 @@ ONE_WAY_LINK = NONRECIPROCAL_LINK.worded(
 )
 UNEXPECTED_LINK = _kind(
     "unexpected_link",
-    "A pair that is not wired is about as strong as the lines.",
     "Antennas {pair} hear each other, but the description has no link between them.",
     "Check for a cable on the wrong port, or for a wrong channel map.",
 )
 SWAPPED_CABLES = _kind(
     "swapped_cables",
-    "Own leakage or the lines arrive at the wrong receivers. Those antennas are muted.",
     "The cables of {antennas} are swapped: {evidence}.",
     "Check that each antenna's transmit and receive cables go to the same channel, and the "
     "channel map.",
 )
 FREQUENCY_OFFSET = _kind(
     "frequency_offset",
-    "Some radios run on another clock than the reference's. Their antennas are muted.",
     "The radios of {antennas} are {hertz} from the reference's, so they do not share its clock.",
     "Check the 10 MHz cables and `radio.clock_source`.",
 )
@@ -118,8 +102,6 @@ TUNED_APART = FREQUENCY_OFFSET.worded(
 )
 CROSSTALK = _kind(
     "crosstalk",
-    "A link is between channels of one board, whose own leakage crosses into it. Its bar holds "
-    "that.",
     "Link {link} is between channels of one board. Their own leakage, {leakage:.0f} dB above the "
     "link, can cross into it and turn it by {degrees:.1f} degrees rms, which the error bars "
     "include.",
@@ -137,14 +119,11 @@ LEAKY_LOOPBACK = CROSSTALK.worded(
     "Anchor the calibration with an odd cycle instead.",
 )
 MISSING_LINK = _kind(
-    "missing_link",
-    "A wired pair is not in the measurement, which is solved without it.",
-    "The wiring has links that were not measured: {names} missing or NaN.",
+    "missing_link", "The wiring has links that were not measured: {names} missing or NaN."
 )
 NOT_MEASURED = MISSING_LINK.worded("The values of {antennas} are missing or NaN.")
 CLIPPING = _kind(
     "clipping",
-    "Samples reached full scale, or their peaks are flat. They are not used.",
     "The samples of {antennas} show clipping.",
     "Lower the receive gain, the transmit gain or `sounding.amplitude`, or attenuate the lines.",
 )
@@ -153,7 +132,6 @@ CLIPPING = _kind(
 
 MODEL_MISFIT = _kind(
     "model_misfit",
-    "No coefficients make the directions agree, or the stated h is far off. No antenna is valid.",
     "The data do not fit y[p,q] = beta[p] h[p,q] alpha[q] with a reciprocal h: no coefficients "
     "make the two directions of the links agree.",
     "Check that all values come from one sounding, that the radios share a frequency reference, "
@@ -166,8 +144,6 @@ WRONG_H = MODEL_MISFIT.worded(
 )
 UNCALIBRATED = _kind(
     "uncalibrated",
-    "No usable path to the reference remains, or a tracked phase is uncertain by over 45 degrees. "
-    "The antenna is muted.",
     "No usable links tie {antennas} to the reference. What cannot be calibrated is marked invalid "
     "and gets the weight 0.",
 )
@@ -177,34 +153,28 @@ TOO_UNCERTAIN = UNCALIBRATED.worded(
 )
 TOO_FEW_BINS = _kind(
     "too_few_bins",
-    "A chain's delay is more than the bins can follow. The antenna is muted.",
     "The delay of {antennas} differs from the reference's by up to {samples:.0f} samples, more "
     "than {bins} bins can follow, so the weight is 0.",
     "Raise `sounding.bins` to {needed} or more.",
 )
 TOO_FEW_TAPS = _kind(
-    "too_few_taps",
-    "The filters would miss a response by over 2% beyond its noise, and are not sent.",
-    "{cause}. Until then, the coefficients hold at the centre frequency only.",
+    "too_few_taps", "{cause}. Until then, the coefficients hold at the centre frequency only."
 )
-UNUSABLE = _kind("unusable", "No link has a signal. The old coefficients stay.", "{cause}.")
+UNUSABLE = _kind("unusable", "{cause}.")
 NOISE_UNKNOWN = _kind(
     "noise_unknown",
-    "There is no `noise_var` and no loop, so error bars are NaN, and absent from messages.",
     "There are no error bars: the measurement states no noise_var, and the wiring has no loop to "
     "estimate the noise from. Without it, no prior or smoothing can be used.",
     severity=Severity.UNSURE,
 )
 IMPRECISE = _kind(
     "imprecise",
-    "A phase is uncertain by over 20 degrees.",
     "The phase of {antennas} is uncertain by up to {degrees:.0f} degrees.",
     "Raise the SNR, lengthen the sounding, or shorten the path to the reference.",
     Severity.NOTE,
 )
 LOW_SNR = _kind(
     "low_snr",
-    "Every path to the reference has a link under 6 dB in a bin, so the bars are too narrow.",
     "Every path from {antennas} to the reference has a link under {db:.0f} dB of SNR in a bin, "
     "where the error bars are too narrow.",
     "Raise the level or `sounding.length`, or use fewer bins.",
@@ -212,7 +182,6 @@ LOW_SNR = _kind(
 )
 LINES_UNCHECKED = _kind(
     "lines_unchecked",
-    "In full mode, there is no `line_variance`, and no loop that checks h.",
     "The error bars of alpha and beta leave out the error of h: no `line_variance` is stated, and "
     "no loop checks h.",
     "State `line_variance`, or add links that close loops.",
@@ -220,14 +189,12 @@ LINES_UNCHECKED = _kind(
 )
 REFERENCE_MOVED = _kind(
     "reference_moved",
-    "The reference is dead, deaf or cut off, so another antenna stands in.",
     "The reference, antenna {old}, is faulty or cut off, so the coefficients are relative to "
     "antenna {new}.",
     severity=Severity.NOTE,
 )
 SKEW = _kind(
     "skew",
-    "Chains differ in delay, so one coefficient cannot serve the band.",
     "The chains of {antennas} differ from the reference's in delay, by {samples:.1f} samples. That "
     "turns the band's edge by {degrees:.0f} degrees, so these coefficients hold at the centre "
     "frequency only.",
@@ -237,7 +204,6 @@ SKEW = _kind(
 )
 RIPPLE = _kind(
     "ripple",
-    "Coefficients vary by over a degree within a bin, which is most of their error bar.",
     "The coefficients of {antennas} vary within a bin, by up to {degrees:.0f} degrees and "
     "{db:.1f} dB rms, which the error bars include.",
     "Raise `sounding.bins` and give apply_calibration `taps`, or lower `sounding.bandwidth` to "
@@ -246,7 +212,6 @@ RIPPLE = _kind(
 )
 OVER_THE_AIR = _kind(
     "over_the_air",
-    "The measurement holds many more live pairs than the wiring uses.",
     "Pairs that the wiring leaves out ({count}) carry a signal, as over the air.",
     "They were not used: `wiring: all_pairs` would use them.",
     Severity.NOTE,
@@ -254,7 +219,6 @@ OVER_THE_AIR = _kind(
 
 ONE_WAY_DATA = _kind(
     "wrong_mode",
-    "The data are of an array that only receives or only transmits, and the mode is not.",
     "No link was measured in both directions.",
     "For receivers on a common source use `--mode rx`, and for transmitters at one probe "
     "`--mode tx`; in Python, `estimate_one_way`.",
@@ -268,7 +232,6 @@ COVARIANCE = ONE_WAY_DATA.worded(
 
 NO_SOURCE = _kind(
     "no_source",
-    "No two receivers hear the same signal. No antenna is valid.",
     "No two receivers hear a common signal.",
     "Check that the source is on and reaches them, that a tone is not at the very centre "
     "frequency, and that the capture is longer than the streams are apart.",
@@ -279,20 +242,17 @@ DEAF_RECEIVER = WEAK_RX.worded(
 )
 TWO_SOURCES = _kind(
     "two_sources",
-    "The receivers hear a second source, which cannot be told from the first. No antenna is valid.",
     "The receivers hear two sources at once, the weaker some {db:.0f} dB under the stronger.",
     "Disconnect the antennas or switch the other source off; or use a stronger source.",
 )
 SPUR = _kind(
     "spur",
-    "A spectral line that all receivers hear was left out, and is within 20 dB of the source.",
     "A line at {hertz} from the centre, {db:+.0f} dB against the source, was left out.",
     "If that line is your source, switch off what else the receivers hear.",
     Severity.NOTE,
 )
 NO_DELAY = _kind(
     "no_delay",
-    "The source is a tone, or too narrow to show a delay.",
     "The source is a tone, {hertz} from the centre, and so gives no delay. The "
     "coefficients hold at its frequency.",
     "Use noise or a modulated signal to find delays.",
@@ -305,7 +265,6 @@ ROUGH_DELAY = NO_DELAY.worded(
 )
 STEPPED_PACKETS = _kind(
     "stepped_packets",
-    "In some packets a chain's gain stepped or flipped. Those values are left out.",
     "In {count} of {total} packets the gain of {antennas} stepped or flipped, and was "
     "down-weighted.",
     "Turn automatic gain control off if you can.",
@@ -313,20 +272,17 @@ STEPPED_PACKETS = _kind(
 )
 STREAM_OFFSETS = _kind(
     "stream_offsets",
-    "Streams without timestamps start whole samples apart. The delays go with the coefficients.",
     "The streams of {antennas} are up to {samples} samples from the reference's. The coefficients "
     "hold once they are aligned, which apply_calibration does.",
     severity=Severity.NOTE,
 )
 LOST_SAMPLES = _kind(
     "lost_samples",
-    "A receiver's stream has slipped against the others. Its new delay is sent at once.",
     "The stream of {antennas} has slipped {how}, so samples were lost.",
     "If this is frequent, lower the sample rate or the load on this computer.",
 )
 RETUNED = _kind(
     "retuned",
-    "A frequency, a gain or a port was set. There is no lock until that has been measured.",
     "The receivers were retuned to {hertz:.10g} Hz, so the coefficients no longer hold.",
     "They are renewed when the source is next on.",
 )
@@ -339,14 +295,12 @@ RADIOS_CHANGED = RETUNED.worded(
 
 JUMP = _kind(
     "jump",
-    "A gain moved far beyond its track. The old value stays, under a wide bar, for one sounding.",
     "The gain of {antennas} jumped. The old value stays until the next sounding confirms that.",
     "Look for a retune, a gain change or a loose connector, at the reference if all antennas "
     "jumped.",
 )
 DRIFT = _kind(
     "drift",
-    "Coefficients move out of the tolerance before the next ones come.",
     "The coefficients of {antennas} move by up to {degrees:.1f} degrees and {db:.2f} dB rms in the "
     "{milliseconds:.3g} ms for which they are used, which the error bars include.",
     "Shorten `sounding.period`, or give the radios one 10 MHz reference: separate GPSDOs are not "
@@ -354,13 +308,11 @@ DRIFT = _kind(
 )
 OUT_OF_TOLERANCE = _kind(
     "out_of_tolerance",
-    "The error bars are wider than the tolerance. The message names their largest part.",
     "The error bars, {degrees:.2f} degrees and {db:.2f} dB, are wider than the tolerance. {advice}",
     severity=Severity.UNSURE,
 )
 SETTLING = _kind(
     "settling",
-    "There has been no sounding yet, or on radios too few to show drift: three must agree.",
     "It takes a few soundings that agree to show how fast the radios drift.",
     severity=Severity.UNSURE,
 )
@@ -373,46 +325,36 @@ NOT_YET_ON_AIR = SETTLING.worded(
 NOTHING_YET = SETTLING.worded("No sounding has been solved yet.")
 MISSING_HOST = _kind(
     "missing_host",
-    "A host's part of a sounding was late.",
     "Host {host} ({antennas}) sent no measurement in time.",
     "Check that it runs, and that its radios share device time.",
 )
 NO_MEASUREMENT = _kind(
     "no_measurement",
-    "Soundings have stopped.",
     "No measurement has come for too long, so any coefficients are going stale.",
     "The `status` and the log of capture_demux say why.",
 )
-BAD_MESSAGE = _kind("bad_message", "A message was refused.", "Measurement refused: {cause}.")
+BAD_MESSAGE = _kind("bad_message", "Measurement refused: {cause}.")
 INTERNAL_ERROR = _kind(
-    "internal_error",
-    "A defect in the estimator, whose log has the traceback. The flowgraph ends.",
-    "The estimator has stopped at an error, which its log shows: {cause}",
+    "internal_error", "The estimator has stopped at an error, which its log shows: {cause}"
 )
 
 # Soundings that give no measurement
 
 OVERFLOW = _kind(
     "overflow",
-    "The computer did not take the samples in time. The sounding is dropped, as for all below.",
     "The receiver lost samples during the sounding (overflow).",
     "If this is frequent, lower the sample rate or the load on this computer.",
 )
 UNDERFLOW = _kind(
-    "underflow",
-    "The computer did not supply the samples in time.",
-    "The transmitter ran out of samples during the burst (underflow).",
-    OVERFLOW.remedy,
+    "underflow", "The transmitter ran out of samples during the burst (underflow).", OVERFLOW.remedy
 )
 LATE_BURST = _kind(
     "late_burst",
-    "A burst came after its time.",
     "The burst reached the radio late, and was not sent or only in part.",
     OVERFLOW.remedy,
 )
 DISTURBED = _kind(
     "disturbed",
-    "A gain changed within a window, or on most links within the sounding.",
     "The signal of {names} changed during the sounding. The cause may be lost samples, a switch "
     "that moved, interference, or radios on different frequency references.",
 )
@@ -422,8 +364,6 @@ UNSTEADY = DISTURBED.worded(
 )
 BURST_PHASE = _kind(
     "burst_phase",
-    "In half duplex, two bursts from one transmitter differ in phase, and no frequency offset "
-    "explains that.",
     "The bursts of {antennas} do not repeat their phase: two in one sounding differ by "
     "{degrees:.0f} degrees, {how}.",
     "Use full duplex if this persists.{doubt}",
@@ -438,8 +378,6 @@ SAME_STEP_EACH_BURST = {
 }
 MISALIGNED = _kind(
     "misaligned",
-    "Links differ in delay by more than `sounding.prefix`. If others are in time, only these "
-    "antennas are muted. Streams without timestamps are realigned instead.",
     "The delays of the links differ by {samples:.0f} samples ({names} against the rest), more "
     "than `sounding.prefix`, {prefix}.",
     "Check that the radios share PPS and device time, and that the streams start together, or "
@@ -449,12 +387,9 @@ REALIGNING = MISALIGNED.worded(
     "The streams have no timestamps, and start further apart than `sounding.prefix`.",
     "Their offsets are being measured, which takes a few soundings.",
 )
-MISSING_SOUNDING = _kind(
-    "missing_sounding", "One that was due did not come.", "No sounding arrived when one was due."
-)
+MISSING_SOUNDING = _kind("missing_sounding", "No sounding arrived when one was due.")
 NO_SIGNAL = _kind(
     "no_signal",
-    "No sounding is found, or all samples are zero.",
     "No sounding in {samples:,} samples, only noise or other signals.",
     "Check the lines, the transmit gain, that both ends use this array description, and that no "
     "receiver is on the TX/RX port, where it hears only leakage during a burst.{doubt}",
@@ -466,7 +401,6 @@ ALL_ZERO = NO_SIGNAL.worded(
 )
 WRONG_FREQUENCY = _kind(
     "wrong_frequency",
-    "The stream is tuned to another frequency than `sounding.frequency`.",
     "The receivers are tuned to {actual:.10g} Hz, and the description says {stated:.10g} Hz. "
     "Coefficients, and any h, hold for one frequency.",
     "Tune the radios back, or change `sounding.frequency`.",
@@ -478,7 +412,6 @@ RECORDED_ELSEWHERE = WRONG_FREQUENCY.worded(
 )
 WRONG_PORT = _kind(
     "wrong_port",
-    "A UHD source receives on TX/RX, where it hears only leakage.",
     "For {antennas}, the UHD source receives on the TX/RX port. A transmitter holds that for the "
     "whole burst, so only leakage is heard.",
     "Use usrp_array with `radio.duplex: half`. Or set the source's antenna to the receive-only "
@@ -486,21 +419,14 @@ WRONG_PORT = _kind(
 )
 NOT_FINITE = _kind(
     "not_finite",
-    "The samples hold NaN or infinity.",
     "The samples of {antennas} are NaN or infinite.",
     "Check the blocks before this one.",
 )
-RECORDING_FAILED = _kind(
-    "recording_failed", "The disk refused the recording. Calibration goes on.", "{cause}"
-)
+RECORDING_FAILED = _kind("recording_failed", "{cause}")
 
 # What a survey meets
 
-RADIO_ERROR = _kind(
-    "radio_error",
-    "A survey could not open or set the radios, or found no reference or PPS.",
-    "{cause}.",
-)
+RADIO_ERROR = _kind("radio_error", "{cause}.")
 TOO_STRONG = CLIPPING.worded(
     "The receivers of {antennas} clip at a transmit gain of only {gain:g} dB.",
     "Put attenuators in the lines, or move the antennas apart, before trying again.",

@@ -13,8 +13,8 @@ from arraycal.core import catalogue, thresholds
 from arraycal.core.findings import Finding, found
 from arraycal.core.measurement import Measurement
 from arraycal.core.wiring import Wiring
+from arraycal.diagnosis.cabling import row_power
 from arraycal.diagnosis.levels import to_db
-from arraycal.diagnosis.swaps import row_power
 from arraycal.estimation.chain_graph import link_rows
 from arraycal.support.memo import remembered
 

@@ -7,7 +7,7 @@ from scipy import special
 from arraycal.core import catalogue, thresholds
 from arraycal.core.findings import Finding, found
 from arraycal.core.gains import DB_PER_NEPER
-from arraycal.core.residuals import Residuals
+from arraycal.core.observation import Residuals
 from arraycal.estimation.chain_graph import ChainGraph
 from arraycal.estimation.gauss_newton import GaussNewton
 from arraycal.estimation.models import ReciprocalModel, degrees_of_freedom

@@ -8,8 +8,7 @@ from arraycal.core.findings import Finding, found
 from arraycal.core.measurement import Measurement, is_covariance
 from arraycal.diagnosis.levels import to_db
 from arraycal.diagnosis.loops import asymmetry
-from arraycal.estimation.chain_graph import ChainGraph
-from arraycal.estimation.gauge import chain_ends
+from arraycal.estimation.chain_graph import ChainGraph, chain_ends
 from arraycal.estimation.solution import Solution
 
 _MOST_COMPARED = 1024

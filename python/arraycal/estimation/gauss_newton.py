@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arraycal.algebra.dense import Solver
+from arraycal.algebra.elimination import Solver
 from arraycal.algebra.least_squares import Design, design
 from arraycal.core.gains import wrap
 from arraycal.estimation.models import Model, Noise, Rows

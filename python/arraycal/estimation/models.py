@@ -14,8 +14,7 @@ import numpy as np
 
 from arraycal.core import graph
 from arraycal.core.gains import complex_log, wrap
-from arraycal.estimation.chain_graph import ChainGraph
-from arraycal.estimation.gauge import gauge_of
+from arraycal.estimation.chain_graph import ChainGraph, gauge_of
 
 _FROM_NODES = {"c": (1.0, -1, 1, -1), "alpha": (-1.0, 1, 0, 0), "beta": (0.0, 0, 1, -1)}
 """Each quantity's logarithm, from an antenna's transmitter, the reference's, and their receivers.

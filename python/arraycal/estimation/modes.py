@@ -1,105 +1,70 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The kinds of calibration. Each says what it finds in the chain graph, and under what constraint.
 
-To add one, write a class like these and give it a row in `MODES`.
+To add one, give it a row in `MODES`.
 """
 
-from typing import Protocol
+from dataclasses import dataclass
 
 import numpy as np
 
 from arraycal.core import graph
 from arraycal.core.wiring import Wiring
 from arraycal.errors import ArraycalError
-from arraycal.estimation.chain_graph import ChainGraph
-from arraycal.estimation.gauge import chain_ends
+from arraycal.estimation.chain_graph import ChainGraph, chain_ends
 from arraycal.estimation.models import KnownLinesModel, Model, ReciprocalModel
 from arraycal.support import checks
 
 
-class Mode(Protocol):
+@dataclass(frozen=True)
+class Mode:
+    """One kind of calibration.
+
+    Attributes:
+        summary: for the command's help.
+        quantities: which of c, alpha and beta it finds. The first is shown and sent by default.
+        side: "rx" or "tx", if only that side of the array is measured, against a common source or
+            a probe. Without h, the lines to those count as equal.
+    """
+
     name: str
     summary: str
-    """For the command's help."""
     quantities: tuple[str, ...]
-    """Which of c, alpha and beta it finds. The first is the one shown and sent by default."""
-    uses_h: bool
-    """Whether it needs the lines' gains, or only that they are the same both ways."""
-    side: str | None
-    """If only one side of the array is measured, against external antennas: "rx" or "tx"."""
+    side: str | None = None
 
-    def require_solvable(self, wiring: Wiring, reference_known: bool) -> None:
-        """Raises ArraycalError, naming the remedies, if no measurement could give this result."""
+    @property
+    def uses_h(self) -> bool:
+        """Whether it needs the lines' gains. For c, they need only be the same both ways."""
+        return self.quantities != ("c",)
 
     def model(self, links: ChainGraph, reference: int, reference_known: bool) -> Model:
         """The likelihood. If `reference_known`, h holds the reference's alpha * beta."""
-
-
-class Relative:
-    name, summary, uses_h = "relative", "finds c = beta/alpha", False
-    quantities: tuple[str, ...] = ("c",)
-    side: str | None = None
+        if not self.uses_h:
+            return ReciprocalModel(links, reference)
+        is_anchored = reference_known and not self.side
+        return KnownLinesModel(links, reference, is_anchored, self.quantities, self.side)
 
     def require_solvable(self, wiring: Wiring, reference_known: bool) -> None:
-        """Any connected wiring will do."""
-
-    def model(self, links: ChainGraph, reference: int, reference_known: bool) -> Model:
-        return ReciprocalModel(links, reference)
-
-
-class Full:
-    name, summary, uses_h = "full", "finds alpha and beta", True
-    quantities: tuple[str, ...] = ("c", "alpha", "beta")
-    side: str | None = None
-
-    def require_solvable(self, wiring: Wiring, reference_known: bool) -> None:
-        _require_h(wiring, self.name)
-        M = wiring.antennas
-        label = graph.components(2 * M, chain_ends(M, wiring.ends).reshape(-1, 2))
-        has_own_scale = label[:M] != label[wiring.reference]
-        if not reference_known and has_own_scale[wiring.in_array].any():
-            raise ArraycalError(
-                "full calibration is not determined on this wiring: it has no odd cycle, so "
-                "antennas at odd and at even distance from the reference differ by the reference's "
-                "unknown alpha * beta, and no residual would show it. Give reference_gains, add a "
-                "loopback link [p, p], add a link that closes an odd cycle, or use a star whose "
-                "hub is external"
-            )
-
-    def model(self, links: ChainGraph, reference: int, reference_known: bool) -> Model:
-        return KnownLinesModel(links, reference, reference_known, self.quantities)
-
-
-class OneWay:
-    """A star whose hub is a common source or a probe. Without h, the lines count as equal."""
-
-    uses_h = True
-
-    def __init__(self, side: str, quantity: str, summary: str) -> None:
-        self.name, self.summary = side, summary
-        self.side: str | None = side
-        self.quantities: tuple[str, ...] = (quantity,)
-
-    def require_solvable(self, wiring: Wiring, reference_known: bool) -> None:
-        if not (wiring.in_array[wiring.ends].sum(axis=1) == 1).all():
+        """Raises ArraycalError, naming the remedies, if no measurement could give this result."""
+        if self.side and not (wiring.in_array[wiring.ends].sum(axis=1) == 1).all():
             hub = "source" if self.side == "rx" else "probe"
             raise ArraycalError(
                 f"mode {self.name} needs every link to join an antenna of the array to a {hub} "
                 f"outside it: write `wiring: star`, and the {hub}'s number in `external`"
             )
-        if wiring.h is not None:
+        if self.uses_h and not (self.side and wiring.h is None):
             _require_h(wiring, self.name)
+        if self.uses_h and not self.side and not reference_known:
+            _require_one_scale(wiring)
 
-    def model(self, links: ChainGraph, reference: int, reference_known: bool) -> Model:
-        return KnownLinesModel(links, reference, False, self.quantities, self.side)
 
-
-RELATIVE, FULL = Relative(), Full()
+RELATIVE = Mode("relative", "finds c = beta/alpha", ("c",))
+FULL = Mode("full", "finds alpha and beta", ("c", "alpha", "beta"))
 ONE_WAY = {
-    "rx": OneWay("rx", "beta", "finds beta from a common source"),
-    "tx": OneWay("tx", "alpha", "finds alpha at a common probe"),
+    "rx": Mode("rx", "finds beta from a common source", ("beta",), side="rx"),
+    "tx": Mode("tx", "finds alpha at a common probe", ("alpha",), side="tx"),
 }
-MODES: dict[str, Mode] = {"relative": RELATIVE, "full": FULL, **ONE_WAY}
+MODES = {"relative": RELATIVE, "full": FULL, **ONE_WAY}
 
 
 def two_way_mode_named(name: str) -> Mode:
@@ -131,3 +96,15 @@ def _require_h(wiring: Wiring, mode: str) -> None:
         f"{mode} calibration needs the gain h of every line, and h is not given for {unknown}. "
         'State h, measure it once with `arraycal solve --lines-from`, or use mode "relative"'
     )
+
+
+def _require_one_scale(wiring: Wiring) -> None:
+    M = wiring.antennas
+    label = graph.components(2 * M, chain_ends(M, wiring.ends).reshape(-1, 2))
+    if (label[:M] != label[wiring.reference])[wiring.in_array].any():
+        raise ArraycalError(
+            "full calibration is not determined on this wiring: it has no odd cycle, so antennas "
+            "at odd and at even distance from the reference differ by the reference's unknown "
+            "alpha * beta, and no residual would show it. Give reference_gains, add a loopback "
+            "link [p, p], add a link that closes an odd cycle, or use a star whose hub is external"
+        )

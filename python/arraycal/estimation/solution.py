@@ -10,7 +10,7 @@ from arraycal.core.calibration import Fit
 from arraycal.core.findings import Finding
 from arraycal.core.gains import Gains
 from arraycal.core.measurement import Measurement
-from arraycal.core.residuals import Residuals
+from arraycal.core.observation import Residuals
 from arraycal.core.wiring import Wiring
 from arraycal.estimation.chain_graph import link_rows
 from arraycal.estimation.modes import Mode

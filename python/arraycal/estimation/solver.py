@@ -1,17 +1,18 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The one solver path: the recursion on a tree, joint maximum likelihood on anything else."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
+from arraycal.algebra.least_squares import laplacian
 from arraycal.core import budget, graph
 from arraycal.core.budget import ErrorBudget
 from arraycal.core.calibration import Fit
 from arraycal.core.gains import DB_PER_NEPER, Gains
-from arraycal.core.residuals import FREQUENCY, LINK, Residuals
+from arraycal.core.observation import FREQUENCY, LINK, Residuals
 from arraycal.estimation import noise_fit
 from arraycal.estimation.chain_graph import ChainGraph
 from arraycal.estimation.gauss_newton import GaussNewton, Linearised
@@ -29,6 +30,7 @@ from arraycal.estimation.trees import bounded_exp, solve_tree
 _NOISE_ROUNDS = 6
 _SAME_NOISE, _SHORT_STEP = 0.05, 0.03
 _VALUES_AT_ONCE = 30_000_000
+_STEP = 1e-4
 
 
 @dataclass(frozen=True)
@@ -296,3 +298,40 @@ def largest_part(links: ChainGraph, mode: Mode) -> np.ndarray:
     is_usable = links.present.any(axis=1) if mode.side else links.present.all(axis=1)
     label = graph.components(links.antennas, links.ends[is_usable])
     return np.bincount(label)[label] == np.bincount(label).max()
+
+
+def propagate(
+    links: ChainGraph, task: Task, variances: Mapping[str, np.ndarray]
+) -> dict[str, dict[str, np.ndarray]]:
+    """For each quantity and each part, its variance of shape (K, M).
+
+    Args:
+        links: weighted as they were solved.
+        variances: for each part, K variances of each direction's log y, shape (K, L, 2).
+    """
+    bins = np.maximum((~np.isnan(links.power)).sum(axis=2), 1)
+    weighted = np.where(links.present, np.nansum(links.log_variance, axis=2) / bins, 1)
+    columns = np.concatenate(list(variances.values()))
+    # A solution's covariance C(v) is the least over all weights. Its derivative towards a part
+    # is therefore that part's share under the present weights: A W part W A'.
+    step = _STEP / np.maximum((columns / weighted).max(axis=(1, 2)), 1e-100)
+    noise = np.concatenate([weighted[None], weighted + step[:, None, None] * columns]).transpose(
+        1, 2, 0
+    )
+    model = task.model(ChainGraph.unweighted(links.antennas, links.ends, links.present))
+    ends, edge_variance = model.edges.ends, model.on_edges(noise, 1)
+    coef = np.array(list(model.outputs.values()))
+    if is_plain_tree(links) and (task.reference_known or not task.mode.uses_h):
+        forest = graph.spanning_forest(model.size, ends, np.flatnonzero(model.held))
+        totals = (
+            coef**2 @ graph.along_paths(forest, edge_variance[forest.edge])[model.queries]
+        ).swapaxes(0, 1)
+    else:
+        system = laplacian(ends, model.held, model.queries, noise.shape[2])
+        totals = system.query_variance(system.invert(1 / edge_variance)[0], coef)
+    shares = np.maximum(totals[..., 1:] - totals[..., :1], 0) / step
+    bounds = np.cumsum([len(each) for each in variances.values()])[:-1]
+    return {
+        name: dict(zip(variances, np.split(share.T, bounds), strict=True))
+        for name, share in zip(model.outputs, shares, strict=True)
+    }

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from arraycal.algebra.laplacian import laplacian
+from arraycal.algebra.least_squares import laplacian
 from arraycal.core.gains import Gains
 from arraycal.estimation.gauss_newton import CONVERGED
 from arraycal.estimation.models import Model, degrees_of_freedom

@@ -10,8 +10,7 @@ from matplotlib import rc_context
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from arraycal.figures.health import PALETTE
-from arraycal.figures.layout import is_labelled
+from arraycal.figures.layout import PALETTE, is_labelled
 from arraycal.text import file_io
 
 

@@ -13,10 +13,8 @@ from arraycal.core.gains import DB_PER_NEPER, Gains
 from arraycal.core.response import delay_response, delay_s
 from arraycal.core.summary import printable, verdict_in_words
 from arraycal.errors import ArraycalError
-from arraycal.figures import health
 from arraycal.figures.drawing import draw_wiring, new_figure
-from arraycal.figures.health import PALETTE
-from arraycal.figures.layout import radial_layout
+from arraycal.figures.layout import COLOURS, LEGEND, PALETTE, link_health, radial_layout
 
 _MOST_DRAWN_LINKS = 5000
 _MOST_CURVES = 64
@@ -72,18 +70,18 @@ def _draw_overview(part: Any, calibration: Calibration) -> None:
 def _draw_links(axes: Any, calibration: Calibration) -> None:
     ends = calibration.links
     findings = [(finding.kind, finding.antennas) for finding in calibration.findings]
-    states = health.link_health(ends, calibration.link_used, calibration.link_snr_db, findings)
+    states = link_health(ends, calibration.link_used, calibration.link_snr_db, findings)
     # The links in trouble come last, so that they lie on top and are never the ones left out.
     drawn = np.argsort(states != "good", kind="stable")[-_MOST_DRAWN_LINKS:]
     # A source or a probe has no coefficient either, but nothing is wrong with it.
     is_named = np.isin(np.arange(calibration.antennas), [m for _, ms in findings for m in ms])
-    invalid = np.where(is_named, health.COLOURS["unused"], health.COLOURS["unknown"])
+    invalid = np.where(is_named, COLOURS["unused"], COLOURS["unknown"])
     antenna_colours = np.where(calibration.valid, PALETTE[0], invalid).tolist()
-    link_colours = [health.COLOURS[state] for state in states[drawn]]
+    link_colours = [COLOURS[state] for state in states[drawn]]
     places = radial_layout(calibration.antennas, ends, calibration.reference)
     draw_wiring(axes, places, ends[drawn], calibration.reference, link_colours, antenna_colours)
-    for state, label in health.LEGEND.items():
-        axes.plot([], [], color=health.COLOURS[state], label=label)
+    for state, label in LEGEND.items():
+        axes.plot([], [], color=COLOURS[state], label=label)
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, fontsize=7, frameon=False)
 
 
@@ -99,7 +97,7 @@ def draw_gains(part: Any, quantities: Mapping[str, Gains], valid: np.ndarray) ->
             axes.errorbar(place, value * scale, bar * scale, fmt=".", c=PALETTE[k], label=name)
     for axes, label in zip(both, ("gain, dB", "phase, degrees"), strict=True):
         for m in np.flatnonzero(~valid):
-            axes.axvspan(m - 0.4, m + 0.4, color=health.COLOURS["unknown"], alpha=0.25)
+            axes.axvspan(m - 0.4, m + 0.4, color=COLOURS["unknown"], alpha=0.25)
         axes.set(ylabel=label, xlim=(-0.5, len(valid) - 0.5))
         axes.xaxis.get_major_locator().set_params(integer=True)
         axes.grid(alpha=0.3)

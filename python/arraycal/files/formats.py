@@ -20,8 +20,7 @@ from arraycal.files import (
     table,
     text_samples,
 )
-from arraycal.files.measured import Measured
-from arraycal.files.reading import ReadOptions
+from arraycal.files.measured import Measured, ReadOptions
 from arraycal.files.recording import Recording
 from arraycal.text import file_io, touchstone
 from arraycal.text.delimited import WORKBOOKS

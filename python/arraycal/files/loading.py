@@ -12,8 +12,7 @@ from arraycal.errors import ArraycalError
 from arraycal.estimation.modes import mode_named
 from arraycal.files.formats import read_input
 from arraycal.files.matrices import AXES
-from arraycal.files.measured import Measured
-from arraycal.files.reading import ReadOptions
+from arraycal.files.measured import Measured, ReadOptions
 from arraycal.files.recording import Recording
 from arraycal.support import checks
 from arraycal.text import file_io

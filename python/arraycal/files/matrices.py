@@ -14,8 +14,7 @@ import numpy as np
 
 from arraycal.errors import ArraycalError
 from arraycal.files import columns
-from arraycal.files.measured import Measured
-from arraycal.files.reading import ReadOptions
+from arraycal.files.measured import Measured, ReadOptions
 from arraycal.support import checks, limits
 from arraycal.text import file_io
 from arraycal.text.delimited import require_unpackable

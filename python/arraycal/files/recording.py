@@ -15,7 +15,7 @@ from arraycal.capture import events
 from arraycal.capture.events import Mark
 from arraycal.errors import ArraycalError
 from arraycal.files import archives
-from arraycal.files.reading import ReadOptions
+from arraycal.files.measured import ReadOptions
 from arraycal.text import file_io
 
 _SAMPLES_AT_ONCE = 1 << 19

@@ -12,7 +12,7 @@ from arraycal.capture import events
 from arraycal.capture.events import Mark
 from arraycal.errors import ArraycalError
 from arraycal.files import archives
-from arraycal.files.reading import DEFAULTS, ReadOptions
+from arraycal.files.measured import DEFAULTS, ReadOptions
 from arraycal.files.recorder import EXTENSION_VERSION
 from arraycal.files.recording import Recording, SampleFile
 from arraycal.support import checks, limits

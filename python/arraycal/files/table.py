@@ -10,8 +10,7 @@ import numpy as np
 from arraycal.errors import ArraycalError
 from arraycal.files import columns
 from arraycal.files.columns import ValueColumns, refuse_rows
-from arraycal.files.measured import Measured, doubt_real
-from arraycal.files.reading import DEFAULTS, ReadOptions
+from arraycal.files.measured import DEFAULTS, Measured, ReadOptions, doubt_real
 from arraycal.files.recording import Recording
 from arraycal.files.text_samples import samples_in
 from arraycal.support import checks, limits

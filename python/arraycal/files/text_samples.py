@@ -20,7 +20,7 @@ import numpy as np
 from arraycal.errors import ArraycalError
 from arraycal.files import columns
 from arraycal.files.columns import refuse_rows
-from arraycal.files.reading import ReadOptions
+from arraycal.files.measured import ReadOptions
 from arraycal.files.recording import Recording, SampleFile
 from arraycal.support import checks, limits
 from arraycal.text import file_io, numbers

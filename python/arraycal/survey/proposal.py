@@ -13,9 +13,9 @@ from arraycal.core.measurement import SUBBANDS, Measurement
 from arraycal.core.wiring import Wiring
 from arraycal.description.array import ArrayDescription, links_as_data
 from arraycal.description.devices import boards_of, radio_of
+from arraycal.diagnosis.cabling import swapped_cables
 from arraycal.diagnosis.crosstalk import Crosstalk
 from arraycal.diagnosis.levels import to_db
-from arraycal.diagnosis.swaps import swapped_cables
 from arraycal.estimation.clocks import Offsets, clock_offsets
 from arraycal.support import checks
 from arraycal.survey.readings import Readings

@@ -6,7 +6,7 @@ import numpy as np
 from arraycal.core import budget, thresholds
 from arraycal.core.budget import ErrorBudget
 from arraycal.core.gains import complex_log, parts
-from arraycal.core.residuals import Residuals
+from arraycal.core.observation import Residuals
 from arraycal.core.statistics import (
     Running,
     exceeds,

@@ -18,8 +18,7 @@ from arraycal.description.array import ArrayLike, files_of, load_array
 from arraycal.description.radio import traits_of
 from arraycal.errors import ArraycalError
 from arraycal.hosts import Merger
-from arraycal.tracking.calibrator import Calibrator
-from arraycal.tracking.watchdog import Watchdog
+from arraycal.tracking.calibrator import Calibrator, Watchdog
 
 _MOST_BACKLOG = 1000
 _TICK_S = 0.05

@@ -16,8 +16,7 @@ from arraycal.core.wiring import Wiring
 from arraycal.description.array import ArrayDescription, ArrayLike, load_array
 from arraycal.errors import ArraycalError
 from arraycal.estimation.modes import ONE_WAY
-from arraycal.figures import health
-from arraycal.figures.layout import is_labelled, radial_layout
+from arraycal.figures.layout import COLOURS, LEGEND, is_labelled, link_health, radial_layout
 from arraycal.support import checks, limits
 
 # isort: split
@@ -26,7 +25,7 @@ import pyqtgraph as pg  # after PyQt5, so that it takes the Qt that GNU Radio us
 _REDRAW_MS = 250
 _HISTORY = 480
 _NOTICE_S = 10.0
-_BLUE, _BAD = "#0072b2", health.COLOURS["unused"]
+_BLUE, _BAD = "#0072b2", COLOURS["unused"]
 _STATE_COLOURS = {"locked": "#007a59", "degraded": "#a66f00", "lost": "#b34700"}
 _HIGHLIGHTS = (_BLUE, "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9", "#000000", "#8c6d31")
 _SIZE = QtCore.QSize(1200, 780)
@@ -169,8 +168,7 @@ class MonitorWindow(QtWidgets.QWidget):
         self._dot = 9 if array.antennas <= 32 else 4
 
         titles = {
-            "wiring": "Links: "
-            + _key((health.COLOURS[state], words) for state, words in health.LEGEND.items()),
+            "wiring": "Links: " + _key((COLOURS[state], words) for state, words in LEGEND.items()),
             **{name: title.format("c") for name, title in _TITLES.items()},
             "drift": _DRIFT,
         }
@@ -218,7 +216,7 @@ class MonitorWindow(QtWidgets.QWidget):
         named = [(finding["kind"], finding["antennas"]) for finding in findings]
         is_sound = valid | ~self._wiring.in_array
         used = latest.get("link_used", is_sound[ends].all(axis=1)).astype(bool)
-        states = health.link_health(ends, used, latest.get("link_snr_db"), named)
+        states = link_health(ends, used, latest.get("link_snr_db"), named)
         weak = [m for kind, antennas in named if kind.startswith("weak") for m in antennas]
         self._show_links(states, is_sound & ~np.isin(np.arange(len(c)), weak))
         for name, values, key in (
@@ -241,7 +239,7 @@ class MonitorWindow(QtWidgets.QWidget):
         width = 2 if len(self._wiring.links) <= 64 else 1
         self._links = {
             state: plot.plot(pen=pg.mkPen(colour, width=width + (state == "unused")))
-            for state, colour in health.COLOURS.items()
+            for state, colour in COLOURS.items()
         }
         self._nodes = pg.ScatterPlotItem(pen=None)
         plot.addItem(self._nodes)
