@@ -80,7 +80,9 @@ def test_every_key_and_every_public_name_is_in_the_manual():
 
 def test_the_table_of_findings_is_the_catalogues():
     script = runpy.run_path(str(ROOT / "scripts/findings_table.py"))
-    assert script["table"]() + "\n" in script["PAGE"].read_text()
+    page = script["PAGE"].read_text()
+    assert script["table"](page) + "\n" in page
+    assert script["UNWRITTEN"] not in page
 
 
 def public_calls():

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""The four additions of CONTRIBUTING.md, each made in its table alone."""
+"""The additions of CONTRIBUTING.md, each made in its table alone."""
 
 import json
 from dataclasses import replace
@@ -8,14 +8,18 @@ import numpy as np
 import pytest
 
 import arraycal as ac
+from arraycal.calibrating.one_way import solve_look
 from arraycal.cli.main import main
-from arraycal.core import catalogue
+from arraycal.core import budget, catalogue
 from arraycal.core.findings import found
+from arraycal.core.observation import Observation
 from arraycal.description import radio
+from arraycal.description.sections import TrackingSection
 from arraycal.estimation import modes
 from arraycal.files import formats
 from arraycal.files.measured import Measured
 from arraycal.support.memo import remembered
+from arraycal.tracking.tracker import Pace, Tracker
 from live import Live, described
 from synthetic import Truth, matrix, noisy
 
@@ -33,6 +37,22 @@ def test_a_new_mode_is_solved_tracked_saved_and_reported(monkeypatch, tmp_path):
     np.testing.assert_allclose(again.alpha, truth.alpha / truth.alpha[0], atol=0.005)
     assert main(["report", str(tmp_path / "cal.json")]) == 0
     assert main(["demo", "--mode", "transmit", "-n", "2"]) == 0
+
+
+def test_a_new_input_with_a_new_part_of_the_budget_is_tracked_and_saved(monkeypatch, tmp_path):
+    monkeypatch.setitem(budget.PARTS, "cable", budget.Part(budget.Over.NOTHING, "cable: tie it."))
+    errors = budget.ErrorBudget({"cable": np.full((2, 3, 1), 1e-4)})
+    look = Observation(np.array([[2], [2j], [-2]]), np.full((3, 1), 4e-4), errors)
+    tracker = Tracker(TrackingSection(), Pace(1.0, is_timed=False))
+    for _ in range(25):
+        tracker.follow(look, solve_look(look, "rx", 0))
+    tracker.calibration.save(tmp_path / "cal.json")
+    again = ac.load_calibration(tmp_path / "cal.json")
+    np.testing.assert_allclose(again.beta, [1, 1j, -1], atol=1e-9)
+    parts = again.budget["beta"]
+    np.testing.assert_allclose(parts["cable"][:, 1:], 2e-4, rtol=1e-3)  # of it and the reference
+    assert parts["noise"].max() < 1e-4 / 10
+    assert "tie it" in repr(again)
 
 
 def test_a_new_finding_has_its_words_and_its_severity(monkeypatch):
