@@ -112,15 +112,11 @@ class Merger:
             columns.append((rows.rx, rows.tx, y, rows.noise_var, rows.delay_s + later_s))
         rx, tx, y, noise_var, delay_s = map(np.concatenate, zip(*columns, strict=True))
         each = {name: [getattr(part.measurement, name) for part in parts] for name in ROW_DETAILS}
-        details: dict[str, Any] = {
-            name: np.concatenate(rows)
-            for name, rows in each.items()
-            if all(row is not None for row in rows)
-        }
+        complete = [name for name, rows in each.items() if all(row is not None for row in rows)]
+        details: dict[str, Any] = {name: np.concatenate(each[name]) for name in complete}
         details["from_radios"] = any(part.measurement.from_radios for part in parts)
-        measurement = Measurement(
-            self._array.antennas, rx, tx, y, noise_var, freq_hz, delay_s, **details
-        )
+        M = self._array.antennas
+        measurement = Measurement(M, rx, tx, y, noise_var, freq_hz, delay_s, **details)
         findings = tuple(dict.fromkeys(finding for part in parts for finding in part.findings))
         latency = max((part.latency for part in parts if part.latency), key=sum, default=None)
         return Sounding(first.start, first.delay, measurement, findings, latency)

@@ -143,9 +143,8 @@ def replay(
     result = _replayed(calibrator, steps(), None, refuse)
     last = result.calibration
     last = replace(last, time=recording.time or last.time, findings=last.findings + mistuned)
-    return Replay(
-        last, demultiplexer.measured, demultiplexer.dropped, result.status, measurements[0]
-    )
+    measured, dropped = demultiplexer.measured, demultiplexer.dropped
+    return Replay(last, measured, dropped, result.status, measurements[0])
 
 
 def replay_source(
@@ -155,9 +154,8 @@ def replay_source(
     progress: Progress = lambda share: None,
 ) -> Replay:
     """Of receivers on a common source, one look after another, in constant memory."""
-    total = checks.whole(
-        "the number of samples of a receiver", recording.samples, fewest_samples(receivers.bins)
-    )
+    fewest = fewest_samples(receivers.bins)
+    total = checks.whole("the number of samples of a receiver", recording.samples, fewest)
     length = total if total < 2 * _LOOK else _LOOK
     watcher = SourceWatcher(receivers, wanted, length, length, min(total - length, _MOST_APART))
     tracker, clock, taken = watcher.tracker, StreamClock(), deque[Step]()
@@ -195,16 +193,12 @@ def _as_tuned(
         return array, ()
     last = tuned_hz[-1]
     stated = array.sounding.frequency
-    others = [
-        hertz
-        for hertz in [stated or last, *tuned_hz]
-        if not math.isclose(hertz, last, rel_tol=thresholds.TUNING_TOLERANCE)
-    ]
+    allowed_hz = thresholds.TUNING_TOLERANCE * last
+    others = [hertz for hertz in [stated or last, *tuned_hz] if abs(hertz - last) > allowed_hz]
     if stated is None or stated in others:
         array = array.replace(sounding={"frequency": last})
-    return array, tuple(
-        found(catalogue.RECORDED_ELSEWHERE, actual=last, other=hertz) for hertz in others[:1]
-    )
+    findings = [found(catalogue.RECORDED_ELSEWHERE, actual=last, other=hertz) for hertz in others]
+    return array, tuple(findings[:1])
 
 
 def _events(

@@ -104,10 +104,8 @@ class SparseSystem:
         rows = np.repeat(list(later), [len(front) for front in later.values()])
         columns = np.concatenate(list(later.values()))
         nodes = np.arange(self.size)
-        self._keys = np.sort(
-            np.concatenate([rows, columns, nodes]) * self.size
-            + np.concatenate([columns, rows, nodes])
-        )
+        upper, lower = rows * self.size + columns, columns * self.size + rows
+        self._keys = np.sort(np.concatenate([upper, lower, nodes * self.size + nodes]))
         self.slot_count = len(self._keys)
         # A front lies within its parent's, whose slots are then looked up instead of searched for.
         rank = {node: k for k, node in enumerate(fronts)}

@@ -129,9 +129,8 @@ class Laplacian:
         """Shape (N, queries, B), for N ways, shape (N, K), to combine each query's unknowns."""
         block = covariance[self._query_slots]
         products = (coef[:, :, None] * coef[:, None]).reshape(len(coef), -1)
-        return np.maximum(products @ block.reshape(len(block), products.shape[1], -1), 0).swapaxes(
-            0, 1
-        )
+        variance = products @ block.reshape(len(block), products.shape[1], -1)
+        return np.maximum(variance, 0).swapaxes(0, 1)
 
 
 laplacian = remembered(Laplacian)

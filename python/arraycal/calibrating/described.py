@@ -18,7 +18,7 @@ from arraycal.description.devices import boards_of
 from arraycal.description.radio import traits_of
 from arraycal.diagnosis.crosstalk import Crosstalk
 from arraycal.diagnosis.screening import Background, Screening
-from arraycal.diagnosis.skew import judge_skew
+from arraycal.diagnosis.verdicts import judge_skew
 from arraycal.errors import ArraycalError
 from arraycal.estimation.modes import mode_named
 from arraycal.estimation.solution import Solution
@@ -65,9 +65,8 @@ def observe(
     if on_radios:
         times_default = 1.0 if array.schedule.mirrored else thresholds.UNMIRRORED_FLOOR
     floor = floor_of(array.tracking, times_default)
-    return Observation.of(
-        measurement, settings=settings, floor=floor, is_from_radios=on_radios, **more
-    )
+    more |= {"settings": settings, "floor": floor, "is_from_radios": on_radios}
+    return Observation.of(measurement, **more)
 
 
 def solve_described(
@@ -81,22 +80,16 @@ def solve_described(
     measurement = observation.measurement
     assert measurement is not None
     is_half_duplex = traits_of(array.radio).is_half_duplex
-    background = replace(
-        background, surveyed_db=surveyed_levels_db(array), is_half_duplex=is_half_duplex
-    )
+    surveyed_db = surveyed_levels_db(array)
+    background = replace(background, surveyed_db=surveyed_db, is_half_duplex=is_half_duplex)
     crosstalk = None
     if observation.is_from_radios or array.boards or array.crosstalk_db is not None:
         boards = boards_of(array)
-        crosstalk = Crosstalk(
-            array.wiring, measurement, boards, isolation_db(array), is_half_duplex
-        )
-        background = replace(
-            background,
-            errors=background.errors.add(
-                {budget.CROSSTALK: np.stack([crosstalk.variance / 2] * 2)}
-            ),
-            boards=boards if array.boards or array.radio else None,
-        )
+        isolation = isolation_db(array)
+        crosstalk = Crosstalk(array.wiring, measurement, boards, isolation, is_half_duplex)
+        errors = background.errors.add({budget.CROSSTALK: np.stack([crosstalk.variance / 2] * 2)})
+        known_boards = boards if array.boards or array.radio else None
+        background = replace(background, errors=errors, boards=known_boards)
     wiring = array.wiring_at(measurement.freq_hz) if mode_named(mode).uses_h else array.wiring
     solution, screening = solve_sounding(
         observation, wiring, mode, reference_gains, array.gain_spread_db, background

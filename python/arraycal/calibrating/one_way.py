@@ -10,7 +10,6 @@ from scipy import special
 from arraycal.calibrating.pipeline import checked, conclude, smoothed
 from arraycal.common_source.factor import look_at_covariance
 from arraycal.common_source.packets import combine_packets
-from arraycal.common_source.paths import checked_paths
 from arraycal.core import budget, catalogue, thresholds
 from arraycal.core.calibration import Calibration
 from arraycal.core.findings import Finding, found
@@ -81,7 +80,7 @@ def estimate_one_way(
     reference = checks.whole("the reference", reference, 0, M - 1)
     if np.isnan(Z).all() or (abs(Z) > 1e60).any():
         raise ArraycalError("Y holds nothing but NaN, or a value that is infinite or absurd")
-    paths = _by_antenna("h", checked_paths(h), given.shape, side)
+    paths = _by_antenna("h", checks.gains("h", h), given.shape, side)
     noise = None
     if noise_var is not None:
         stated = checks.array("noise_var", noise_var, float)
@@ -110,17 +109,15 @@ def solve_look(look: Observation, side: str, reference: int) -> Solution:
         noise_var = np.fmax(np.fmax(look.noise_var[:, heard], LEAST_VARIANCE * power), 1e-150)
     if causes := _why_nothing(look, power, noise_var):
         unknown = {name: Gains.of(np.ones(y.shape, complex), np.inf)}
-        return Solution(
-            mode, unknown, reference, np.zeros(len(y), bool), findings=causes, heard=heard
-        )
+        none = np.zeros(len(y), bool)
+        return Solution(mode, unknown, reference, none, findings=causes, heard=heard)
 
     levels = Levels(power[:, None], None if noise_var is None else noise_var[:, None])
     usable, is_weak, findings = _screen(look, levels, side)
     # Against a deaf reference, every other receiver would get a large weight.
     candidates = usable & ~(is_weak & (side == "rx"))
-    anchor = (
-        reference if candidates[reference] or not candidates.any() else int(candidates.argmax())
-    )
+    stands_in = candidates.any() and not candidates[reference]
+    anchor = int(candidates.argmax()) if stands_in else reference
     has_value = usable[:, None] & (power > 0)
     has_value &= has_value[anchor]
 
@@ -137,16 +134,8 @@ def solve_look(look: Observation, side: str, reference: int) -> Solution:
         delay_s, variance = look.delay_s
         std_s = np.sqrt(against(anchor, variance[None])[0])
         delays[name] = np.stack([delay_s - delay_s[anchor], std_s]) * valid
-    solution = Solution(
-        mode,
-        gains,
-        anchor,
-        valid,
-        residuals=look.residuals,
-        findings=findings,
-        delays=delays,
-        heard=heard,
-    )
+    solution = Solution(mode, gains, anchor, valid, findings=findings, delays=delays, heard=heard)
+    solution = replace(solution, residuals=look.residuals)
     solution = checked(look, solution, reference)
     to_anchor = np.column_stack([np.arange(len(y)), np.full(len(y), anchor)])
     snr_db = np.minimum(levels.link_snr_db, levels.link_snr_db[anchor])
@@ -178,9 +167,8 @@ def _screen(
     usable[[m for each in look.findings if each.is_fault for m in each.antennas]] = False
     judged = np.flatnonzero(usable)
     usable &= ~levels.silent[:, 0]
-    weak = (
-        weak_chains(levels.level_db[judged, 0], levels.silent[judged, 0], 0) if len(judged) else {}
-    )
+    level_db, is_silent = levels.level_db[judged, 0], levels.silent[judged, 0]
+    weak = weak_chains(level_db, is_silent, 0) if len(judged) else {}
     for k, deficit_db in weak.items():
         own = (np.arange(len(usable)) == judged[k])[:, None]
         is_weak[judged[k]] = True

@@ -27,9 +27,8 @@ def checked(observation: Observation, solution: Solution, wanted_reference: int)
     freq_hz = None if observation.freq_hz is None else observation.freq_hz[solution.heard]
 
     def completed(name: str, gains: Gains) -> Gains:
-        return with_own_gaps_filled(
-            gains.adding({budget.FLOOR: floor} if floor.any() else {}), freq_hz
-        )
+        with_floor = gains.adding({budget.FLOOR: floor}) if floor.any() else gains
+        return with_own_gaps_filled(with_floor, freq_hz)
 
     findings = tuple(dict.fromkeys(observation.findings + solution.findings))
     solution = replace(solution, findings=findings, freq_hz=freq_hz)
@@ -45,10 +44,8 @@ def conclude(observation: Observation, solution: Solution) -> Calibration:
     """On all the observation's frequencies."""
     gains, bins = solution.gains, observation.y.shape[1]
     if len(solution.heard) < bins:
-        gains = {
-            name: with_gaps(each, solution.heard, bins, observation.freq_hz)
-            for name, each in gains.items()
-        }
+        heard, freq_hz = solution.heard, observation.freq_hz
+        gains = {name: with_gaps(each, heard, bins, freq_hz) for name, each in gains.items()}
     return Calibration(
         gains,
         solution.reference,

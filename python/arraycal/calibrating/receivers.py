@@ -8,7 +8,6 @@ import numpy as np
 
 from arraycal.calibrating.one_way import solve_look
 from arraycal.calibrating.pipeline import conclude, smoothed
-from arraycal.common_source.paths import checked_paths
 from arraycal.common_source.samples import look_at
 from arraycal.common_source.spectra import bin_centres, fewest_samples
 from arraycal.core.calibration import Calibration
@@ -44,17 +43,13 @@ class Receivers:
     ) -> "Receivers":
         M = checks.whole("the number of receivers", antennas, 2, limits.RECEIVERS)
         bins = checks.whole("bins", bins, 1, limits.RECEIVER_BINS)
-        paths = checked_paths(h)
+        paths = checks.gains("h", h)
         if paths.shape != (M, bins):
             paths = checks.each("h", paths, M, f"receiver, or shaped ({M}, {bins})")[:, None]
-        return cls(
-            M,
-            checks.real("sample_rate", sample_rate, 1e-9),
-            bins,
-            paths,
-            checks.whole("the reference", reference, 0, M - 1),
-            None if frequency_hz is None else checks.real("frequency_hz", frequency_hz, 0),
-        )
+        rate = checks.real("sample_rate", sample_rate, 1e-9)
+        reference = checks.whole("the reference", reference, 0, M - 1)
+        tuned_hz = None if frequency_hz is None else checks.real("frequency_hz", frequency_hz, 0)
+        return cls(M, rate, bins, paths, reference, tuned_hz)
 
     @property
     def freq_hz(self) -> np.ndarray | None:

@@ -95,14 +95,12 @@ def solve_sounding(
     known = known[:, heard] if known is not None and known.shape[1] > 1 else known
 
     background = background or Background()
-    own_errors = observation.budget.propagate(
-        lambda part: part[:, link_rows(wiring, measurement), 0]
-    )
+    row = link_rows(wiring, measurement)
+    own_errors = observation.budget.propagate(lambda part: part[:, row, 0])
     errors = background.errors.add(own_errors.parts)
     background = replace(background, chain_spread_db=gain_spread_db or 0.0, errors=errors)
-    screening = (HubScreening if chosen.side else TwoWayScreening)(
-        wiring, measurement, links, chosen, background
-    )
+    screen = HubScreening if chosen.side else TwoWayScreening
+    screening = screen(wiring, measurement, links, chosen, background)
 
     # Some faults show only in a solution, which must then be made again without them.
     weighted, solution, solved = _solve_what_remains(screening, errors, task, known)

@@ -63,9 +63,8 @@ class Assembler:
     def assemble(self, start: int, receptions: Receptions) -> Assembled:
         seen = receptions.detected & self._plan.wired
         rows = self._plan.receptions
-        lost = self._plan.wired_rows & ~(receptions.detected & ~receptions.disturbed)[rows].any(
-            axis=1
-        )
+        is_steady = receptions.detected & ~receptions.disturbed
+        lost = self._plan.wired_rows & ~is_steady[rows].any(axis=1)
         fault = self._fault(receptions, seen)
         if fault is not None and fault.kind != catalogue.DISTURBED.name:
             return Assembled(Dropped(start, fault))
@@ -128,9 +127,8 @@ class Assembler:
             if apart[seen].all():
                 return found(catalogue.MISSING_SOUNDING)
             spread = np.ptp(receptions.delay[seen])
-            return _on_edges(
-                catalogue.MISALIGNED, rx[apart], tx[apart], samples=spread, prefix=prefix
-            )
+            words = {"samples": spread, "prefix": prefix}
+            return _on_edges(catalogue.MISALIGNED, rx[apart], tx[apart], **words)
         if (disturbed := receptions.disturbed & seen).any():
             return _on_edges(catalogue.DISTURBED, rx[disturbed], tx[disturbed])
         return None
@@ -195,10 +193,8 @@ class CarrierOffset:
         mean, count = average.seen.mean[0], average.seen.count[0]
         variance = average.scatter[0] / count
         # It must be beyond thermal noise. Against phase noise, less will do as soundings add up.
-        doubt = max(
-            thresholds.SIGNIFICANT_OFFSET / (weight.sum() * count),
-            variance * (1 + thresholds.SIGNIFICANT_OFFSET / count),
-        )
+        thermal_doubt = thresholds.SIGNIFICANT_OFFSET / (weight.sum() * count)
+        doubt = max(thermal_doubt, variance * (1 + thresholds.SIGNIFICANT_OFFSET / count))
         significant = mean**2 > doubt
         # It is phased in, for an offset on the edge of significance would make the gains step.
         removed = mean - doubt / mean if significant else 0.0

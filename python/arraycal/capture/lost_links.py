@@ -68,18 +68,16 @@ class LostLinkSearch(Stretch):
         """y[p, q] turns at f[q] - f[p]. If both directions turn alike, it is the tuning."""
         schedule = self._plan.schedule
         least = thresholds.LOST_TO_OFFSET / schedule.window
-        cycles = {
-            tuple(self._plan.pairs[row].tolist()): each.cycles for row, each in arrivals.items()
-        }
+        pairs = self._plan.pairs
+        cycles = {tuple(pairs[row].tolist()): each.cycles for row, each in arrivals.items()}
         if max(map(abs, cycles.values())) < least:
             return None
         links = [(p, q) for p, q in cycles if p < q or (q, p) not in cycles]
         steps = np.array([cycles[p, q] - cycles.get((q, p), -cycles[p, q]) for p, q in links]) / 2
         exact = Offsets(steps * schedule.rate, np.zeros(len(links)))
         group = self._group
-        clocks = clock_offsets(
-            len(group), group[np.array(links)], exact, group[schedule.wiring.reference]
-        )
+        reference = group[schedule.wiring.reference]
+        clocks = clock_offsets(len(group), group[np.array(links)], exact, reference)
         by_antenna = Offsets(clocks.hertz[group], clocks.variance[group])
         if findings := by_antenna.finding(least * schedule.rate / 2):
             return findings[0]

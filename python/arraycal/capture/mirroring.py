@@ -83,9 +83,8 @@ class BurstPhaseCheck:
     def fault(self, receptions: Receptions) -> Finding | None:
         early, late = receptions.y[self._rows].swapaxes(0, 1)
         is_strong = receptions.detected & ~receptions.disturbed & ~receptions.clipped
-        is_strong &= (abs(receptions.y) ** 2).sum(axis=1) > (
-            thresholds.MEASURABLE_PHASE_SNR * receptions.noise_var.mean(axis=1)
-        )
+        power, noise = (abs(receptions.y) ** 2).sum(axis=1), receptions.noise_var.mean(axis=1)
+        is_strong &= power > thresholds.MEASURABLE_PHASE_SNR * noise
         is_clear = is_strong[self._rows].all(axis=1)
         step = np.where(is_clear, np.angle((late * early.conj()).sum(axis=1)), np.nan)
 
@@ -112,9 +111,7 @@ class BurstPhaseCheck:
         """Whether a step differs from both of the last two, as one of them may be spoiled."""
         earlier = list(self._steps) or [step]
         self._steps.append(step)
-        return np.all(
-            [_apart(step, each) > thresholds.BURST_PHASE_STEP for each in earlier], axis=0
-        )
+        return np.min([_apart(step, each) for each in earlier], 0) > thresholds.BURST_PHASE_STEP
 
     def _differs_from_the_offset(
         self, step: np.ndarray, receptions: Receptions, is_clear: np.ndarray

@@ -148,9 +148,8 @@ def find_sequence(x: np.ndarray, sequence: np.ndarray) -> Arrival | None:
     x = np.where(abs(x) < thresholds.LARGEST_SAMPLE, x, 0)
     x = x - x.mean()
     limited = x / (abs(x) + np.float32(1e-30))  # so that a loud neighbour cannot drown it
-    return _arrival_at(_best_match(limited, sequence), x, sequence) or _arrival_at(
-        _best_match(_lagged(limited), _lagged(sequence)), x, sequence
-    )
+    matched = _arrival_at(_best_match(limited, sequence), x, sequence)
+    return matched or _arrival_at(_best_match(_lagged(limited), _lagged(sequence)), x, sequence)
 
 
 def _best_match(x: np.ndarray, pattern: np.ndarray) -> int:
@@ -200,13 +199,11 @@ class Stretch:
         stream = self._streams[plan.port[reception]]
         if (arrival := find_sequence(stream, sequence)) is None:
             return None
-        window = np.nan_to_num(
-            stream[int(arrival.position) :][: schedule.window], posinf=0, neginf=0
-        )
+        window = stream[int(arrival.position) :][: schedule.window]
+        window = np.nan_to_num(window, posinf=0, neginf=0)
         fraction = np.clip(around_zero(correlate(window, sequence).delay, schedule.window), -1, 1)
-        return arrival._replace(
-            position=self._first + arrival.position + fraction - plan.offset[reception]
-        )
+        start = self._first + arrival.position + fraction - plan.offset[reception]
+        return Arrival(start, arrival.cycles)
 
 
 class OffsetSearch(Stretch):

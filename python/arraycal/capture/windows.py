@@ -63,9 +63,8 @@ class Analyser:
         dof = self._tone_count  # overlapping second differences are worth one real value each
         self._louder_than_chance = special.chdtri(dof, thresholds.INTERFERER_FALSE_ALARM) / dof
         segments = self.layout.segments
-        self._segment_time = (np.arange(segments) - (segments - 1) / 2) * (
-            schedule.window / segments
-        )
+        from_middle = np.arange(segments) - (segments - 1) / 2
+        self._segment_time = from_middle * (schedule.window / segments)
 
     def prepare(self, batches: list[Batch]) -> None:
         """Makes the sequences and plans the transforms now, rather than under a live stream."""
@@ -182,9 +181,8 @@ class Analyser:
         mean = (energy * without_slope).sum(axis=1) / total
         step = without_slope - mean[:, None]
         chi2 = (energy * abs(step) ** 2).sum(axis=1) / noise
-        is_large = (abs(step.real) > thresholds.STEP_SIZE) | (
-            abs(step.imag) > thresholds.PHASE_STEP
-        )
+        is_large = abs(step.real) > thresholds.STEP_SIZE
+        is_large |= abs(step.imag) > thresholds.PHASE_STEP
         jumped = (chi2 > thresholds.STEP_CHI2) & is_large.any(axis=1)
         return without_slope.real @ fit_slope + 1j * slope, weight, jumped
 

@@ -147,10 +147,7 @@ def _print_ends(correction: Correction, span: range, lengths: list[int], is_padd
     ends = abs(np.array([span.start + correction.late, lengths - correction.late - span.stop]))
     if not ends.any():
         return
-    terminal.say(
-        "To align the channels, so many zeros were added:"
-        if is_padded
-        else "To align the channels, so many samples were left out (--pad keeps them):"
-    )
+    what = "zeros were added" if is_padded else "samples were left out (--pad keeps them)"
+    terminal.say(f"To align the channels, so many {what}:")
     rows = ([str(m), f"{start:,}", f"{end:,}"] for m, (start, end) in enumerate(ends.T))
     terminal.print_table([["channel", "at the start", "at the end"], *rows])

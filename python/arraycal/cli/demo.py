@@ -101,10 +101,8 @@ def _truth(run: Any, calibration: Calibration) -> dict[str, np.ndarray]:
         alpha, beta = run.radios.channel.tx.at(time_s), run.radios.channel.rx.at(time_s)
     f = calibration.reference
     true = {"c": beta / alpha, "alpha": alpha, "beta": beta}
-    return {
-        name: true[name] / true[name][f] * calibration.at(None, name).value[f, 0]
-        for name in calibration.gains
-    }
+    known = {name: calibration.at(None, name).value[f, 0] for name in calibration.gains}
+    return {name: true[name] / true[name][f] * scale for name, scale in known.items()}
 
 
 def _print_comparison(

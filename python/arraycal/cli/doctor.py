@@ -60,9 +60,8 @@ def execute(given: argparse.Namespace) -> int:
 def _failure(python: str, statement: str) -> str:
     """The last line of the error that the statement gives in a process of its own, if any."""
     try:
-        done = subprocess.run(
-            [python, "-c", statement], capture_output=True, text=True, check=False
-        )
+        command = [python, "-c", statement]
+        done = subprocess.run(command, capture_output=True, text=True, check=False)
     except OSError as error:
         return str(error)
     cause = "_ARRAY_API not found" if "_ARRAY_API" in done.stderr else done.stderr.strip()

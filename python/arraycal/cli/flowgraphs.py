@@ -163,9 +163,8 @@ class Run:
         except RuntimeError as error:
             raise ArraycalError(f"cannot publish on {address}: {error}") from None
         if not address.startswith("tcp://127."):
-            logging.warning(
-                "%s can be read by anyone who reaches it: see docs/several-hosts.md", address
-            )
+            warning = "%s can be read by anyone who reaches it: see docs/several-hosts.md"
+            logging.warning(warning, address)
         self.graph.msg_connect(block, port, sink, "in")
 
 
@@ -233,9 +232,8 @@ class CommonSource(Run):
         taps = filters.firdes.low_pass(1, 1, array.sounding.bandwidth / 2, 0.02)
         pace = blocks.head(size, looks * _SAMPLES_A_LOOK) if looks else blocks.throttle(size, rate)
         receivers = arraycal.simulated_far_field(array, "uplink", 0, seed)
-        self.graph.connect(
-            _noise(_SOURCE_RMS, seed, M), filters.fft_filter_ccf(1, taps), pace, receivers
-        )
+        source = _noise(_SOURCE_RMS, seed, M)
+        self.graph.connect(source, filters.fft_filter_ccf(1, taps), pace, receivers)
         for m, late in enumerate(self.late.tolist()):
             noisy = blocks.add_cc()
             self.graph.connect(_noise(_SOURCE_RMS * 10 ** (-snr_db / 20), seed, m), (noisy, 1))

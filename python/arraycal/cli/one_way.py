@@ -101,9 +101,8 @@ def _from_matrix(
     h = h.swapaxes(0, antenna_axis)
     if Y.ndim == 2:
         h = h[..., 0]
-    found = estimate_one_way(
-        Y, given.mode, h, noise_var, freq_hz, reference, snapshots=given.snapshots
-    )
+    mode, snapshots = given.mode, given.snapshots
+    found = estimate_one_way(Y, mode, h, noise_var, freq_hz, reference, snapshots=snapshots)
     return replace(found, settings=replace(found.settings, frequency_hz=tuned_hz))
 
 
@@ -125,9 +124,8 @@ def _from_samples(
     rate = rate or (array.sounding.sample_rate if array else None)
     if rate is None and given.bins and (given.splitter or given.positions):
         raise ArraycalError("paths across the band need --sample-rate")
-    receivers = Receivers.of(
-        recording.channels, rate or 1.0, given.bins or 1, 1, reference, frequency_hz
-    )
+    bins = given.bins or 1
+    receivers = Receivers.of(recording.channels, rate or 1.0, bins, 1, reference, frequency_hz)
     freq_hz = receivers.freq_hz if frequency_hz and receivers.bins > 1 else frequency_hz
     receivers = replace(receivers, h=_paths(given, recording.channels, 1, freq_hz)[:, 0])
     floors = {"floor_deg": given.floor_deg, "floor_db": given.floor_db}

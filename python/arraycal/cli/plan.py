@@ -65,10 +65,8 @@ def execute(given: argparse.Namespace) -> int:
     described = file_io.as_path(given.output)
     cables = described.parent / f"{described.stem}-cables.csv"
     drawing = described.parent / f"{described.stem}-drawing.svg"
-    outputs.require_safe(
-        [(described, outputs.DESCRIPTION), (cables, outputs.CABLES), (drawing, outputs.DRAWING)],
-        filter(None, [given.positions]),
-    )
+    written = (described, outputs.DESCRIPTION), (cables, outputs.CABLES), (drawing, outputs.DRAWING)
+    outputs.require_safe(written, filter(None, [given.positions]))
     with terminal.progress_bar("Planning") as progress:
         wiring = plan(
             M,
@@ -170,7 +168,6 @@ def _draw(path: Path, wiring: Wiring, positions: np.ndarray | None) -> None:
     else:  # Of three coordinates, the two in which the array is widest are drawn.
         places = positions[:, np.sort(np.argsort(-np.ptp(positions, axis=0), kind="stable")[:2])]
     draw_wiring(axes, places, wiring.ends, wiring.reference)
-    axes.set_title(
-        f"{wiring.antennas} antennas, {len(wiring.links)} lines; the square is the reference"
-    )
+    size = f"{wiring.antennas} antennas, {len(wiring.links)} lines"
+    axes.set_title(f"{size}; the square is the reference")
     save_figure(figure, path)

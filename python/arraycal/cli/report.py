@@ -21,9 +21,8 @@ def execute(given: argparse.Namespace) -> int:
     from arraycal.figures.report import report_page
 
     paths = [path for path in (given.first, given.second) if path]
-    calibrations = [
-        (path.name.encode(errors="replace").decode(), load_calibration(path)) for path in paths
-    ]
+    names = [path.name.encode(errors="replace").decode() for path in paths]
+    calibrations = list(zip(names, map(load_calibration, paths), strict=True))
     output = given.output or given.first.with_suffix(".html")
     outputs.require_safe([(output, outputs.REPORT)], paths)
     file_io.write_text(output, report_page(calibrations))

@@ -61,8 +61,7 @@ def execute(given: argparse.Namespace) -> int:
     terminal.say(f"{run.tally()} Status: {status.state}.")
     if calibration is not None:
         terminal.print_calibration(calibration, array.wiring.external)
-    terminal.print_findings(
-        f for f in run.problems() if not calibration or f not in calibration.findings
-    )
+    shown = calibration.findings if calibration else ()
+    terminal.print_findings(finding for finding in run.problems() if finding not in shown)
     run.require_saved()
     return terminal.SUCCESS if status.state == "locked" and not run.failed() else terminal.FAULT

@@ -47,9 +47,8 @@ def execute(given: argparse.Namespace) -> int:
     trials = given.trials or min(max(_TRIALS_TIMES_LINKS // max(work, 1), 10), 2000)
     with file_io.about(given.output):
         given.output.mkdir(parents=True, exist_ok=True)
-    table, paper, equal_time = (
-        given.output / name for name in ("results.csv", "paper.png", "equal-time.png")
-    )
+    table = given.output / "results.csv"
+    paper, equal_time = given.output / "paper.png", given.output / "equal-time.png"
     figures = [(path, outputs.STUDY_FIGURE) for path in (paper, equal_time)]
     outputs.require_safe([(table, outputs.STUDY_TABLE), *figures], files_of(array))
 

@@ -46,9 +46,8 @@ def execute(given: argparse.Namespace) -> int:
     array = with_references(read_array(given.array, wiring=_UNSTATED))
     devices_of(probe_for(array))  # This refuses a description that cannot be surveyed.
     report_path = given.output.with_suffix(".survey.json")
-    outputs.require_safe(
-        [(given.output, outputs.DESCRIPTION), (report_path, outputs.SURVEY)], files_of(array)
-    )
+    written = (given.output, outputs.DESCRIPTION), (report_path, outputs.SURVEY)
+    outputs.require_safe(written, files_of(array))
     racks = options.needing_gnuradio("gnuradio.arraycal.radio.virtual_rack")
     given.virtual = racks.wanted_folder(array, given.virtual) is not None
 

@@ -64,13 +64,8 @@ def combine_packets(Y: np.ndarray, h: np.ndarray, noise_var: np.ndarray | None) 
         errors[budget.OWN_NOISE] = unknown_noise_split(np.full(2, fit.source_snr.mean() / 2))
     is_measured = ~np.isnan(Y).all(axis=1) & has_value.any(axis=(0, 1))
     y = np.where(is_measured, fit.beta, np.nan)
-    return Observation(
-        y,
-        fit.noise_var(),
-        ErrorBudget.across_band(errors),
-        findings=notes,
-        residuals=fit.residuals(),
-    )
+    seen = ErrorBudget.across_band(errors)
+    return Observation(y, fit.noise_var(), seen, findings=notes, residuals=fit.residuals())
 
 
 def _of_one_packet(Y: np.ndarray, h: np.ndarray, noise_var: np.ndarray | None) -> Observation:
@@ -143,9 +138,7 @@ class PacketFit:
         fitted = np.where(self._given > 0, self._fitted, 1) + _TINY**0.25
         variance = self._noise_factor / (2 * self._given * _power(fitted) + _TINY**0.5)
         value = (self._Z / fitted - 1) * (self._given > 0)
-        variance, shown = (
-            np.broadcast_to(x, (2, *value.shape)) for x in (variance, self._redundancy)
-        )
+        variance, shown = np.broadcast_arrays(np.stack([variance] * 2), self._redundancy)
         return Residuals(value, variance, shown, (ANTENNA, TIME, FREQUENCY))
 
     def noise_var(self) -> np.ndarray | None:

@@ -91,13 +91,6 @@ def free_space_paths(
     return turn * size.reshape(size.shape + (1,) * wavenumber.ndim)
 
 
-def checked_paths(h: Any) -> np.ndarray:
-    paths = checks.array("h", h)
-    if not np.all((abs(paths) > 1e-30) & (abs(paths) < 1e30)):
-        raise ArraycalError("h must be finite and not zero")
-    return paths
-
-
 def _further_from(positions: np.ndarray, bearing_deg: Any, elevation_deg: Any) -> np.ndarray:
     """By how much each antenna is further than the origin from a distant source."""
     angles_deg = _finite("bearing_deg", bearing_deg), _finite("elevation_deg", elevation_deg)

@@ -43,9 +43,8 @@ class SourceFit:
         self.spectra, self.receivers, self.bins = spectra, candidate.receivers, candidate.bins
         self.is_line = candidate.delay is None
         self._blocks = in_blocks(len(self.bins), len(self.receivers) ** 2)
-        self._set_delay(
-            np.zeros(len(self.receivers)) if candidate.delay is None else candidate.delay
-        )
+        no_delay = np.zeros(len(self.receivers))
+        self._set_delay(no_delay if candidate.delay is None else candidate.delay)
         self._fit()
         if self.is_line:
             return
@@ -69,9 +68,8 @@ class SourceFit:
         """The variance of the gains across the source's band, beyond noise, shape (2, m)."""
         if self.is_line:
             return np.zeros((2, len(self.receivers)))
-        power, deviation = (
-            in_pieces(x[self.bins], SUBBANDS) for x in (self._power, self._deviation)
-        )
+        power = in_pieces(self._power[self.bins], SUBBANDS)
+        deviation = in_pieces(self._deviation[self.bins], SUBBANDS)
         return scatter_among_pieces(power, deviation, self.variance)
 
     def misfit(self) -> float:

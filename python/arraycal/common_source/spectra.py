@@ -45,9 +45,8 @@ class Spectra:
         self.covariance = np.zeros((size, M, M), np.complex64)
         for x in self._spectra():
             for bins in in_blocks(size, M * max(M, x.shape[1])):
-                self.covariance[bins] += _gram(
-                    np.ascontiguousarray(x[..., bins].transpose(2, 0, 1))
-                )
+                by_bin = np.ascontiguousarray(x[..., bins].transpose(2, 0, 1))
+                self.covariance[bins] += _gram(by_bin)
         self.covariance /= count
         self.power = np.diagonal(self.covariance, axis1=1, axis2=2).real.astype(float) + 1e-30
         self.snapshots = count * np.mean(window**2) ** 2 / np.mean(window**4)
@@ -87,9 +86,8 @@ class Spectra:
         size = len(self.cycles)
         x = np.empty((len(self._streams.samples), run.stop - run.start, size), np.complex64)
         for own, stream, offset in zip(x, self._streams.samples, self._dc_offsets, strict=True):
-            np.subtract(
-                stream[run.start * size : run.stop * size].reshape(-1, size), offset, out=own
-            )
+            segments = stream[run.start * size : run.stop * size].reshape(-1, size)
+            np.subtract(segments, offset, out=own)
         if (self._streams.scale != 1).any():
             x /= self._streams.scale[:, None, None]
         x *= self._taper.astype(np.complex64)

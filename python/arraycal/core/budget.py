@@ -14,14 +14,8 @@ import numpy as np
 DB_PER_NEPER = 20 / np.log(10)
 
 NOISE, REPEATING, WANDER, BIAS, CROSSTALK = "noise", "repeating", "wander", "bias", "crosstalk"
-LINES, PRIOR, OWN_NOISE, RIPPLE, FLOOR, AGE = (
-    "lines",
-    "prior",
-    "own_noise",
-    "ripple",
-    "floor",
-    "age",
-)
+LINES, PRIOR, OWN_NOISE = "lines", "prior", "own_noise"
+RIPPLE, FLOOR, AGE = "ripple", "floor", "age"
 
 
 class Over(enum.Flag):
@@ -143,12 +137,8 @@ class ErrorBudget:
 
     def where(self, has_value: np.ndarray) -> "ErrorBudget":
         """With infinite noise, and no other part, where there is no value."""
-        return ErrorBudget(
-            {
-                name: np.where(has_value, part, np.inf if name == NOISE else 0)
-                for name, part in self.parts.items()
-            }
-        )
+        others = self.propagate(lambda part: np.where(has_value, part, 0))
+        return ErrorBudget(others.parts | {NOISE: np.where(has_value, self[NOISE], np.inf)})
 
     @functools.cached_property
     def by_antenna(self) -> dict[str, np.ndarray]:

@@ -60,6 +60,9 @@ class Calibration:
     `c_std` and its like are rms complex errors: NaN where no noise figure can be had, infinite
     where `valid` is false. An invalid antenna has the value 1, and the weight 0 in `weights`.
 
+    A method's `name` is "c", "alpha" or "beta". One that the mode does not find is refused with an
+    ArraycalError.
+
     Attributes:
         gains: `c`, and `alpha` and `beta` if known, always with a frequency axis.
         reference: the antenna that the others are measured against.
@@ -148,57 +151,24 @@ class Calibration:
         return tuple(finding for finding in self.findings if finding.is_fault)
 
     def gain_std_db(self, name: str = "c") -> np.ndarray:
-        """The standard deviation of a quantity's magnitude.
-
-        Args:
-            name: "c", "alpha" or "beta".
-
-        Returns:
-            Decibels, shape (M,) or (M, F).
-
-        Raises:
-            ArraycalError: if this mode does not find that quantity.
-        """
+        """The standard deviation of the magnitude of `name`, in decibels, shape (M,) or (M, F)."""
         return self._shaped(DB_PER_NEPER * np.sqrt(self._gains(name).var[0]))
 
     def phase_std_deg(self, name: str = "c") -> np.ndarray:
-        """The standard deviation of a quantity's phase.
-
-        Args:
-            name: "c", "alpha" or "beta".
-
-        Returns:
-            Degrees, shape (M,) or (M, F).
-
-        Raises:
-            ArraycalError: if this mode does not find that quantity.
-        """
+        """The standard deviation of the phase of `name`, in degrees, shape (M,) or (M, F)."""
         return self._shaped(np.degrees(np.sqrt(self._gains(name).var[1])))
 
     def covers(self, truth: Any, name: str = "c") -> np.ndarray:
-        """Whether a value lies in each coefficient's 95% region, an ellipse in gain and phase.
+        """Whether a value lies in the 95% region of `name`, an ellipse in gain and phase.
 
-        Args:
-            truth: complex, shape (M,) or (M, F), scaled like the calibration: the reference's is 1.
-            name: "c", "alpha" or "beta".
-
-        Returns:
-            Booleans, shape (M,) or (M, F).
-
-        Raises:
-            ArraycalError: if this mode does not find that quantity.
+        `truth` is complex, of shape (M,) or (M, F) like the result, and scaled like the
+        calibration: the reference's is 1.
         """
         distance = self._gains(name).distance(np.reshape(truth, (self.antennas, -1)))
         return self._shaped(distance <= CHI2_95)
 
     def delay_s(self, name: str = "c") -> np.ndarray:
-        """The delay of each antenna's quantity against the reference's.
-
-        Args:
-            name: "c", "alpha" or "beta".
-
-        Returns:
-            Seconds, shape (M,); positive for later.
+        """Each antenna's delay in `name` against the reference's: seconds later, shape (M,).
 
         Raises:
             ArraycalError: if the measurement had fewer than two frequencies, or was of a tone.
@@ -308,9 +278,8 @@ class Calibration:
         filters, miss = response.fir_filters(wanted, cycles, taps)
         name = CORRECTIONS[correction][0]
         # A filter need not follow the noise, which without error bars is taken to be large.
-        noise = np.sqrt(
-            np.nan_to_num(np.median(self.gains[name].var.sum(axis=0), axis=1), nan=0.01)
-        )
+        typical_var = np.median(self.gains[name].var.sum(axis=0), axis=1)
+        noise = np.sqrt(np.nan_to_num(typical_var, nan=0.01))
         if name in self.delays:  # one beyond the filter would alias on the grid, and seem to fit
             miss[abs(self.delays[name][0]) * rate > taps / 2] = 1
         if len(missed := np.flatnonzero(miss > _FIR_MISS + 1.5 * noise)):
@@ -323,14 +292,7 @@ class Calibration:
         return filters
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes the calibration file, atomically.
-
-        Args:
-            path: of the JSON file.
-
-        Raises:
-            ArraycalError: if it cannot be written.
-        """
+        """Writes the calibration as JSON to `path`, atomically, or raises ArraycalError."""
         from arraycal.files.calibration_file import save_calibration
 
         save_calibration(self, path)

@@ -97,11 +97,9 @@ def checked_reference_gains(reference_gains: Any) -> np.ndarray | None:
     """(alpha, beta) of the reference, shape (2, 1) or (2, F)."""
     if reference_gains is None:
         return None
-    gains = checks.array("reference_gains", reference_gains)
+    gains = checks.gains("reference_gains", reference_gains)
     if gains.ndim not in (1, 2) or len(gains) != 2:
         raise ArraycalError("reference_gains must be the pair (alpha, beta) of the reference")
-    if not np.all((abs(gains) > 1e-30) & (abs(gains) < 1e30)):
-        raise ArraycalError("reference_gains must be finite and not zero")
     return gains.reshape(2, -1)
 
 

@@ -64,14 +64,9 @@ class Measurement:
         huge = np.argwhere(abs(y) > 1e60)
         if len(huge):
             raise ArraycalError(f"y[{rx[huge[0, 0]]}, {tx[huge[0, 0]]}] is infinite or absurd")
-        vars(self).update(
-            antennas=antennas,
-            rx=rx,
-            tx=tx,
-            y=y,
-            noise_var=_noise(self.noise_var, y),
-            freq_hz=frequencies(self.freq_hz, y.size // len(y)),
-        )
+        noise_var, freq_hz = _noise(self.noise_var, y), frequencies(self.freq_hz, y.size // len(y))
+        vars(self).update(antennas=antennas, rx=rx, tx=tx)
+        vars(self).update(y=y, noise_var=noise_var, freq_hz=freq_hz)
         for name, kind in (("delay_s", float), ("clipped", bool)):
             if getattr(self, name) is not None:
                 given = np.asarray(getattr(self, name)) * 1
@@ -84,9 +79,8 @@ class Measurement:
             ("offset_hz", float, -np.inf),
         ):
             if getattr(self, name) is not None:
-                values = vars(self)[name] = checks.each(
-                    name, getattr(self, name), len(y), "row", dtype
-                )
+                values = checks.each(name, getattr(self, name), len(y), "row", dtype)
+                vars(self)[name] = values
                 if not np.all((abs(values) < 1e15) & (values.real >= least)):
                     raise ArraycalError(f"{name} holds a value that is impossible")
         if (self.slope is None) != (self.span_s is None):
@@ -129,12 +123,9 @@ class Measurement:
         return cls(len(Y), rx, tx, Y[rx, tx], noise_var, freq_hz)
 
     def refilled(self, y: np.ndarray, noise_var: np.ndarray, **others: Any) -> "Measurement":
-        """The same rows with new values, unchecked: for a source that is known to be right.
+        """The same rows with a new `y`, its `noise_var`, and any `others` of the attributes.
 
-        Args:
-            y: shape (R,) or (R, F).
-            noise_var: shaped like y.
-            **others: other attributes to replace.
+        Nothing is checked: it is for a source that is known to be right.
         """
         new = object.__new__(Measurement)
         vars(new).update(vars(self), y=y, noise_var=noise_var, **others)

@@ -77,11 +77,8 @@ class Observation:
     def of(cls, measurement: Measurement, **more: Any) -> "Observation":
         """Of a sounding."""
         shape = (len(measurement.y), -1)
-        noise_var, unsteady, late_s = (
-            measurement.noise_var,
-            measurement.excess_var,
-            measurement.late_s,
-        )
+        noise_var, unsteady = measurement.noise_var, measurement.excess_var
+        late_s = measurement.late_s
         parts = {}
         if unsteady is not None and unsteady.any():
             parts[WANDER] = np.stack([unsteady[:, None] / 2] * 2)

@@ -86,11 +86,10 @@ def excess_variance(square: Any, dof: Any, expected: Any, false_alarm: float = 1
     return excess * is_real
 
 
-def falls_short(ratio: np.ndarray | float, dof: np.ndarray | float) -> np.ndarray:
+def falls_short(ratio: np.ndarray, dof: np.ndarray) -> np.ndarray:
     """Whether it is significantly below what was expected."""
-    return (special.chdtr(np.maximum(dof, 1), ratio * dof) < thresholds.LEARNING_FALSE_ALARM) & (
-        np.asarray(dof) >= 1
-    )
+    chance = special.chdtr(np.maximum(dof, 1), ratio * dof)
+    return (chance < thresholds.LEARNING_FALSE_ALARM) & (dof >= 1)
 
 
 def student_widening(dof: np.ndarray | float) -> np.ndarray:

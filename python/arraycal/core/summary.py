@@ -199,11 +199,8 @@ def budget_rows(calibration: Calibration) -> list[list[str]]:
     """A header and a row for each part of the error bars, at the antenna where it is largest."""
     rows = []
     for part in budget.PARTS:
-        sizes = [
-            parts[part][:, calibration.valid]
-            for parts in calibration.budget.values()
-            if part in parts
-        ]
+        budgets = calibration.budget.values()
+        sizes = [parts[part][:, calibration.valid] for parts in budgets if part in parts]
         if sizes and calibration.valid.any():
             gain, phase = np.sqrt(np.max(sizes, axis=(0, 2)))
             rows.append([part, f"{gain * DB_PER_NEPER:.3f}", f"{np.degrees(phase):.2f}"])

@@ -2,7 +2,6 @@
 """Which antennas are joined, and by what."""
 
 import itertools
-import logging
 import weakref
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -88,14 +87,7 @@ class Wiring:
     def star(cls, antennas: int, reference: int = 0, h: Any = None, **options: Any) -> "Wiring":
         """Every antenna joined to the reference, or to the one external antenna if there is one.
 
-        Args:
-            antennas: M, at least 2.
-            reference: the antenna that the others are measured against.
-            h: the lines' complex gains, as for `Wiring`.
-            **options: `line_variance` and `external`, as for `Wiring`.
-
-        Raises:
-            ArraycalError: if an antenna does not exist, or h does not fit the links.
+        `antennas`, `reference`, `h` and the other `options` are as for `Wiring`.
         """
         external = options["external"] = tuple(options.get("external", ()))
         hub = external[0] if len(external) == 1 else reference
@@ -106,14 +98,7 @@ class Wiring:
     def chain(cls, antennas: int, reference: int = 0, h: Any = None, **options: Any) -> "Wiring":
         """A daisy chain: antenna m joined to antenna m + 1.
 
-        Args:
-            antennas: M, at least 2.
-            reference: the antenna that the others are measured against.
-            h: the lines' complex gains, as for `Wiring`.
-            **options: `line_variance` and `external`, as for `Wiring`.
-
-        Raises:
-            ArraycalError: if an antenna does not exist, or h does not fit the links.
+        `antennas`, `reference`, `h` and the other `options` are as for `Wiring`.
         """
         return cls(antennas, itertools.pairwise(range(_count(antennas))), reference, h, **options)
 
@@ -121,17 +106,9 @@ class Wiring:
     def combined(
         cls, antennas: int, reference: int = 0, z: int = 5, h: Any = None, **options: Any
     ) -> "Wiring":
-        """A daisy chain on each side of the reference, with a star at each of its ends.
+        """A daisy chain of `z` antennas on each side of the reference, with a star at each end.
 
-        Args:
-            antennas: M, at least 2.
-            reference: the antenna that the others are measured against.
-            z: how many antennas each side's chain has.
-            h: the lines' complex gains, as for `Wiring`.
-            **options: `line_variance` and `external`, as for `Wiring`.
-
-        Raises:
-            ArraycalError: if an antenna does not exist, or h does not fit the links.
+        `antennas`, `reference`, `h` and the other `options` are as for `Wiring`.
         """
         reference = _index("the reference", reference, _count(antennas))
         first = max(reference - checks.whole("z", z), 0)
@@ -149,27 +126,13 @@ class Wiring:
     ) -> "Wiring":
         """Every antenna joined to every other, as over the air.
 
-        Args:
-            antennas: M, at least 2.
-            reference: the antenna that the others are measured against.
-            h: the lines' complex gains, as for `Wiring`.
-            **options: `line_variance` and `external`, as for `Wiring`.
-
-        Raises:
-            ArraycalError: if an antenna does not exist, or h does not fit the links.
+        `antennas`, `reference`, `h` and the other `options` are as for `Wiring`.
         """
         checks.whole("the number of links", _count(antennas) * (antennas - 1) // 2, 1, limits.LINKS)
         return cls(antennas, itertools.combinations(range(antennas), 2), reference, h, **options)
 
     def replace(self, **changes: Any) -> "Wiring":
-        """A copy with some of the constructor's arguments changed.
-
-        Args:
-            **changes: the new values, by name.
-
-        Raises:
-            ArraycalError: as the constructor does.
-        """
+        """A copy with `changes` to some of the constructor's arguments, by name."""
         names = ("antennas", "links", "reference", "h", "line_variance", "external")
         return Wiring(**({name: getattr(self, name) for name in names} | changes))
 
@@ -261,7 +224,7 @@ def _warn_of_levels(wiring: Wiring) -> None:
     if len(like_levels) > 1:
         warning += f" This goes for {len(like_levels)} links."
     if warning not in _warned.values():
-        logging.getLogger("arraycal").warning(warning)
+        checks.warn(warning)
     _warned[wiring] = warning
 
 

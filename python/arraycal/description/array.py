@@ -133,37 +133,22 @@ class ArrayDescription:
         )
 
     def host(self, name: str | None) -> Host:
-        """One computer's part of the array.
+        """One computer's part of the array: its `name`, `antennas` and `endpoint`.
 
-        Args:
-            name: of a host in the `network` section. Without one, a host that serves every antenna.
-
-        Returns:
-            Its `name`, `antennas` and `endpoint`.
-
-        Raises:
-            ArraycalError: if there is no such host.
+        `name` must be in the `network` section. Without one, the host serves every antenna.
         """
         if not name:
             return Host("", tuple(range(self.antennas)), "")
         if name not in self.hosts:
-            known = (
-                f"its hosts are {', '.join(self.hosts)}" if self.hosts else "it has no `network`"
-            )
+            names = ", ".join(self.hosts)
+            known = f"its hosts are {names}" if names else "it has no `network`"
             raise ArraycalError(f"the array description has no host {name!r}: {known}")
         return self.hosts[name]
 
     def wiring_at(self, freq_hz: np.ndarray | None) -> Wiring:
-        """The wiring with h at several frequencies, where lines have a response.
+        """The wiring with h of shape (L, F) at the F `freq_hz`, where lines have a response.
 
-        Args:
-            freq_hz: shape (F,); or None for the centre frequency.
-
-        Returns:
-            A wiring whose h has the shape (L, F).
-
-        Raises:
-            ArraycalError: if a frequency is outside a line's response.
+        None stands for the centre frequency. One outside a line's response is an ArraycalError.
         """
         if not self._responses or freq_hz is None:
             return self.wiring
@@ -176,13 +161,9 @@ class ArrayDescription:
         return self.wiring.replace(h=h)
 
     def replace(self, **changes: Any) -> "ArrayDescription":
-        """A copy with other values for some keys. A section's other keys stay as they are.
+        """A copy with `changes` to some keys, written as in a file and checked likewise.
 
-        Args:
-            **changes: keys of the description, with values as in its file.
-
-        Raises:
-            ArraycalError: if the result cannot work.
+        A section's other keys stay as they are.
         """
         changed = ArrayDescription(_merged(self._data, changes), self._folder)
         changed._files = [*self._files, *changed._files]
@@ -206,14 +187,7 @@ class ArrayDescription:
         return data
 
     def save(self, path: file_io.PathLike) -> None:
-        """Writes the description, atomically. Comments in the file it came from are not kept.
-
-        Args:
-            path: of the YAML file.
-
-        Raises:
-            ArraycalError: if it cannot be written.
-        """
+        """Writes it as YAML to `path`, atomically. Comments in its own file are not kept."""
         file_io.write_text(path, dump_yaml(self.to_data()))
 
     @contextlib.contextmanager
@@ -300,9 +274,8 @@ def files_of(array: ArrayDescription | None) -> list[Path]:
 
 def links_as_data(array: ArrayDescription) -> list[dict[str, Any]]:
     """Each link as a mapping that holds all that the description says of it."""
-    links = [
-        each if isinstance(each, dict) else {"ends": each} for each in _link_data(array.wiring)
-    ]
+    written = _link_data(array.wiring)
+    links = [each if isinstance(each, dict) else {"ends": each} for each in written]
     for k, line in array._responses.items():
         links[k] = _plain(links[k] | {"h": None, "response": vars(line)})
     return links

@@ -152,12 +152,10 @@ def hosts_of(network: NetworkSection | None, antennas: int) -> dict[str, Host]:
     if network is None:
         return {}
     port = endpoint(network.estimator).rpartition(":")[2]
-    hosts = {
-        host.name: Host(
-            host.name, host.antennas, endpoint(host.address) if host.address else endpoint(port, k)
-        )
-        for k, host in enumerate(network.hosts, 1)
-    }
+    hosts = {}
+    for k, host in enumerate(network.hosts, 1):
+        address = endpoint(host.address) if host.address else endpoint(port, k)
+        hosts[host.name] = Host(host.name, host.antennas, address)
     if len(hosts) < len(network.hosts) or not all(h.name and h.antennas for h in hosts.values()):
         raise ArraycalError("each host needs a name of its own and at least one antenna")
     if len({endpoint(network.estimator), *(h.endpoint for h in hosts.values())}) <= len(hosts):

@@ -125,6 +125,5 @@ def unwired_signal(
     nearly_all_pairs = len(wiring.links) >= 1.5 * wiring.antennas and live.all()
     if nearly_all_pairs or (len(pairs(live)) > 2 and live.mean() > 0.5):
         return [found(catalogue.OVER_THE_AIR, np.unique(pairs(live)), count=len(pairs(live)))]
-    return [
-        found(catalogue.UNEXPECTED_LINK, pair, pair=checks.listed(pair)) for pair in pairs(is_cable)
-    ]
+    cables = pairs(is_cable)
+    return [found(catalogue.UNEXPECTED_LINK, pair, pair=checks.listed(pair)) for pair in cables]

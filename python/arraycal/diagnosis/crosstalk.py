@@ -67,12 +67,8 @@ class Crosstalk:
         """For links within a board of over `least` variance, at antennas where that `matters`."""
         p, q = self._ends.T
         phase_var = self.variance.sum(axis=1) / 2
-        named = (
-            used
-            & (self._boards[p] == self._boards[q])
-            & (phase_var > least)
-            & (matters[p] | matters[q])
-        )
+        within_board = self._boards[p] == self._boards[q]
+        named = used & within_board & (phase_var > least) & (matters[p] | matters[q])
         return [
             found(
                 catalogue.LEAKY_LOOPBACK if p[k] == q[k] else self._kind,

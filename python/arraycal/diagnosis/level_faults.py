@@ -117,18 +117,12 @@ class _Comparison:
 
         # The two directions differ by their chains alone: var = 2 chain_var + noise
         self._asymmetry_db = excess_db[:, ::-1] - excess_db
-        usual = (
-            4 * max(chain_spread_db, thresholds.USUAL_CHAIN_SPREAD_DB) ** 2 + 2 * typical_noise_var
-        )
+        spread_db = max(chain_spread_db, thresholds.USUAL_CHAIN_SPREAD_DB)
+        usual = 4 * spread_db**2 + 2 * typical_noise_var
         chain_votes = _votes(_CHAIN_VOTES, usual, 2 * typical_noise_var)
         is_clear = paired & (self._amplitude.min(axis=1) > _TELLING_AMPLITUDE)
-        apart = HealthyLevels.of(
-            self._asymmetry_db[is_clear, 0] if is_clear.any() else np.zeros(1),
-            0.0,
-            thresholds.LEAST_FAULT_DB,
-            usual,
-            chain_votes,
-        )
+        clear_db = self._asymmetry_db[is_clear, 0] if is_clear.any() else np.zeros(1)
+        apart = HealthyLevels.of(clear_db, 0.0, thresholds.LEAST_FAULT_DB, usual, chain_votes)
         chain_var = max(apart.variance / 2 - typical_noise_var, apart.variance / 8)
 
         # Their mean adds the line: var = line_var + chain_var / 2 + noise. A fault only lowers.
@@ -136,13 +130,11 @@ class _Comparison:
         line_db = np.where(is_lopsided, excess_db.max(axis=1), excess_db.mean(axis=1))
         usual = thresholds.USUAL_LINE_SPREAD_DB**2 + (chain_var + typical_noise_var) / 2
         self._line_votes = _votes(_LINE_VOTES, usual, typical_noise_var / 2)
-        self._lines = HealthyLevels.of(
-            line_db, None, thresholds.LEAST_FAULT_DB, usual, self._line_votes
-        )
+        least_db = thresholds.LEAST_FAULT_DB
+        self._lines = HealthyLevels.of(line_db, None, least_db, usual, self._line_votes)
         fading_var = np.broadcast_to(expected.fading_var, len(levels.measured))[links]
-        self._mean_var = (
-            max(self._lines.variance - typical_noise_var / 2, chain_var / 2) + fading_var
-        )
+        beyond_noise = self._lines.variance - typical_noise_var / 2
+        self._mean_var = max(beyond_noise, chain_var / 2) + fading_var
         line_var = (self._mean_var - chain_var / 2)[:, None]
 
         # A direction regressed on its partner, which shows the line but has noise of its own.
@@ -194,13 +186,11 @@ class _Comparison:
         variance = margin**2 * self._mean_var * (1 + 1 / witnesses)
         score = _shortfall(together, self.line_deficit_db, variance)
         # Noise blurs the deficit of a link this low, so the line is drawn that much nearer.
-        least_db = np.maximum(
-            self._least_line_db - 2 * DB_PER_NEPER / together, thresholds.LEAST_FAULT_DB
-        )
+        blur_db = 2 * DB_PER_NEPER / together
+        least_db = np.maximum(self._least_line_db - blur_db, thresholds.LEAST_FAULT_DB)
         is_large = self.line_deficit_db > least_db
-        is_hopeless = self.line_deficit_db > thresholds.UNUSABLE_DB + _HOPELESS * np.sqrt(
-            self._mean_var
-        )
+        hopeless_db = thresholds.UNUSABLE_DB + _HOPELESS * np.sqrt(self._mean_var)
+        is_hopeless = self.line_deficit_db > hopeless_db
         is_low_both_ways = self._below_db.min(axis=1) > thresholds.LOW_DB
         is_sure = (score > limit) | is_hopeless | (is_faulty & (score > limit / 2))
         return is_sure & is_large & is_low_both_ways
@@ -234,9 +224,8 @@ class _Comparison:
             # Its own deviation is in all n directions, and the rest of their variance averages.
             rest_var = self._deficit_var[telling][own].mean() - self._own_var
             variance = margin**2 * (self._own_var + rest_var / own.sum())
-            together_db = 10 * np.log10(
-                (power * 10 ** (deficit_db / 10))[own].sum() / power[own].sum()
-            )
+            healthy_power = power * 10 ** (deficit_db / 10)
+            together_db = 10 * np.log10(healthy_power[own].sum() / power[own].sum())
             score = _shortfall(np.sqrt(power[own].sum()), together_db, variance)
             size_db = float(np.median(sizes_db[own]))
             is_significant = score > limit or low_alone[own].any()

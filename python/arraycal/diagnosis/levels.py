@@ -169,11 +169,8 @@ class HealthyLevels:
 
 def _sample(values: np.ndarray) -> np.ndarray:
     """A few hundred are enough. Steps of the golden ratio fall into no pattern of the wiring."""
-    return (
-        values
-        if len(values) <= len(_SPREAD_OUT)
-        else values[(_SPREAD_OUT * len(values)).astype(int)]
-    )
+    is_few = len(values) <= len(_SPREAD_OUT)
+    return values if is_few else values[(_SPREAD_OUT * len(values)).astype(int)]
 
 
 def quantile(values: np.ndarray, share: float) -> float:

@@ -113,20 +113,9 @@ class Screening(abc.ABC):
         for (link, way), db in sorted(faults.directions.items()):
             rx, tx = ends[link, ::-1] if way else ends[link]
             state = _link_state(db, levels.silent[link, way])
-            named.append(
-                found(
-                    catalogue.ONE_WAY_LINK,
-                    ends[link],
-                    link=ends[link].tolist(),
-                    rx=rx,
-                    tx=tx,
-                    state=state,
-                )
-            )
-        if (
-            not levels.measured.all()
-            and (absent := self._wanted_directions() & ~levels.measured).any()
-        ):
+            pair = ends[link].tolist()
+            named.append(found(catalogue.ONE_WAY_LINK, pair, link=pair, rx=rx, tx=tx, state=state))
+        if (absent := self._wanted_directions() & ~levels.measured).any():
             directions = np.stack([ends, ends[:, ::-1]], axis=1)[absent]
             names = edge_names(*directions.T)
             named.append(found(catalogue.MISSING_LINK, np.unique(directions), names=names))
@@ -156,9 +145,8 @@ class Screening(abc.ABC):
         is_only = np.bincount(ends.ravel())[ends[link]].min() == 1
         state = _link_state(deficit_db, self.levels.silent[link].any())
         doubt = catalogue.ONLY_LINK_OF_ANTENNA * bool(is_only)
-        return found(
-            catalogue.BROKEN_LINK, ends[link], link=ends[link].tolist(), state=state, doubt=doubt
-        )
+        pair = ends[link].tolist()
+        return found(catalogue.BROKEN_LINK, pair, link=pair, state=state, doubt=doubt)
 
     def _set_aside_clipped(self, clipped_rows: np.ndarray, row: np.ndarray) -> None:
         clipped = clipped_rows[row] & (row >= 0)
@@ -206,9 +194,8 @@ class TwoWayScreening(Screening):
     def _check_cabling(self, measurement: Measurement, background: Background) -> list[int]:
         wiring, levels = self.wiring, self.levels
         if not background.explained:
-            self._findings += swapped_cables(
-                wiring, measurement, np.count_nonzero(levels.measured), background.is_half_duplex
-            )
+            rows = np.count_nonzero(levels.measured)
+            self._findings += swapped_cables(wiring, measurement, rows, background.is_half_duplex)
         muted = super()._check_cabling(measurement, background)
         self._findings += unwired_signal(wiring, measurement, levels, background.boards, muted)
         return muted
@@ -216,14 +203,8 @@ class TwoWayScreening(Screening):
     def _judge_levels(self, background: Background) -> None:
         from_lines = _from_lines(self.links, background.surveyed_db)
         for expected in [*filter(None, [background.past]), *from_lines]:
-            find_level_faults(
-                self.levels,
-                self._nodes,
-                expected,
-                self.healthy_links,
-                background.chain_spread_db,
-                self._faults,
-            )
+            judged, spread_db = self.healthy_links, background.chain_spread_db
+            find_level_faults(self.levels, self._nodes, expected, judged, spread_db, self._faults)
         if self.levels.silent.any():
             self._name_silent_links()
             self._set_aside(self.levels.silent)
@@ -245,10 +226,7 @@ class TwoWayScreening(Screening):
 
     def _set_aside_low_links(self) -> None:
         """A lossy link is still reciprocal, but it no longer has the stated h."""
-        is_weak = {
-            link: self.levels.link_snr_db[link] < thresholds.LOW_SNR_DB
-            for link in self._faults.lines
-        }
+        is_weak = self.levels.link_snr_db < thresholds.LOW_SNR_DB
         low = [link for link in self._faults.lines if self._mode.uses_h or is_weak[link]]
         low += [link for link, _ in self._faults.directions.keys() - self._faults.unremarkable]
         if low:

@@ -71,8 +71,7 @@ def crlb(
     chosen.require_solvable(wiring, reference_known)
     true = {"alpha": checks.each("alpha", alpha, M, "antenna")}
     true["beta"] = checks.each("beta", beta, M, "antenna")
-    if not all(np.all((abs(gain) > 1e-30) & (abs(gain) < 1e30)) for gain in true.values()):
-        raise ArraycalError("alpha and beta must be finite and not zero")
+    checks.gains("alpha and beta", list(true.values()))
     true["c"] = true["beta"] / true["alpha"]
     if wiring.h is not None and wiring.h.ndim > 1:
         raise ArraycalError("crlb is for one frequency: give h one value for each link")

@@ -61,15 +61,10 @@ class ChainGraph:
         h = None if wiring.h is None else wiring.h.reshape(len(row), -1)
         if h is not None and h.shape[1] not in (1, y.shape[2]):
             raise ArraycalError(f"h has {h.shape[1]} frequencies and y has {y.shape[2]}")
-        links = cls(
-            wiring.antennas,
-            wiring.ends,
-            y,
-            np.fmax(np.fmax(noise, least_variance * power), 1e-150),
-            measurement.noise_var is not None,
-            h,
-            wiring.line_variance[:, None],
-        )
+        noise = np.fmax(np.fmax(noise, least_variance * power), 1e-150)
+        noise_known = measurement.noise_var is not None
+        line_variance = wiring.line_variance[:, None]
+        links = cls(wiring.antennas, wiring.ends, y, noise, noise_known, h, line_variance)
         vars(links)["power"] = power
         return links
 
@@ -106,9 +101,8 @@ class ChainGraph:
 
     def without(self, dropped: np.ndarray) -> "ChainGraph":
         """With links, shape (L,), directions, (L, 2), or single values, (L, 2, F), set aside."""
-        return replace(
-            self, y=np.where(dropped[(..., *[None] * (3 - dropped.ndim))], np.nan, self.y)
-        )
+        by_value = dropped.reshape(dropped.shape + (1,) * (3 - dropped.ndim))
+        return replace(self, y=np.where(by_value, np.nan, self.y))
 
     def at_bins(self, bins: np.ndarray) -> "ChainGraph":
         if len(bins) == self.bins:

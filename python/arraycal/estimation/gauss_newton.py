@@ -32,16 +32,10 @@ class GaussNewton:
             np.column_stack([nodes, np.full((len(nodes), width - 1), model.size + k)])
             for k, nodes in enumerate(self._groups)
         ]
-        self._prior_weight = np.concatenate(
-            [np.zeros(0)]
-            + [np.full(len(nodes), spread**-2 / n) for nodes, n in model.alike if spread]
-        )
-        self._design = design(
-            model.size + len(prior),
-            np.concatenate([model.columns, *prior]),
-            model.queries,
-            model.bins,
-        )
+        weights = [np.full(len(nodes), spread**-2 / n) for nodes, n in model.alike if spread]
+        self._prior_weight = np.concatenate([np.zeros(0), *weights])
+        columns = np.concatenate([model.columns, *prior])
+        self._design = design(model.size + len(prior), columns, model.queries, model.bins)
 
     def start(self) -> np.ndarray:
         """An estimate that needs no guess, and is exact for data without noise.
@@ -99,14 +93,11 @@ class GaussNewton:
         prior[:, 0], prior[:, 1] = 1, -1
         coef = np.concatenate([rows.coef, prior])
         weight = np.repeat(self._prior_weight[:, None], self.model.bins, axis=1)
-        return [
-            (
-                coef,
-                np.concatenate([1 / variance[part], weight * (not is_phase)]),
-                np.append(held, [is_phase] * len(self._groups)),
-            )
-            for part, is_phase in enumerate((False, True))
-        ]
+        means = np.ones(len(self._groups), bool)
+        magnitudes = coef, np.concatenate([1 / variance[0], weight]), np.append(held, ~means)
+        # The phases have no prior, so its rows weigh nothing and its means are held.
+        phases = coef, np.concatenate([1 / variance[1], 0 * weight]), np.append(held, means)
+        return [magnitudes, phases]
 
 
 class Linearised:
@@ -129,9 +120,8 @@ class Linearised:
         for coef, weight, held in systems:
             coef = coef * ~held[design.columns, None]
             products = coef[:, :, None] * coef[:, None]
-            self._parts.append(
-                _Part(coef, weight, products, *design.invert(products, weight, held))
-            )
+            covariance, solver = design.invert(products, weight, held)
+            self._parts.append(_Part(coef, weight, products, covariance, solver))
 
     def solved(self, z: np.ndarray | None = None) -> tuple[np.ndarray, Rows]:
         """The change of x, and the rows with what it leaves of their z, or of another `z`.

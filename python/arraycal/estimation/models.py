@@ -165,12 +165,8 @@ class KnownLinesModel:
         variance = np.ones((*present.shape, self.bins))
         log_y[present] = complex_log(self.edges.ratio)
         variance[present] = self.edges.variance
-        return (
-            self.columns[-len(used) :].reshape(-1, 2, 2),
-            log_y,
-            variance,
-            self._line_variance[used],
-        )
+        ends = self.columns[-len(used) :].reshape(-1, 2, 2)
+        return ends, log_y, variance, self._line_variance[used]
 
     def rows(self, x: np.ndarray, noise: Noise | None) -> Rows:
         """With `noise` None, the log-linear problem, which needs no good x."""

@@ -127,7 +127,6 @@ def _minimise(
         grid = np.geomspace(low, high, points)
         costs = np.array([cost(candidate) for candidate in grid])
         best = costs.argmin(axis=0)[None]
-        low, middle, high = (
-            np.take_along_axis(grid, (best + k).clip(0, points - 1), axis=0)[0] for k in (-1, 0, 1)
-        )
+        around = (best + np.array([[-1], [0], [1]])).clip(0, points - 1)
+        low, middle, high = np.take_along_axis(grid, around, axis=0)
     return middle, costs.min(axis=0)

@@ -50,9 +50,8 @@ def smooth_curves(
         # Magnitude and phase share the work if they share their noise.
         alike = np.array_equal(noise[0, m], noise[1, m])
         for rows in [[0, 1]] if alike else [[k] for k in range(2) if noise[k, m].all()]:
-            curves[rows, m], noise[rows, m] = _fit(
-                basis, curves[rows, m], noise[rows[0], m], penalty
-            )
+            fitted = _fit(basis, curves[rows, m], noise[rows[0], m], penalty)
+            curves[rows, m], noise[rows, m] = fitted
     back = np.argsort(order)
     return curves.take(back, axis=2), noise.take(back, axis=2)
 

@@ -54,22 +54,18 @@ def solve(links: ChainGraph, task: Task) -> Solution:
     (L, 2, F). A link's first compares its two directions, and in a mode that uses h its second is
     what they share; but where noise explains them all, they may be those of the two directions.
     """
-    groups, pieces = zip(
-        *(
-            (bins[part], solution)
-            for bins in _alike_bins(links)
-            for part, solution in _solve_alike(links.at_bins(bins), task)
-        ),
-        strict=True,
-    )
+    groups, pieces = [], []
+    for bins in _alike_bins(links):
+        for part_of_bins, solution in _solve_alike(links.at_bins(bins), task):
+            groups.append(bins[part_of_bins])
+            pieces.append(solution)
     if len(pieces) == 1:
         return pieces[0]
     back, counts = np.argsort(np.concatenate(groups)), [len(bins) for bins in groups]
 
     def joined(arrays: Iterable[np.ndarray]) -> np.ndarray:
-        whole = (
-            np.broadcast_to(a, (*a.shape[:-1], n)) for a, n in zip(arrays, counts, strict=True)
-        )
+        sized = zip(arrays, counts, strict=True)
+        whole = (np.broadcast_to(a, (*a.shape[:-1], n)) for a, n in sized)
         return np.concatenate(list(whole), axis=-1)[..., back]
 
     gains = {}
@@ -79,10 +75,8 @@ def solve(links: ChainGraph, task: Task) -> Solution:
         names = dict.fromkeys(part for g in each for part in g.budget.parts)
         parts = {part: joined(none + g.budget[part] for g in each) for part in names}
         gains[name] = Gains(joined(g.value for g in each), ErrorBudget(parts))
-    left = [
-        piece.residuals or _by_link(links, np.zeros(0, int), *np.zeros((3, 0, 1)))
-        for piece in pieces
-    ]
+    nothing_left = _by_link(links, np.zeros(0, int), *np.zeros((3, 0, 1)))
+    left = [piece.residuals or nothing_left for piece in pieces]
     residuals = Residuals(
         joined(each.value for each in left),
         joined(each.variance for each in left),
@@ -107,12 +101,8 @@ def _by_link(
     value = np.zeros((2 * len(links.ends), z.shape[1]), complex)
     all_variances, redundancy = np.ones((2, *value.shape)), np.zeros((2, *value.shape))
     value[places], all_variances[:, places], redundancy[:, places] = z, variance, shown
-    return Residuals(
-        value.reshape(shape),
-        all_variances.reshape(2, *shape),
-        redundancy.reshape(2, *shape),
-        (LINK, None, FREQUENCY),
-    )
+    all_variances, redundancy = all_variances.reshape(2, *shape), redundancy.reshape(2, *shape)
+    return Residuals(value.reshape(shape), all_variances, redundancy, (LINK, None, FREQUENCY))
 
 
 def is_plain_tree(links: ChainGraph) -> bool:
@@ -159,10 +149,8 @@ def _solve_alike(links: ChainGraph, task: Task) -> Iterator[tuple[np.ndarray, So
         if explained.any():
             fit = _report(links, Noise.stated(1), degrees_of_freedom(model), chi2)
             residuals = _by_link(links, model.edge_places, *rows) if fit.dof else None
-            yield (
-                bins[explained],
-                Solution(mode, gains, reference, model.determined, used, fit, residuals),
-            )
+            solution = Solution(mode, gains, reference, model.determined, used, fit, residuals)
+            yield bins[explained], solution
             bins = bins[~explained]
             if len(bins) == 0:
                 return
@@ -211,9 +199,8 @@ def _solve_jointly(
         stages = {budget.NOISE: stated, budget.WANDER: problem}
     if has_line_error:
         wandering = thermal + rows.wander_share * noise.wander[:, None]
-        stages[budget.WANDER] = (
-            iteration.linearised(rows, wandering) if noise.wander.any() else stated
-        )
+        has_wander = noise.wander.any()
+        stages[budget.WANDER] = iteration.linearised(rows, wandering) if has_wander else stated
         stages[budget.LINES] = problem
     variances = {each: each.variances() for each in set(stages.values())}
 
@@ -315,17 +302,15 @@ def propagate(
     # A solution's covariance C(v) is the least over all weights. Its derivative towards a part
     # is therefore that part's share under the present weights: A W part W A'.
     step = _STEP / np.maximum((columns / weighted).max(axis=(1, 2)), 1e-100)
-    noise = np.concatenate([weighted[None], weighted + step[:, None, None] * columns]).transpose(
-        1, 2, 0
-    )
+    stepped = weighted + step[:, None, None] * columns
+    noise = np.concatenate([weighted[None], stepped]).transpose(1, 2, 0)
     model = task.model(ChainGraph.unweighted(links.antennas, links.ends, links.present))
     ends, edge_variance = model.edges.ends, model.on_edges(noise, 1)
     coef = np.array(list(model.outputs.values()))
     if is_plain_tree(links) and (task.reference_known or not task.mode.uses_h):
         forest = graph.spanning_forest(model.size, ends, np.flatnonzero(model.held))
-        totals = (
-            coef**2 @ graph.along_paths(forest, edge_variance[forest.edge])[model.queries]
-        ).swapaxes(0, 1)
+        along = graph.along_paths(forest, edge_variance[forest.edge])
+        totals = (coef**2 @ along[model.queries]).swapaxes(0, 1)
     else:
         system = laplacian(ends, model.held, model.queries, noise.shape[2])
         totals = system.query_variance(system.invert(1 / edge_variance)[0], coef)

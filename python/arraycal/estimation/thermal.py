@@ -70,24 +70,15 @@ def fit_thermal(model: Model) -> ThermalFit:
         redundancy = np.maximum(1 - system.edge_variance(covariance) * weight, 1e-4)
         chi2 = 2 * score.sum(axis=0)
         dof = max(2 * degrees_of_freedom(model), 1)
-        explained = (
-            (size < CONVERGED)
-            & (special.chdtrc(dof, chi2) > _DOUBT)
-            & ((score / redundancy).max(axis=0) < max(np.log(len(ends) / _DOUBT), 10))
-        )
+        has_no_outlier = (score / redundancy).max(axis=0) < max(np.log(len(ends) / _DOUBT), 10)
+        explained = (size < CONVERGED) & (special.chdtrc(dof, chi2) > _DOUBT) & has_no_outlier
 
     coef = np.array(list(model.outputs.values()))
     values = bounded_exp((coef @ x[:, explained][model.queries]).swapaxes(0, 1))
     # As in the general solver, residuals above the stated noise widen the error bars.
-    halves = (
-        system.query_variance(covariance, coef)[..., explained]
-        * np.maximum(chi2[explained] / dof, 1)
-        / 2
-    )
-    gains = {
-        name: Gains.of(value, half)
-        for name, value, half in zip(model.outputs, values, halves, strict=True)
-    }
+    widening = np.maximum(chi2[explained] / dof, 1)
+    halves = system.query_variance(covariance, coef)[..., explained] * widening / 2
+    gains = dict(zip(model.outputs, map(Gains.of, values, halves), strict=True))
     is_start = (size < CONVERGED) & (abs(z).max(axis=0) < _NEARLY_LINEAR)
     start = x[:, ~explained] if is_start[~explained].all() else None
     residuals = z[:, explained], thermal[:, explained] / 2, redundancy[:, explained]

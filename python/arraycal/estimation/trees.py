@@ -97,10 +97,8 @@ def solve_sums(
         known = each.determined[:, None]
         for name in names:
             coef = each.outputs[name]
-            found[name] = (
-                np.where(known, coef @ x[each.queries], 0),
-                np.where(known, coef**2 @ variance[each.queries], np.inf),
-            )
+            own, own_var = coef @ x[each.queries], coef**2 @ variance[each.queries]
+            found[name] = np.where(known, own, 0), np.where(known, own_var, np.inf)
     return found
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from arraycal.core import summary
 from arraycal.core.calibration import Calibration, main_quantity
-from arraycal.core.gains import CHI2_95, Gains
+from arraycal.core.gains import CHI2_95, Gains, against
 from arraycal.errors import ArraycalError
 from arraycal.figures.drawing import new_figure, rendered
 from arraycal.figures.plots import draw_gains, plot
@@ -65,9 +65,7 @@ def _change(first: Calibration, second: Calibration) -> dict[str, Any]:
     common = first.reference if both[first.reference] else int(both.argmax())
     old, new = first.at(None, name), second.at(None, name)
     ratio = new.value / old.value
-    variance = old.var + new.var
-    is_other = np.arange(len(both)) != common
-    variance = (variance + variance[:, [common]]) * is_other[:, None].clip(1e-30)
+    variance = against(common, old.var + new.var)
     change = Gains.of(ratio / ratio[common], variance).only(both)
     # The limit grows with the array, so that an unchanged one is marked once in twenty times.
     moved = both & (change.distance(np.ones(1))[:, 0] > CHI2_95 + 2 * np.log(both.sum()))

@@ -12,24 +12,15 @@ from typing import IO, Any
 
 from arraycal.errors import ArraycalError
 
-_DAMAGE = (
-    tarfile.TarError,
-    zipfile.BadZipFile,
-    zlib.error,
-    lzma.LZMAError,
-    EOFError,
-    NotImplementedError,
-    UnicodeError,
-)
+_DAMAGE = (tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError)
+_UNSUPPORTED = (NotImplementedError, UnicodeError)
 
 
 def members(path: Path) -> dict[str, int]:
     """The size of each file, without those in which macOS keeps its own notes."""
     with _archive(path) as archive:
         sizes = {name: size for name, (size, _) in _listing(archive).items()}
-    return {
-        name: size for name, size in sizes.items() if not PurePosixPath(name).name.startswith("._")
-    }
+    return {name: n for name, n in sizes.items() if not PurePosixPath(name).name.startswith("._")}
 
 
 @contextlib.contextmanager
@@ -53,16 +44,15 @@ def _archive(path: Path) -> Iterator[Any]:
     try:
         with zipfile.ZipFile(path) if is_zip else tarfile.open(path) as archive:
             yield archive
-    except _DAMAGE as error:
+    except _DAMAGE + _UNSUPPORTED as error:
         raise ArraycalError(f"not a whole SigMF archive: {' '.join(str(error).split())}") from None
 
 
 def _listing(archive: Any, until: str | None = None) -> dict[str, tuple[int, Any]]:
     """Maps each file's plain name to its size, and to the handle by which the archive opens it."""
     if isinstance(archive, zipfile.ZipFile):
-        return {
-            str(PurePosixPath(m.filename)): (m.file_size, m.filename) for m in archive.infolist()
-        }
+        listed = archive.infolist()
+        return {str(PurePosixPath(m.filename)): (m.file_size, m.filename) for m in listed}
     listing = {}
     for member in archive:
         if member.isreg():

@@ -1,7 +1,6 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The calibration file: JSON, described in docs/file-formats.md."""
 
-import json
 from dataclasses import asdict
 from datetime import datetime
 from typing import Any
@@ -120,12 +119,7 @@ def calibration_data(calibration: Calibration) -> dict[str, Any]:
         }
     if calibration.budget:
         data["budget"] = {
-            name: {
-                part: np.nan_to_num(np.sqrt(variance) * _STD_UNITS[..., 0], posinf=0)
-                .round(6)
-                .tolist()
-                for part, variance in parts.items()
-            }
+            name: {part: _rounded_std(variance) for part, variance in parts.items()}
             for name, parts in calibration.budget.items()
         }
     if calibration.delays:
@@ -147,12 +141,7 @@ def calibration_data(calibration: Calibration) -> dict[str, Any]:
 
 
 def calibration_text(calibration: Calibration) -> str:
-    """One line for each top-level key."""
-    lines = [
-        f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}"
-        for key, value in calibration_data(calibration).items()
-    ]
-    return "{\n" + ",\n".join(lines) + "\n}\n"
+    return file_io.json_text(calibration_data(calibration))
 
 
 def save_calibration(calibration: Calibration, path: file_io.PathLike) -> None:
@@ -264,3 +253,7 @@ def _regular(value: Any) -> Any:
 
 def _with_nulls(values: np.ndarray) -> list[Any]:
     return np.where(np.isfinite(values), values, np.array(None)).tolist()
+
+
+def _rounded_std(variance: np.ndarray) -> list[Any]:
+    return np.nan_to_num(np.sqrt(variance) * _STD_UNITS[..., 0], posinf=0).round(6).tolist()

@@ -1,7 +1,6 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """A calibration from a table: a user's own gains, or what `arraycal export` wrote."""
 
-import logging
 import re
 from pathlib import Path
 
@@ -15,7 +14,7 @@ from arraycal.estimation.modes import MODES
 from arraycal.files import columns
 from arraycal.files.columns import ValueColumns, refuse_rows
 from arraycal.files.measured import require_hertz
-from arraycal.support import limits
+from arraycal.support import checks, limits
 from arraycal.text import numbers
 from arraycal.text.delimited import Table, table_text
 
@@ -95,9 +94,8 @@ def _value_columns(table: Table, quantity: str) -> dict[str, ValueColumns]:
     found = found or {quantity: ValueColumns(table)}
     is_whole = all(len(each.roles) == 2 for each in found.values())
     are_notes = all(re.search(_NOTES, heading.lower()) for heading in table.unknown)
-    if not all(each.roles for each in found.values()) or (
-        table.unknown and not (is_whole and are_notes)
-    ):
+    is_in_doubt = table.unknown and not (is_whole and are_notes)
+    if is_in_doubt or not all(each.roles for each in found.values()):
         raise ArraycalError(
             f"line {table.line}: a table of gains has the columns antenna, re and im or db and "
             "deg, and perhaps valid, freq_hz and note. This one has "
@@ -117,7 +115,7 @@ def _doubt_levels(path: Path, sizes: np.ndarray, lines: np.ndarray) -> None:
     )
     if sizes[0] != 1:
         refuse_rows(is_odd, lines, cause)
-    logging.getLogger("arraycal").warning("%s, line %d: %s.", path, lines[is_odd][0], cause)
+    checks.warn("%s, line %d: %s.", path, lines[is_odd][0], cause)
 
 
 def _parsers(table: Table, value_columns: dict[str, ValueColumns]) -> columns.Parsers:
@@ -150,9 +148,8 @@ def _places(
     shape = (int(antenna.max()) + 1, int(column.max()) + 1)
     key = antenna * shape[1] + column
     order = np.argsort(key, kind="stable")
-    refuse_rows(
-        np.diff(key[order], prepend=-1) == 0, lines[order], "this antenna was already given"
-    )
+    is_repeated = np.diff(key[order], prepend=-1) == 0
+    refuse_rows(is_repeated, lines[order], "this antenna was already given")
     if len(key) != shape[0] * shape[1]:
         raise ArraycalError(
             f"it needs a row for each of antennas 0 to {shape[0] - 1} at every frequency"

@@ -166,15 +166,13 @@ def hdf5_arrays(stream: io.BytesIO) -> Arrays:
             return
         is_pair = item.dtype.names in (("real", "imag"), ("re", "im"), ("r", "i"))
         is_text = item.attrs.get("MATLAB_class") == b"char" or "MATLAB_empty" in item.attrs
-        if (is_pair or item.dtype.kind in _NUMERIC) and not (
-            is_text or item.external or item.is_virtual
-        ):
+        is_elsewhere = item.external or item.is_virtual
+        if (is_pair or item.dtype.kind in _NUMERIC) and not (is_text or is_elsewhere):
             _require_size(values := values + item.size)
             value = np.asarray(item[()])
             parts = [value[part] for part in value.dtype.names or ()]
-            arrays[name.replace("/", ".")] = (
-                np.asarray(parts[0] + 1j * parts[1]) if parts else value
-            )
+            value = np.asarray(parts[0] + 1j * parts[1]) if parts else value
+            arrays[name.replace("/", ".")] = value
 
     with h5py.File(stream, "r") as file:
         file.visititems(take)

@@ -130,11 +130,8 @@ def _laid_out(
 ) -> Measured:
     """A table without rx, or without tx, has one probe or one source, after all antennas."""
     most = antennas or limits.ANTENNAS
-    ends = {
-        end: columns.whole_numbers(cells[end], lines, end, most)
-        for end in ("rx", "tx")
-        if end in cells
-    }
+    named = [end for end in ("rx", "tx") if end in cells]
+    ends = {end: columns.whole_numbers(cells[end], lines, end, most) for end in named}
     hub = np.full(len(y), max(int(each.max()) for each in ends.values()) + 1)
     pairs, row = _numbered(ends.get("rx", hub) * (most + 2) + ends.get("tx", hub))
     freq_hz = np.zeros(1)
@@ -150,9 +147,8 @@ def _laid_out(
         )
     sounding = _soundings(table, cells.get("sounding"), row * len(freq_hz) + column, lines)
     shape = (int(sounding.max()) + 1, len(pairs), len(freq_hz))
-    checks.whole(
-        "soundings times links times frequencies", int(np.prod(shape)), 1, limits.MEASURED_VALUES
-    )
+    count = int(np.prod(shape))
+    checks.whole("soundings times links times frequencies", count, 1, limits.MEASURED_VALUES)
 
     def spread(flat: np.ndarray) -> np.ndarray:
         grid = np.full(shape, np.nan, flat.dtype)
@@ -162,15 +158,13 @@ def _laid_out(
     noise_var = cells.get("noise_var", np.full(1, np.nan))
     is_stated = not np.isnan(noise_var).all()
     if is_stated:
-        refuse_rows(
-            np.isnan(noise_var) & ~np.isnan(y), lines, "noise_var is empty here but not elsewhere"
-        )
+        is_empty = np.isnan(noise_var) & ~np.isnan(y)
+        refuse_rows(is_empty, lines, "noise_var is empty here but not elsewhere")
         refuse_rows(noise_var < 0, lines, "noise_var must be at least 0")
     rx, tx = np.divmod(pairs, most + 2)
     axis = freq_hz if "freq_hz" in cells else None
-    return Measured(
-        rx, tx, spread(y), spread(noise_var) if is_stated else None, axis, len(freq_hz) > 1
-    )
+    noise = spread(noise_var) if is_stated else None
+    return Measured(rx, tx, spread(y), noise, axis, len(freq_hz) > 1)
 
 
 def _numbered(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -248,10 +248,8 @@ def _paired(cells: Columns, titles: dict[str, str], path: Path) -> list[np.ndarr
         )
     if unused:
         columns.warn_of_unused(path, unused)
-    roles = sorted(
-        (pair for both in pairs.values() for pair in zip(*both, strict=True)),
-        key=lambda pair: int(pair[0]),
-    )
+    roles = [pair for both in pairs.values() for pair in zip(*both, strict=True)]
+    roles.sort(key=lambda pair: int(pair[0]))
     return [cells[real] + 1j * cells[imaginary] for real, imaginary in roles]
 
 

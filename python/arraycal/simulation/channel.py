@@ -112,9 +112,8 @@ class Channel:
         """`snr_db` is for one sample on a typical link. The rest is the `simulation` section."""
         checks.real("snr_db", snr_db, -100, 400)
         # Each part has its own generator, so that a setting of one does not change the others.
-        chains, cables, air, boards = (
-            np.random.default_rng([checks.whole("seed", seed), k]) for k in (0, 1, 2, 4)
-        )
+        seed = checks.whole("seed", seed)
+        chains, cables, air, boards = (np.random.default_rng([seed, k]) for k in (0, 1, 2, 4))
         described, array, given = array, as_built(array), array.simulation
         gains = _random_gains(chains, (2, array.antennas), given.gain_spread_db)
         gains = abs(gains) * np.exp(1j * np.angle(gains) * given.phase_spread_deg / 180)

@@ -79,11 +79,9 @@ class SharedPorts:
         edge = np.array([np.searchsorted(edges, within, "right") - 1 for edges in self._edges])
         since = within - np.array([edges[k] for edges, k in zip(self._edges, edge, strict=True)])
         in_burst = edge % 2 == 1
-        return PortStates(
-            in_burst | (x != 0),
-            np.where(in_burst, since, np.inf),
-            np.where(in_burst, np.inf, since),
-        )
+        since_start = np.where(in_burst, since, np.inf)
+        since_end = np.where(in_burst, np.inf, since)
+        return PortStates(in_burst | (x != 0), since_start, since_end)
 
 
 class ChannelStream:
@@ -198,9 +196,8 @@ class _DispersiveLines:
         self._filters = FirBank(channel.h[link, None] * lines.filters[link])
         self._scatter = lines.scatter[link, None].astype(np.complex64)
         self._doppler = lines.doppler[link] / channel.array.schedule.rate
-        self._summing = sparse.csr_matrix(
-            (np.ones(len(rx), np.float32), (rx, np.arange(len(rx)))), (M, len(rx))
-        )
+        ones, rows = np.ones(len(rx), np.float32), np.arange(len(rx))
+        self._summing = sparse.csr_matrix((ones, (rx, rows)), (M, len(rx)))
         self._coupling = channel.coupling
         self._delayed = FirBank(np.ones((M, 1)), lines.latency)
 

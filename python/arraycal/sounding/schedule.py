@@ -100,9 +100,8 @@ class Schedule:
                 Transmission(last - s.slot, s.tx, s.receivers) for s in reversed(self.transmissions)
             ]
         can_survey = sounding.access in ("sequential", "coded")
-        self.survey = (
-            radios.hears_unwired_pairs and can_survey and wiring.antennas <= _MOST_SURVEYED
-        )
+        is_small = wiring.antennas <= _MOST_SURVEYED
+        self.survey = radios.hears_unwired_pairs and can_survey and is_small
         if sounding.survey is not None:
             self.survey = sounding.survey
 
@@ -134,9 +133,8 @@ class Schedule:
         )
         self.period = self._period(radios.is_live)
         self.waveform = functools.lru_cache(max((1 << 25) // self.window, 8))(self._waveform)
-        self._first_in_slot = np.searchsorted(
-            [s.slot for s in self.transmissions], range(self.slots + 1)
-        )
+        slots = [each.slot for each in self.transmissions]
+        self._first_in_slot = np.searchsorted(slots, range(self.slots + 1))
 
     @staticmethod
     def check(sounding: SoundingSection) -> None:

@@ -59,6 +59,13 @@ def array(name: str, value: Any, dtype: type = complex) -> np.ndarray:
     return result
 
 
+def gains(name: str, value: Any) -> np.ndarray:
+    values = array(name, value)
+    if not np.all((abs(values) > 1e-30) & (abs(values) < 1e30)):
+        raise ArraycalError(f"{name} must be finite and not zero")
+    return values
+
+
 def each(name: str, value: Any, count: int, owner: str, dtype: type = complex) -> np.ndarray:
     """One value, or one for each of `count` owners, as an array of shape (count,)."""
     values = array(name, value, dtype)

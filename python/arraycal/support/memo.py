@@ -20,10 +20,8 @@ def remembered(function: Callable[_P, _T]) -> Callable[_P, _T]:
 
     @functools.wraps(function)
     def call(*args: _P.args, **kwargs: _P.kwargs) -> _T:
-        key = [
-            *map(_comparable, args),
-            {name: _comparable(value) for name, value in kwargs.items()},
-        ]
+        named = {name: _comparable(value) for name, value in kwargs.items()}
+        key = [*map(_comparable, args), named]
         for known, result in store[:]:
             if known == key:
                 return result

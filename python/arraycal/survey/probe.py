@@ -49,15 +49,11 @@ def probe_for(array: ArrayDescription) -> ArrayDescription:
         )
     wanted = min(_WINDOW_S * array.sounding.sample_rate, _MOST_SAMPLES / (4 * M**2))
     window = np.clip(2 ** round(np.log2(wanted)), _SHORTEST_WINDOW, _LONGEST_WINDOW)
-    defaults = dict.fromkeys(
-        ("access", "bins", "guard", "mirrored", "period", "prefix", "survey", "triggered")
-    )
-    return array.replace(
-        wiring="all_pairs",
-        network=None,
-        radio={"tx_gain_db": None},
-        sounding=defaults | {"length": int(window), "lead_in": 0, "max_delay": LONGEST_DELAY},
-    )
+    keys = ("access", "bins", "guard", "mirrored", "period", "prefix", "survey", "triggered")
+    defaults = dict.fromkeys(keys)
+    sounding = defaults | {"length": int(window), "lead_in": 0, "max_delay": LONGEST_DELAY}
+    radio = {"tx_gain_db": None}
+    return array.replace(wiring="all_pairs", network=None, radio=radio, sounding=sounding)
 
 
 def envelope(schedule: Schedule) -> np.ndarray:

@@ -168,13 +168,9 @@ def _hear(x: np.ndarray, sequence: np.ndarray, due: int, rate: float) -> tuple[f
     gain = float(abs(fit.y))
     fraction = float(around_zero(fit.delay, size))
     delayed = fft.ifft(fft.fft(sequence) * np.exp(-2j * np.pi * fft.fftfreq(size) * fraction))
-    return (
-        gain,
-        float(fit.noise_var) / (2 * gain**2),
-        arrival.position + fraction - due,
-        arrival.cycles * rate,
-        _settling(window, delayed),
-    )
+    gain_var = float(fit.noise_var) / (2 * gain**2)
+    delay = arrival.position + fraction - due
+    return gain, gain_var, delay, arrival.cycles * rate, _settling(window, delayed)
 
 
 def _settling(window: np.ndarray, sent: np.ndarray) -> float:

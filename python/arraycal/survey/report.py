@@ -1,7 +1,6 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """A survey in words and tables, and as the one file that a bug report needs."""
 
-import json
 from dataclasses import asdict, is_dataclass
 from typing import Any
 
@@ -12,6 +11,7 @@ from arraycal.description.devices import boards_of, radio_of
 from arraycal.support import checks
 from arraycal.survey.proposal import Clocks, Proposal, pairs_in
 from arraycal.survey.readings import Readings, Step
+from arraycal.text import file_io
 
 
 def caution(array: ArrayDescription) -> str:
@@ -37,9 +37,8 @@ def level_rows(readings: Readings) -> list[list[str]]:
     def cell(db: float) -> str:
         return f"{db:.0f}" if np.isfinite(db) else "."
 
-    interference_db = np.where(
-        readings.interference_db > readings.noise_db - 10, readings.interference_db, np.nan
-    )
+    is_notable = readings.interference_db > readings.noise_db - 10
+    interference_db = np.where(is_notable, readings.interference_db, np.nan)
     table = np.column_stack([readings.level_db, readings.noise_db, interference_db])
     header = ["dBFS", *(f"tx {q}" for q in range(len(table))), "noise", "interference"]
     return [header, *([f"rx {p}", *map(cell, row)] for p, row in enumerate(table))]
@@ -97,9 +96,8 @@ def facts(array: ArrayDescription, readings: Readings, proposal: Proposal) -> li
 
 
 def report_text(parts: dict[str, Any]) -> str:
-    """JSON with one line for each part, and null for what is not finite."""
-    lines = [f" {json.dumps(key)}: {json.dumps(_plain(value))}" for key, value in parts.items()]
-    return "{\n" + ",\n".join(lines) + "\n}\n"
+    """With null for what is not finite."""
+    return file_io.json_text(_plain(parts))
 
 
 def _plain(value: Any) -> Any:

@@ -52,9 +52,8 @@ class Table:
     ) -> None:
         self._lines = text[:_HEADER_CHARACTERS].split("\n")[: _HEADER_WITHIN + 9]
         for line, delimiter, cells in self._possible_headers():
-            names = [
-                re.sub("[^a-z0-9]", "", c.lower().replace("\N{DEGREE SIGN}", "deg")) for c in cells
-            ]
+            lowered = (cell.lower().replace("\N{DEGREE SIGN}", "deg") for cell in cells)
+            names = [re.sub("[^a-z0-9]", "", cell) for cell in lowered]
             found = [next((r for r in roles if re.fullmatch(roles[r], name)), "") for name in names]
             if any(each <= set(found) for each in required):
                 self._lay_out(text, line, delimiter, found)
@@ -65,9 +64,8 @@ class Table:
             if found.count(role) > 1:
                 raise ArraycalError(f"line {self.line}: two columns hold {role}")
         self.headings = {role: names[k] for role, k in self._columns.items()}
-        self.unknown = [
-            c.strip() for c, role in zip(cells, found, strict=True) if c.strip() and not role
-        ]
+        headings = zip(map(str.strip, cells), found, strict=True)
+        self.unknown = [heading for heading, role in headings if heading and not role]
 
     def _lay_out(self, text: str, line: int, delimiter: str, roles: list[str]) -> None:
         """The rows come after `line`. A column that is not wanted has the role ""."""
@@ -77,9 +75,8 @@ class Table:
         self._width = len(roles)
         self._columns = {role: k for k, role in enumerate(roles) if role}
         # Files that were joined repeat their titles and header. A line of numbers is neither.
-        self._repeats = {
-            each for each in map(_letters, above) if re.search("^[a-z]|[a-z]{3}", each)
-        }
+        titles = map(_letters, above)
+        self._repeats = {each for each in titles if re.search("^[a-z]|[a-z]{3}", each)}
 
     def columns(
         self, parsers: Mapping[str, Callable[[str], Any]], progress: Callable[[float], None]
@@ -95,9 +92,8 @@ class Table:
             end = self._text.find("\n", start + _BLOCK_CHARACTERS) + 1 or len(self._text)
             block = self._text[start:end].removesuffix("\n")
             count = block.count("\n") + 1
-            blocks.append(
-                self._at_once(block, line, count, parsers) or self._one_by_one(block, line, parsers)
-            )
+            quickly = self._at_once(block, line, count, parsers)
+            blocks.append(quickly or self._one_by_one(block, line, parsers))
             start = end
             line = line + count
             if len(self._text) > 2 * _BLOCK_CHARACTERS:
@@ -121,9 +117,8 @@ class Table:
         separator = r"\s+" if delimiter == " " else delimiter
         options = {"sep": separator, "header": None, "low_memory": False}
         try:
-            frame = pd.read_csv(
-                io.BytesIO(block.encode()), decimal=",."[not self._has_decimal_commas], **options
-            )
+            decimal = "," if self._has_decimal_commas else "."
+            frame = pd.read_csv(io.BytesIO(block.encode()), decimal=decimal, **options)
             values = {
                 role: _numbers(frame[self._columns[role]].to_numpy(), parsers[role])
                 for role in parsers
@@ -161,18 +156,16 @@ class Table:
         start = start if len(start) < _HEADER_CHARACTERS else start.rpartition("\n")[0]
         if ('"' if self._delimiter == "," else ",") not in start:
             return False
-        cells = (
-            cell for _, row in self._cells(start, self.line) for cell in row.values() if "," in cell
-        )
+        rows = (row for _, row in self._cells(start, self.line))
+        cells = (cell for row in rows for cell in row.values() if "," in cell)
         return any(map(numbers.shows_decimal_comma, cells))
 
     def _cells(self, block: str, before: int) -> Iterator[tuple[int, dict[str, str]]]:
         body = block.split("\n")
         if self._delimiter == " ":
             body = [" ".join(line.split()) for line in body]
-        reader = csv.reader(
-            io.StringIO("\n".join(body)), delimiter=self._delimiter, skipinitialspace=True
-        )
+        text = io.StringIO("\n".join(body))
+        reader = csv.reader(text, delimiter=self._delimiter, skipinitialspace=True)
         try:
             for raw in reader:
                 line = before + reader.line_num
@@ -201,9 +194,7 @@ class Table:
                 reader = csv.reader([line], delimiter=delimiter, skipinitialspace=True)
                 yield number, delimiter, next(reader, [])
             # Words with spaces between may just be a title, unless a row of as many follows.
-            following = next(
-                (text for text in self._lines[number : number + 9] if text.strip()), ""
-            )
+            following = next(filter(str.strip, self._lines[number : number + 9]), "")
             if len(following.split()) == len(line.split()):
                 yield number, " ", line.split()
 

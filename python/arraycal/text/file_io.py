@@ -103,9 +103,8 @@ def with_plain_signs(text: str) -> str:
 
 def _say_guessed(path: Path, text: str) -> None:
     """Warns that the code page was guessed, unless only comments depend on the guess."""
-    if "\0" not in text and (
-        odd := re.search(r"^[^#!\n\x80-\uffff]*[\x80-\uffff].{0,30}", text, re.M)
-    ):
+    odd = re.search(r"^[^#!\n\x80-\uffff]*[\x80-\uffff].{0,30}", text, re.M)
+    if odd and "\0" not in text:
         checks.warn(
             "%s is not UTF-8, and does not say which code page it is in. It was read as "
             "Windows-1252, which gives %a. Save it as UTF-8 if that is wrong.",
@@ -195,6 +194,12 @@ def parse_json(text: str) -> Any:
         raise ArraycalError(f"line {error.lineno}: this is not valid JSON: {error.msg}") from None
     except (RecursionError, ValueError):
         raise ArraycalError("this JSON is nested too deeply, or holds an absurd number") from None
+
+
+def json_text(parts: Mapping[str, Any]) -> str:
+    """One line for each key."""
+    lines = [f" {json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in parts.items()]
+    return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
 def shipped_folder(name: str) -> Path:

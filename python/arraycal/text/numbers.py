@@ -86,11 +86,8 @@ def parse_complex(text: str) -> complex:
     compact = re.sub(rf"j({_DIGITS})$", r"\1j", compact)
     try:
         # To a spreadsheet, a real number in brackets is negative.
-        if (
-            "_" not in compact
-            and ("(" not in text or "j" in compact)
-            and cmath.isfinite(value := complex(compact))
-        ):
+        is_plain = "_" not in compact and ("(" not in text or "j" in compact)
+        if is_plain and cmath.isfinite(value := complex(compact)):
             return value
     except ValueError:
         pass

@@ -78,9 +78,8 @@ def _tidied(text: str, top_keys: Collection[str]) -> str:
                 f"did you mean `{key[0]}: ...`? A title can start with #"
             )
         if len(words) <= 2:
-            checks.warn(
-                "line %d, %a, is taken for a title. Start it with #.", number + 1, line[:80]
-            )
+            warning = "line %d, %a, is taken for a title. Start it with #."
+            checks.warn(warning, number + 1, line[:80])
         lines[number] = ""
     return "\n".join(lines)
 

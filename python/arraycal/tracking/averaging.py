@@ -51,9 +51,8 @@ class Averager:
             self._tracks = {name: _Track(main.value.shape) for name in solution.gains}
         gains, jumped = {}, np.zeros(len(solution.valid), bool)
         for name, track in self._tracks.items():
-            gains[name], self.age[name] = track.update(
-                solution.gains[name], solution.valid, steps, used_for
-            )
+            own = solution.gains[name]
+            gains[name], self.age[name] = track.update(own, solution.valid, steps, used_for)
             jumped |= track.doubted
             self.soundings = int(track.count.max())
         self.keeps_moving = np.any([track.keeps_moving for track in self._tracks.values()], axis=0)
@@ -96,9 +95,8 @@ class _Track:
         usual = _usual_step(value - likeliest, is_known & is_measured)
         distance = np.nanmin((value - expected) ** 2 / (spread + noise + misfit + usual), axis=0)
         if (is_second := self.count == 1).any():  # no rate is known yet, so any would seem to fit
-            distance[:, is_second] = (
-                (value - likeliest) ** 2 / (noise + self._last[1] + misfit + usual)
-            )[:, is_second]
+            from_first = (value - likeliest) ** 2 / (noise + self._last[1] + misfit + usual)
+            distance[:, is_second] = from_first[:, is_second]
         surprised = is_known & (distance.sum(axis=0).mean(axis=1) > thresholds.JUMP)
         confirmed = surprised & self.doubted
         self.doubted = surprised & ~confirmed
@@ -117,9 +115,8 @@ class _Track:
         self._last = value, noise
 
         believed = np.where(self.doubted[:, None], likeliest, value)
-        estimate = bank.estimate(
-            used_for, unit, believed.ravel(), noise.ravel(), self._most_step_var().ravel()
-        )
+        most_step_var = self._most_step_var().ravel()
+        estimate = bank.estimate(used_for, unit, believed.ravel(), noise.ravel(), most_step_var)
         mean, variance, age = (a.reshape(self._shape) for a in estimate)
         variance = np.where(((self.count == 1) & ~self.doubted)[:, None], noise, variance)
         variance = variance + self.doubted[:, None] * (value - mean) ** 2

@@ -93,9 +93,8 @@ class Calibrator(Tracker):
         if is_mistuned and mode_named(self._mode).uses_h:  # h holds for the stated frequency
             self.reject(*findings)
             return None
-        observation = observe(
-            self._array, measurement, self.settings, findings=findings, start=start
-        )
+        observation = observe(self._array, measurement, self.settings, findings=findings)
+        observation = replace(observation, start=start)
         observation, background = self._learn(observation, measurement)
         try:
             solution, screening = solve_described(
@@ -128,12 +127,9 @@ class Calibrator(Tracker):
             findings += self._clocks.update(measurement, links, observation.start, on_radios)
             self._slopes.add(measurement, links)
             errors = errors.add(self._slopes.errors(on_radios))
-        background = Background(
-            past=self._history.expected_levels,
-            explained=tuple(each for each in findings if each.kind in _MUTING),
-            errors=errors,
-            repeating=self._history.repeating,
-        )
+        explained = tuple(each for each in findings if each.kind in _MUTING)
+        past, repeating = self._history.expected_levels, self._history.repeating
+        background = Background(past=past, explained=explained, errors=errors, repeating=repeating)
         return replace(observation, findings=findings), background
 
 
@@ -170,9 +166,8 @@ class Watchdog:
 
     def check(self, now: float) -> Finding | None:
         """A finding, once, when the last sounding is too long ago."""
-        limit = (
-            max(_LEAST_S, _PERIODS * self._interval_s) if self._fixed_s is None else self._fixed_s
-        )
+        usual_s = max(_LEAST_S, _PERIODS * self._interval_s)
+        limit = usual_s if self._fixed_s is None else self._fixed_s
         pace_known = self._is_live or self._feeds > 1
         if self._fed_at is None or not pace_known or not limit or now - self._fed_at < limit:
             return None

@@ -57,9 +57,8 @@ class ClockWatch:
         offsets = self._within.offsets().refined(between, self._alias_hz)
 
         # A slow offset is left to the tracker, which calls it drift.
-        followed_hz = np.clip(
-            thresholds.FOLLOWED_TURN * self._alias_hz, *thresholds.LEAST_OFFSET_HZ
-        )
+        followed_hz = thresholds.FOLLOWED_TURN * self._alias_hz
+        followed_hz = np.clip(followed_hz, *thresholds.LEAST_OFFSET_HZ)
         least_hz = min(followed_hz, self._alias_hz / 4)
         if offsets.excludes(0).any() and (findings := self._clocks(offsets).finding(least_hz)):
             return findings

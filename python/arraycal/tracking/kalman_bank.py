@@ -64,9 +64,8 @@ class KalmanBank:
         """Forgets the past of some values."""
         if where.any():
             value, variance = value[where], variance[where]
-            fresh = np.broadcast_arrays(
-                _PRIOR, value, 0.0, _WHITE * variance, 0.0, _RAMP * variance
-            )
+            level_var, rate_var = _WHITE * variance, _RAMP * variance
+            fresh = np.broadcast_arrays(_PRIOR, value, 0.0, level_var, 0.0, rate_var)
             self._state[:, :, where] = fresh
 
     def adopt(self, where: np.ndarray, other: "KalmanBank") -> None:

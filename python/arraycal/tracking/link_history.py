@@ -79,9 +79,8 @@ class LinkHistory:
         ratio, dof = self._steps.mean, self._steps.count * self._bins * 2 / 3  # steps overlap
         total = dof.sum(axis=1, keepdims=True)
         pooled = (dof * np.minimum(ratio, 3)).sum(axis=1, keepdims=True) / np.maximum(total, 1e-9)
-        share = np.maximum(
-            falls_short(ratio, dof / 2) * (1 - ratio), falls_short(pooled, total / 2) * (1 - pooled)
-        )
+        own = falls_short(ratio, dof / 2) * (1 - ratio)
+        share = np.maximum(own, falls_short(pooled, total / 2) * (1 - pooled))
         return share.max(axis=0) if share.any() else None
 
     def errors(self) -> dict[str, np.ndarray]:
@@ -117,9 +116,8 @@ class LinkHistory:
     def _add_residual_step(self, residuals: Residuals, bins: np.ndarray) -> None:
         """Without a stated noise, the steps are held against the variance that the loops show."""
         shown = residuals.redundancy[:, :, 0][..., bins]
-        whitened = residuals.whitened[:, :, 0][..., bins] / np.sqrt(
-            np.where(shown > 0, shown, np.nan)
-        )
+        scale = np.sqrt(np.where(shown > 0, shown, np.nan))
+        whitened = residuals.whitened[:, :, 0][..., bins] / scale
         squares = ((whitened - self._last_whitened) ** 2 / 2).mean(axis=2)
         self._steps.add(np.minimum(squares, 10), ~np.isnan(squares))
         self._last_whitened, self._bins = whitened, len(bins) * shown.mean()
@@ -132,13 +130,10 @@ class LinkHistory:
         gain = {name: each.value[:, bins] for name, each in solution.gains.items()}
         with np.errstate(invalid="ignore"):
             if links.h is not None and {"alpha", "beta"} <= set(gain):
-                chains = np.stack(
-                    [gain["beta"][p] * gain["alpha"][q], gain["beta"][q] * gain["alpha"][p]], axis=1
-                )
+                chains = gain["beta"][links.ends] * gain["alpha"][links.ends[:, ::-1]]
                 ratio = links.y / (chains * links.h[:, None])
-                ratio /= np.nansum(ratio * abs(links.y) ** 2, axis=(0, 1)) / np.nansum(
-                    links.power, axis=(0, 1)
-                )
+                total = np.nansum(links.power, axis=(0, 1))
+                ratio /= np.nansum(ratio * links.power, axis=(0, 1)) / total
                 residual = complex_log(ratio)
                 noise = links.log_variance / 2
             elif "c" in gain:

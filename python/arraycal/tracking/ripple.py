@@ -113,9 +113,8 @@ class HiddenRipple:
     def _mean(self, name: str, raw: Gains, smooth: Gains) -> np.ndarray:
         """Of what was removed; its variance; and that of the mean of what was kept."""
         removed = parts(complex_log(raw.value / smooth.value))
-        new = np.stack(
-            [removed, *(each.budget.averaging(Over.FREQUENCY) for each in (raw, smooth))]
-        )
+        noise, kept = (each.budget.averaging(Over.FREQUENCY) for each in (raw, smooth))
+        new = np.stack([removed, noise, kept])
         share = 1 / np.maximum(self._count, 1)[:, None]
         power = np.reshape([1, 2, 2], (3, 1, 1, 1))
         new = np.where(self._count[:, None] > 0, new, 0)

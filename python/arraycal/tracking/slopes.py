@@ -107,9 +107,8 @@ class Slopes:
     def _tuning_bias(self) -> np.ndarray:
         """An offset too small to remove turns a link by itself times the time between its slots."""
         schedule, common = self._array.schedule, self._common
-        slot = {
-            (rx, each.tx): each.slot for each in schedule.transmissions for rx in each.receivers
-        }
+        sent = schedule.transmissions
+        slot = {(rx, each.tx): each.slot for each in sent for rx in each.receivers}
         slots_apart = np.array([slot[p, q] - slot[q, p] for p, q in self._array.wiring.links])
         square = common.mean**2 + common.variance / max(common.count, 1)
         return square * (slots_apart * schedule.slot_length / schedule.rate) ** 2 / 2

@@ -48,9 +48,8 @@ def judge(calibration: Calibration, wanted: TrackingSection, was_locked: bool) -
     is_precise = error_deg <= wanted.tolerance_deg and error_db <= wanted.tolerance_db
     if not is_precise and not severities:
         advice = advice_on(calibration, (wanted.tolerance_db, wanted.tolerance_deg))
-        findings += (
-            found(catalogue.OUT_OF_TOLERANCE, degrees=error_deg, db=error_db, advice=advice),
-        )
+        too_wide = found(catalogue.OUT_OF_TOLERANCE, degrees=error_deg, db=error_db, advice=advice)
+        findings += (too_wide,)
     if severities & {Severity.FAULT, Severity.LIMITED}:
         state = "degraded"
     elif is_precise and not severities:
@@ -67,20 +66,17 @@ def drift(
 ) -> list[Finding]:
     """If the age alone takes an antenna out of the tolerance."""
     budgets = [each.budget for each in solution.gains.values()]
-    age = np.max(
-        [np.broadcast_to(each[budget.AGE], each.total.shape) for each in budgets], axis=(0, 3)
-    )
+    ages = [np.broadcast_to(each[budget.AGE], each.total.shape) for each in budgets]
+    age = np.max(ages, axis=(0, 3))
     gain, phase = np.sqrt(age)
     db, degrees = gain * DB_PER_NEPER, np.degrees(phase)
-    is_fast = (_SIGMAS_95 * degrees > wanted.tolerance_deg) | (
-        _SIGMAS_95 * db > wanted.tolerance_db
-    )
+    is_fast = _SIGMAS_95 * degrees > wanted.tolerance_deg
+    is_fast |= _SIGMAS_95 * db > wanted.tolerance_db
     is_fast &= averager.keeps_moving
     if not is_fast.any():
         return []
-    others = np.max(
-        [sum(each.by_antenna.values(), -each[budget.AGE][..., 0]) for each in budgets], 0
-    )
+    rest = [sum(each.by_antenna.values(), -each[budget.AGE][..., 0]) for each in budgets]
+    others = np.max(rest, axis=0)
     is_fast &= (age > thresholds.CLEAR_DRIFT / averager.soundings * others).any(axis=0)
     if not is_fast.any():
         return []
@@ -120,9 +116,8 @@ def without_useless(solution: Solution) -> Solution:
     degrees = np.degrees(np.sqrt(widest[is_useless].max()))
     finding = found(catalogue.TOO_UNCERTAIN, np.flatnonzero(is_useless), degrees=degrees)
     valid = solution.valid & ~is_useless
-    return replace(solution.with_each(lambda _, gains: gains.only(valid)), valid=valid).noting(
-        finding
-    )
+    muted = solution.with_each(lambda _, gains: gains.only(valid))
+    return replace(muted, valid=valid).noting(finding)
 
 
 def _widest_intervals(calibration: Calibration) -> tuple[float, float]:

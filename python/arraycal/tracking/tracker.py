@@ -71,12 +71,7 @@ class Tracker:
 
     @one_blas_thread()
     def follow(self, observation: Observation, solution: Solution) -> Calibration | None:
-        """Returns the new coefficients, or None if the old ones stay.
-
-        Args:
-            observation: what was seen.
-            solution: of it alone, bin by bin.
-        """
+        """Takes an `observation` and its own `solution`. None: the old coefficients stay."""
         if not self._believes(solution):
             return None
         solution = self._averaged(observation, solution)
@@ -96,12 +91,7 @@ class Tracker:
         return self.calibration
 
     def reject(self, *findings: Finding, lost: bool = False) -> None:
-        """Notes that a sounding was unusable.
-
-        Args:
-            *findings: why.
-            lost: whether soundings have stopped altogether.
-        """
+        """Notes `findings` on why a sounding was unusable; with `lost`, that they have stopped."""
         self._bad_in_a_row += 1
         state = "lost" if lost or self._bad_in_a_row >= _LOST_AFTER else "degraded"
         self.is_outdated |= state == "lost"
@@ -109,38 +99,24 @@ class Tracker:
         self.status = replace(self.status, state=state, findings=findings)
 
     def object_to(self, fault: Finding) -> None:
-        """Notes a fault that showed only when the latest coefficients were put to use.
-
-        Args:
-            fault: it is added to the status, which becomes degraded.
-        """
-        self.status = replace(
-            self.status, state="degraded", findings=(*self.status.findings, fault)
-        )
+        """Degrades the status by a `fault` that showed only when the coefficients were used."""
+        findings = (*self.status.findings, fault)
+        self.status = replace(self.status, state="degraded", findings=findings)
 
     def start_anew(self, cause: Finding) -> None:
-        """Notes that the radios were set to other values, so that nothing learnt holds.
-
-        Args:
-            cause: says what was set.
-        """
+        """Notes that the radios were set to other values, the `cause`: nothing learnt holds."""
         self._forget()
         self._was_locked = False
         self.reject(cause, lost=True)
 
     def wait(self, overdue_s: float) -> bool:
-        """Grows a lock's bars while the next sounding is late. Returns whether `status` changed.
-
-        Args:
-            overdue_s: how long ago it was due.
-        """
+        """Grows a lock's bars while a sounding is `overdue_s` late. True if `status` changed."""
         old = self.status
         if self.calibration is None or old.state != "locked" or overdue_s <= 0:
             return False
         factor = 1 + overdue_s / self._used_for_s
-        gains = {
-            k: Gains(g.value, g.budget.aged(factor)) for k, g in self.calibration.gains.items()
-        }
+        in_force = self.calibration.gains.items()
+        gains = {name: Gains(each.value, each.budget.aged(factor)) for name, each in in_force}
         new = judge(with_gains(self.calibration, gains), self._wanted, was_locked=True)
         self.is_outdated = new.state != "locked"
         if self.is_outdated or (new.error_deg or 0) > _NOTICEABLY_WIDER * (old.error_deg or 0):

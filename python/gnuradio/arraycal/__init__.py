@@ -1,5 +1,8 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""GNU Radio blocks that calibrate an antenna array against itself."""
+"""GNU Radio blocks that calibrate an antenna array against itself.
+
+Each raises ArraycalError as it is made, if its description or an argument cannot work.
+"""
 
 import importlib
 import pkgutil

@@ -38,9 +38,6 @@ class array_calibrator(KeptWhileConnected, gr.hier_block2):
 
     Attributes:
         scheduler, radios, demux, estimator: the blocks inside.
-
-    Raises:
-        ArraycalError: if the description or an argument cannot work.
     """
 
     def __init__(

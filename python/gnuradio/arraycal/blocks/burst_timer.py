@@ -37,9 +37,6 @@ class burst_timer(TimingBlock):
         host: the host whose antennas this block serves; by default it serves all.
         first_ports: for each device of the description that has a sink of its own, the port
             that goes to that sink's input 0. By default there is one sink, for device 0.
-
-    Raises:
-        ArraycalError: if the description or an argument cannot work.
     """
 
     def __init__(

@@ -41,9 +41,6 @@ class calibration_estimator(PublishingBlock):
         calibrated_at: the time, in samples, for which the coefficients in force hold.
         stopped: set when the block has ended.
         on_status: called on the block's thread with each new status.
-
-    Raises:
-        ArraycalError: if the description or an argument cannot work.
     """
 
     def __init__(
@@ -125,16 +122,14 @@ class calibration_estimator(PublishingBlock):
         if (latency := sounding.latency) is not None:
             waited_s = (backlog + 1) * self._solve_s
             self._calibrator.latency = latency._replace(held_s=latency.held_s + waited_s)
-        calibration = self._calibrator.update(
-            sounding.measurement, sounding.start, sounding.findings + findings
-        )
+        findings = sounding.findings + findings
+        calibration = self._calibrator.update(sounding.measurement, sounding.start, findings)
         self.soundings += 1
         if calibration is not None:
             self.calibrated_at = sounding.start + self._array.schedule.middle
             self._watchdog.note_coefficients(time.monotonic())
-            self._publish_coefficients(
-                calibration, array=self._array.fingerprint, start=sounding.start
-            )
+            fingerprint = self._array.fingerprint
+            self._publish_coefficients(calibration, array=fingerprint, start=sounding.start)
         self._announce()
         self._solve_s += (time.monotonic() - began - self._solve_s) / 8
         self._watchdog.feed(time.monotonic())

@@ -117,9 +117,7 @@ class Readings:
     @property
     def findings(self) -> list[dict[str, Any]]:
         recent = self.notice if time.monotonic() - self._noticed_at < _NOTICE_S else {}
-        return [
-            finding for source in (self.status, recent) for finding in source.get("findings", ())
-        ]
+        return [*self.status.get("findings", ()), *recent.get("findings", ())]
 
     def take(self) -> None:
         """Decodes what was left."""
@@ -173,16 +171,14 @@ class MonitorWindow(QtWidgets.QWidget):
             "drift": _DRIFT,
         }
         self._plots = plots = {name: _plot(title) for name, title in titles.items()}
-        self._places = radial_layout(
-            wiring.antennas, wiring.ends, (*wiring.external, wiring.reference)[0]
-        )
+        centre = (*wiring.external, wiring.reference)[0]
+        self._places = radial_layout(wiring.antennas, wiring.ends, centre)
         self._build_wiring(plots["wiring"])
         self._points = {name: self._build_points(plots[name]) for name in ("phase", "gain")}
         plots["phase"].setYRange(-180, 180)
         self._crowd = plots["drift"].plot(pen=pg.mkPen("#bbbbbb"))
-        self._leaders = [
-            plots["drift"].plot(pen=pg.mkPen(colour)) for colour in _HIGHLIGHTS[: wiring.antennas]
-        ]
+        pens = map(pg.mkPen, _HIGHLIGHTS[: wiring.antennas])
+        self._leaders = [plots["drift"].plot(pen=pen) for pen in pens]
 
         layout = QtWidgets.QGridLayout(self)
         layout.addWidget(self.banner, 0, 0, 1, 2)
@@ -252,9 +248,8 @@ class MonitorWindow(QtWidgets.QWidget):
     def _build_points(self, plot: Any) -> tuple[Any, Any]:
         M = self._wiring.antennas
         dots = pg.ScatterPlotItem(pen=None, brush=_BLUE, size=self._dot)
-        bars = pg.ErrorBarItem(
-            x=np.zeros(0), y=np.zeros(0), height=np.zeros(0), beam=0.4, pen=_BLUE
-        )
+        none = np.zeros(0)
+        bars = pg.ErrorBarItem(x=none, y=none, height=none, beam=0.4, pen=_BLUE)
         for item in (bars, dots):
             plot.addItem(item)
         plot.setXRange(-0.5, M - 0.5, padding=0.01)
@@ -267,9 +262,8 @@ class MonitorWindow(QtWidgets.QWidget):
         parts = [state.upper()]
         if "error_deg" in status:
             claim = "within" if state == "locked" else "not locked; the last bars were"
-            parts.append(
-                f"{claim} {status['error_deg']:.2f} degrees and {status['error_db']:.3f} dB (95%)"
-            )
+            bars = f"{status['error_deg']:.2f} degrees and {status['error_db']:.3f} dB"
+            parts.append(f"{claim} {bars} (95%)")
         dropped = f", {notice['dropped']} dropped" if notice.get("dropped") else ""
         parts.append(f"{status.get('soundings', 0)} soundings{dropped}")
         self.banner.setText("     ".join(parts))
@@ -306,9 +300,8 @@ class MonitorWindow(QtWidgets.QWidget):
             curve.setData(ago, phases[m], connect="finite")
         self._plots["drift"].setTitle(f"{_DRIFT}: {_key(zip(_HIGHLIGHTS, leaders, strict=False))}")
         apart = np.pad(phases[others], ((0, 0), (0, 1)), constant_values=np.nan)
-        self._crowd.setData(
-            np.tile(np.append(ago, 0), len(others)), apart.ravel(), connect="finite"
-        )
+        times_apart = np.tile(np.append(ago, 0), len(others))
+        self._crowd.setData(times_apart, apart.ravel(), connect="finite")
 
 
 def _key(entries: Iterable[tuple[str, object]]) -> str:

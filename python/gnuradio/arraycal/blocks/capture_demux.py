@@ -39,9 +39,6 @@ class capture_demux(Block):
     Attributes:
         demultiplexer: counts the soundings in `measured` and `dropped`.
         last_finding: the latest that `status` carried.
-
-    Raises:
-        ArraycalError: if the description or an argument cannot work.
     """
 
     def __init__(
@@ -59,9 +56,8 @@ class capture_demux(Block):
         demultiplexer.receive_ports = functools.partial(_native.receive_ports, self.gateway)
         self.last_finding: Finding | None = None
         self._array, self._host, self._recorder = array, host, recorder
-        self._passthrough = (
-            Passthrough(self, demultiplexer, array.schedule) if passthrough else None
-        )
+        schedule = array.schedule
+        self._passthrough = Passthrough(self, demultiplexer, schedule) if passthrough else None
         self._finishing = False
         self._fed_ahead = 0
         self._queued_s: float | None = None
@@ -93,9 +89,8 @@ class capture_demux(Block):
             found_tags = self.get_tags_in_window(0, skip, end)
             marks = tags.marks_of(found_tags, self._array.schedule.rate)
             marks = [mark._replace(offset=mark.offset + earlier) for mark in marks]
-            self._queued_s = max(
-                tags.values_of(found_tags, tags.LATENCY).values(), default=self._queued_s
-            )
+            latencies_s = tags.values_of(found_tags, tags.LATENCY).values()
+            self._queued_s = max(latencies_s, default=self._queued_s)
             if self._recorder:
                 self._record(chunk, marks)
             for event in self.demultiplexer.feed(chunk, marks):

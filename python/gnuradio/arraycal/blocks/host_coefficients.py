@@ -21,9 +21,6 @@ class host_coefficients(Block):
     Args:
         array: an array description, or anything that `load_array` takes.
         host: a name from its `network` section.
-
-    Raises:
-        ArraycalError: if the description or an argument cannot work.
     """
 
     def __init__(self, array: ArrayLike, host: str) -> None:

@@ -25,12 +25,8 @@ _NOTICE_TIMEOUT_S = 1.5
 """A burst that ends in a fault is never acknowledged. After this long, no notice is expected."""
 _RETUNE_S = 0.1
 """How much later than its `rx_freq` tag a retune may have settled: the tag is on older samples."""
-_FAULTS = {
-    "time_error": "late_burst",
-    **dict.fromkeys(
-        ("underflow", "underflow_in_packet", "seq_error", "seq_error_in_burst"), "underflow"
-    ),
-}
+_UNDERFLOWS = ("underflow", "underflow_in_packet", "seq_error", "seq_error_in_burst")
+_FAULTS = {"time_error": "late_burst", **dict.fromkeys(_UNDERFLOWS, "underflow")}
 
 
 class radio_monitor(Block):
@@ -44,9 +40,6 @@ class radio_monitor(Block):
         array: an array description, or anything that `load_array` takes.
         channels: how many transmit channels acknowledge each burst; by default all antennas.
         when_started: called once, when every block of the flowgraph has started.
-
-    Raises:
-        ArraycalError: if the description or an argument cannot work.
     """
 
     def __init__(
@@ -95,10 +88,8 @@ class radio_monitor(Block):
             self._run_or_fail(self._when_started)
         if not pmt.is_pair(message) or not isinstance(pdu.from_pmt(pmt.cdr(message)), dict):
             return
-        codes, when = (
-            pmt.dict_ref(pmt.cdr(message), pmt.intern(key), pmt.PMT_NIL)
-            for key in ("event_code", "time_spec")
-        )
+        codes = pmt.dict_ref(pmt.cdr(message), pmt.intern("event_code"), pmt.PMT_NIL)
+        when = pmt.dict_ref(pmt.cdr(message), pmt.intern("time_spec"), pmt.PMT_NIL)
         tick = None
         if pmt.is_pair(when):
             tick = tags.read_time_tag(pmt.make_tuple(pmt.car(when), pmt.cdr(when)), self._rate)

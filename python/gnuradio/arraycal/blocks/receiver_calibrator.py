@@ -55,9 +55,6 @@ class receiver_calibrator(PublishingBlock):
     Attributes:
         calibration, status: as they stand.
         soundings: how many looks it has taken.
-
-    Raises:
-        ArraycalError: if an argument cannot work.
     """
 
     def __init__(
@@ -95,9 +92,8 @@ class receiver_calibrator(PublishingBlock):
         unsettled, lag = in_samples("settling", settling), in_samples("latency", latency)
         schedule = None
         if source == "scheduled":
-            schedule = SourceTimetable(
-                in_samples("first", first), in_samples("on_time", on_time), every
-            )
+            begins, lasts = in_samples("first", first), in_samples("on_time", on_time)
+            schedule = SourceTimetable(begins, lasts, every)
             schedule.require_room(unsettled, fewest_samples(receivers.bins))
 
         is_spaced = source == "always" and every >= 2 * length
@@ -107,9 +103,8 @@ class receiver_calibrator(PublishingBlock):
         super().__init__(receivers.antennas, watcher.tracker, taps, save_path)
         self._is_switched = source == "switched"
         self._settling, self._latency = unsettled, lag
-        self._signs = SourceSigns(
-            tag if self._is_switched else None, schedule, receivers.sample_rate
-        )
+        key = tag if self._is_switched else None
+        self._signs = SourceSigns(key, schedule, receivers.sample_rate)
         self._watcher = watcher
         self._watcher.on_look = self._on_look
         self._told: list[bool] = []
@@ -191,9 +186,8 @@ class receiver_calibrator(PublishingBlock):
 
     def _note_gap(self, out_of_step: list[int]) -> None:
         if out_of_step and self.calibration is not None:
-            self._tracker.reject(
-                found(catalogue.LOST_SAMPLES, out_of_step, how="by its timestamps")
-            )
+            finding = found(catalogue.LOST_SAMPLES, out_of_step, how="by its timestamps")
+            self._tracker.reject(finding)
         self._gaps_since_look += self._watcher.is_collecting
         if self._watcher.is_collecting and self._gaps_since_look == _GAPS_TO_WARN_AT:
             self.log.warning(

@@ -25,9 +25,6 @@ class simulated_array(Block):
     Attributes:
         alpha, beta, c: the true gains at the centre frequency, now; not scaled to the reference.
         channel: the whole truth, with the lines in `h` and the responses in `tx` and `rx`.
-
-    Raises:
-        ArraycalError: if the description or an argument cannot work.
     """
 
     def __init__(self, array: ArrayLike, snr_db: float = 30, seed: int = 0) -> None:

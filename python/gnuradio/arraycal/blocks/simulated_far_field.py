@@ -21,9 +21,6 @@ class simulated_far_field(Block):
         direction: "downlink" has M inputs and gives what the station hears. "uplink" has the
             station's one input and gives what the M receivers hear.
         angle_deg: of the station from broadside, positive towards the last antenna.
-
-    Raises:
-        ArraycalError: if the description or an argument cannot work.
     """
 
     def __init__(

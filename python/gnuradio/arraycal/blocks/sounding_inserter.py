@@ -26,9 +26,6 @@ class sounding_inserter(Block):
         length_tag: the key of the payload's length tags, if it comes in bursts. A sounding then
             waits for the end of the burst, and gets such a tag itself.
         host: the host whose antennas this block serves; by default it serves all.
-
-    Raises:
-        ArraycalError: if the description or an argument cannot work.
     """
 
     def __init__(self, array: ArrayLike, length_tag: str = "", host: str = "") -> None:

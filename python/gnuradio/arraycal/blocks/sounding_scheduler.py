@@ -23,9 +23,6 @@ class sounding_scheduler(Block):
         array: an array description, or anything that `load_array` takes.
         frames: how many to send before ending; 0 for no end.
         host: the host whose antennas this block serves; by default it serves all.
-
-    Raises:
-        ArraycalError: if the description or an argument cannot work.
     """
 
     def __init__(self, array: ArrayLike, frames: int = 0, host: str = "") -> None:

@@ -54,10 +54,9 @@ def _watched(stock: Any) -> Any:
         if block.watch is not None:
             block.watch.command_time = time_spec
 
-    members = {name: wrap(name) for name in _SETTERS if hasattr(stock, name)}
-    return type(
-        stock.__name__, (stock,), members | {"watch": None, "set_command_time": set_command_time}
-    )
+    members: dict[str, Any] = {name: wrap(name) for name in _SETTERS if hasattr(stock, name)}
+    members |= {"watch": None, "set_command_time": set_command_time}
+    return type(stock.__name__, (stock,), members)
 
 
 usrp_source, usrp_sink = _watched(uhd.usrp_source), _watched(uhd.usrp_sink)

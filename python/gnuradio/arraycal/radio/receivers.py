@@ -164,12 +164,8 @@ class stream_aligner(Block):
             time.sleep(0.002)
             return 0
         count = available(inputs, outputs)
-        gaps = [
-            index
-            for ports in self._groups
-            for index, tick in self._times(ports[0], count)
-            if tick != self._next + index
-        ]
+        times = (each for ports in self._groups for each in self._times(ports[0], count))
+        gaps = [index for index, tick in times if tick != self._next + index]
         if 0 in gaps:
             self._in_step = [False] * len(self._groups)
             self._receivers.ask_for_restart()

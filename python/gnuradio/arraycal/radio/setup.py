@@ -149,9 +149,8 @@ def _configure(array: ArrayDescription, radio: Radio) -> None:
         if section.time_sync == "gps":
             _await_reference(radio, board, "gps_locked", is_gps=True)
     for chain in radio.transmitters + radio.receivers:
-        _set_gain(
-            chain, gain_db(section.tx_gain_db if chain.sends else section.rx_gain_db, chain.antenna)
-        )
+        gains = section.tx_gain_db if chain.sends else section.rx_gain_db
+        _set_gain(chain, gain_db(gains, chain.antenna))
         chain.block.set_antenna(port_of(chain, section), chain.channel)
     for block in (radio.source, *radio.sinks):
         block.set_samp_rate(rate)
@@ -169,11 +168,9 @@ def _await_reference(radio: Radio, board: int, sensor: str, is_gps: bool) -> Non
     subject = f"{sensor} on board {board} of device {radio.device.index}"
     if is_gps and not is_locked():
         _log.warning("waiting up to %g s for %s", _GPS_TIMEOUT_S, subject)
-    wait_until(
-        is_locked,
-        _GPS_TIMEOUT_S if is_gps else _LOCK_TIMEOUT_S,
-        f"{subject} stays false: check its {'GPS antenna' if is_gps else '10 MHz reference'}",
-    )
+    timeout_s = _GPS_TIMEOUT_S if is_gps else _LOCK_TIMEOUT_S
+    suspect = "GPS antenna" if is_gps else "10 MHz reference"
+    wait_until(is_locked, timeout_s, f"{subject} stays false: check its {suspect}")
 
 
 def _set_gain(chain: Chain, wanted_db: float | None) -> None:
@@ -245,11 +242,9 @@ def _await_los(array: ArrayDescription, radios: list[Radio], timeout_s: float) -
         for block, channel, antenna, sends in radio.transmitters + radio.receivers:
             if "lo_locked" in block.get_sensor_names(channel):
                 side = "transmit" if sends else "receive"
-                wait_until(
-                    partial(_is_true, block.get_sensor, "lo_locked", channel),
-                    timeout_s,
-                    f"the {side} LO of antenna {antenna} does not lock",
-                )
+                is_locked = partial(_is_true, block.get_sensor, "lo_locked", channel)
+                otherwise = f"the {side} LO of antenna {antenna} does not lock"
+                wait_until(is_locked, timeout_s, otherwise)
 
 
 def _is_true(read: Callable[[str, int], Any], sensor: str, index: int) -> bool:

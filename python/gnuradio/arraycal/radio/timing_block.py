@@ -144,9 +144,8 @@ class TimingBlock(Block):
                 time.sleep(0.005)
                 return False
             lead_s = _FOLLOWING_LEAD_S if self._follows_payload else LEAST_LEAD_S
-            self._start = max(
-                self._start + self._period, 0 if goes_on else self._next_start(lead_s, 0)
-            )
+            earliest = 0 if goes_on else self._next_start(lead_s, 0)
+            self._start = max(self._start + self._period, earliest)
             self._is_placed = True
             self._anchor()
         lead = max(int(MOST_LEAD_S * self._rate), self._most_queued)

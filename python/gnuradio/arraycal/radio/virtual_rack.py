@@ -30,13 +30,8 @@ from arraycal.simulation.channel import Chains, Channel
 from arraycal.text import file_io
 
 DEVICE_TYPE = "type=arraycal_virtual"
-_HEEDED = (
-    "dboard_clock_rate",
-    "num_recv_frames",
-    "num_send_frames",
-    "recv_buff_size",
-    "recv_frame_size",
-)
+_BUFFER_KEYS = ("num_recv_frames", "num_send_frames", "recv_buff_size", "recv_frame_size")
+_HEEDED = ("dboard_clock_rate", *_BUFFER_KEYS)
 """The keys of a described device's `args` that the virtual USRP acts on."""
 _serials = itertools.count()
 
@@ -119,9 +114,6 @@ class VirtualRack:
 
     Attributes:
         channel: the truth, but for the LO phases and changes of gain, which `true_gains` adds.
-
-    Raises:
-        ArraycalError: if the description or an argument cannot work.
     """
 
     def __init__(

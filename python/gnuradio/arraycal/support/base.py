@@ -110,10 +110,8 @@ class Block(KeptWhileConnected, gr.basic_block):
         self, room: int, counts: list[int], inputs: list[Any], outputs: list[Any]
     ) -> int:
         """GNU Radio's own version defines a class for each port at each call: 25 us a port."""
-        return self.general_work(
-            [_view(pointer, count) for pointer, count in zip(inputs, counts, strict=True)],
-            [_view(pointer, room) for pointer in outputs],
-        )
+        read = [_view(pointer, count) for pointer, count in zip(inputs, counts, strict=True)]
+        return self.general_work(read, [_view(pointer, room) for pointer in outputs])
 
     @guarded(True, fatal=ArraycalError)
     def start(self) -> bool:

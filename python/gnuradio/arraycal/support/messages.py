@@ -100,9 +100,8 @@ def read_measurement(
     delay = checks.real("`delay`", metadata.get("delay", 0.0), -1e6, 1_000_000)
     latency = None
     if "queued_s" in metadata:
-        latency = Latency(
-            *(checks.real(f"`{key}`", metadata.get(key), 0, 3600) for key in Latency._fields)
-        )
+        parts_s = [checks.real(f"`{key}`", metadata.get(key), 0, 3600) for key in Latency._fields]
+        latency = Latency(*parts_s)
     findings = _read_findings(array, metadata)
     return str(metadata.get("host") or ""), Sounding(start, delay, measurement, findings, latency)
 
@@ -113,9 +112,8 @@ def _read_findings(array: ArrayDescription, metadata: Mapping[str, Any]) -> tupl
     for each in given if isinstance(given, tuple) else [None]:
         match each:
             case {"kind": str(kind), "antennas": tuple(antennas), "message": str(message)}:
-                antennas = tuple(
-                    checks.whole("an antenna", m, 0, array.antennas - 1) for m in antennas
-                )
+                last = array.antennas - 1
+                antennas = tuple(checks.whole("an antenna", m, 0, last) for m in antennas)
                 findings.append(Finding(kind, antennas, message))
             case _:
                 raise ArraycalError("each of its `findings` needs a kind, antennas and a message")
@@ -123,11 +121,7 @@ def _read_findings(array: ArrayDescription, metadata: Mapping[str, Any]) -> tupl
 
 
 def _single(values: np.ndarray | None) -> np.ndarray | None:
-    return (
-        None
-        if values is None
-        else values.astype(np.complex64 if np.iscomplexobj(values) else np.float32)
-    )
+    return None if values is None else values.astype("c8" if np.iscomplexobj(values) else "f4")
 
 
 def require_same_array(array: ArrayDescription, metadata: Mapping[str, Any]) -> None:
@@ -161,9 +155,8 @@ def coefficients_message(calibration: Calibration, taps: int, **extra: Any) -> A
             metadata[f"weights_{correction}"] = weights[correction]
         if np.isfinite(gains.var[:, valid]).all():
             spread = np.sqrt(np.where(valid, gains.var[..., 0], 0)).astype(np.float32)
-            metadata[f"{name}_std"] = (
-                np.where(valid, gains.std[:, 0], 0).clip(max=1e30).astype("f4")
-            )
+            std = np.where(valid, gains.std[:, 0], 0)
+            metadata[f"{name}_std"] = std.clip(max=1e30).astype("f4")
             metadata[f"{name}_gain_std_db"] = spread[0] * np.float32(DB_PER_NEPER)
             metadata[f"{name}_phase_std_deg"] = np.degrees(spread[1])
         rest = calibration

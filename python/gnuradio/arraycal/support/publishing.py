@@ -84,16 +84,13 @@ class PublishingBlock(Block):
         findings = status.findings + passing
         self.report(findings)
         bars = {"error_deg": status.error_deg, "error_db": status.error_db}
-        self.publish(
-            "status",
-            messages.status_message(findings, state=status.state, **bars, **self._counts()),
-        )
+        message = messages.status_message(findings, state=status.state, **bars, **self._counts())
+        self.publish("status", message)
         self.on_status(status)
 
     def _on_fatal_error(self, cause: str) -> None:
-        self._tracker.reject(
-            found(catalogue.INTERNAL_ERROR, cause=cause.splitlines()[-1]), lost=True
-        )
+        finding = found(catalogue.INTERNAL_ERROR, cause=cause.splitlines()[-1])
+        self._tracker.reject(finding, lost=True)
         with contextlib.suppress(Exception):  # the error may lie in announcing
             self._announce()
 

@@ -85,9 +85,8 @@ def marks_of(tags: list[Any], rate: float) -> list[Mark]:
 def lengths_of(tags: list[Any], key: str) -> dict[int, int]:
     """The positive whole values of the tags with that key, by offset."""
     values = values_of(tags, key)
-    return {
-        at: value for at, value in sorted(values.items()) if isinstance(value, int) and value > 0
-    }
+    in_order = sorted(values.items())
+    return {at: value for at, value in in_order if isinstance(value, int) and value > 0}
 
 
 def values_of(tags: list[Any], key: str) -> dict[int, Any]:
