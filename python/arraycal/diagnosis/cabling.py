@@ -15,6 +15,8 @@ from arraycal.support import checks
 
 _MOST_ANTENNAS = 512
 _MOST_SUSPECTS = 24
+_MOST_STRAY = 0.35
+"""Of the unwired pairs, the share that may be as loud as lines: a board's channels can be."""
 
 
 def swapped_cables(
@@ -28,7 +30,7 @@ def swapped_cables(
     power[measurement.rx, measurement.tx] = row_power(measurement)
     wired = np.zeros((M, M), bool)
     wired[tuple(wiring.directed.T)] = True
-    by_leakage = [] if is_half_duplex else _by_own_leakage(power, wired)
+    by_leakage = [] if is_half_duplex else _by_own_leakage(measurement, power, wired)
     return by_leakage or _by_lines(power, wired, is_half_duplex)
 
 
@@ -43,7 +45,9 @@ def row_power(measurement: Measurement) -> np.ndarray:
     return power.mean(axis=1) * (power.mean(axis=1) > least)
 
 
-def _by_own_leakage(power: np.ndarray, wired: np.ndarray) -> list[Finding]:
+def _by_own_leakage(
+    measurement: Measurement, power: np.ndarray, wired: np.ndarray
+) -> list[Finding]:
     """A transmitter is loudest in the receiver on its own antenna, if leakage is loud at all."""
     M = len(power)
     ordered = np.sort(np.nan_to_num(power), axis=0)
@@ -58,10 +62,57 @@ def _by_own_leakage(power: np.ndarray, wired: np.ndarray) -> list[Finding]:
         is_leakage &= ~wired[loudest, np.arange(M)]
     moved = np.flatnonzero(is_elsewhere & is_leakage)
     moved = moved[np.isin(loudest[moved], moved)]
-    if len(moved) < 2:
+    receiver = np.arange(M)
+    receiver[moved] = loudest[moved]
+    if len(moved) < 2 or not _is_swap(measurement, power, wired, receiver):
         return []
     evidence = f"the leakage of transmitter {moved[0]} arrives in receiver {loudest[moved[0]]}"
     return [found(catalogue.SWAPPED_CABLES, moved, evidence=evidence)]
+
+
+def _is_swap(
+    measurement: Measurement, power: np.ndarray, wired: np.ndarray, receiver: np.ndarray
+) -> bool:
+    """Whether each transmitter's leakage is what is loud in its `receiver`, or only a link."""
+    is_moved = receiver != np.arange(len(power))
+    moved = np.flatnonzero(is_moved)
+    line = np.nanmedian(power[wired])
+    is_heard = power > line * 10 ** (-thresholds.COUPLING_DB / 10)
+    y = np.nan_to_num(measurement.y).reshape(len(measurement.y), -1)
+    Y = np.zeros(power.shape, complex)
+    Y[measurement.rx, measurement.tx] = y[:, np.median(abs(y), axis=0).argmax()]
+    Y *= is_heard
+
+    # A link of any strength is reciprocal. A swap opens loops, which close when it is undone.
+    as_it_is = _misclosure(Y, moved[0])
+    rx_undone = _misclosure(Y[receiver], moved[0])
+    tx_undone = _misclosure(Y[:, np.argsort(receiver)], moved[0])
+    undone = np.fmin(rx_undone, tx_undone)
+    closed = thresholds.GROSS_ASYMMETRY / 2
+    if abs(as_it_is - undone) > closed > min(as_it_is, undone):
+        return bool(undone < as_it_is)
+    if not wired[receiver[moved], moved].any():
+        return True
+    if np.isnan(as_it_is):  # without a loop, a swap takes one direction of some other line away
+        is_one_way = wired & ~is_heard & (power < power.T * 10 ** (-thresholds.UNUSABLE_DB / 10))
+        return bool(is_one_way[moved].any() or is_one_way[:, moved].any())
+
+    # Lines that are all alike close loops either way. Leakage and link must have traded levels.
+    own = np.diag(power)
+    clear = 10 ** (thresholds.CLEAR_LEAKAGE_DB / 10)
+    if not len(others := own[~is_moved & (own > 0)]) or others.min() < clear * own[moved].max():
+        return False
+    as_leakage = power[receiver[moved], moved] / np.median(others)
+    levels = np.array([np.prod(as_leakage), np.prod(own[moved] / line)]) ** (1 / len(moved))
+    return bool(((levels > 1 / clear) & (levels < clear)).all())
+
+
+def _misclosure(Y: np.ndarray, m: int) -> float:
+    """The median |log| of Y[p, q] / Y[q, p] multiplied around triangles through m. NaN if none."""
+    both_ways = (Y != 0) & (Y.T != 0) & ~np.eye(len(Y), dtype=bool)
+    p, q = np.nonzero(both_ways & np.outer(both_ways[m], both_ways[m]))
+    around = (Y[m, p] / Y[p, m]) * (Y[p, q] / Y[q, p]) * (Y[q, m] / Y[m, q])
+    return float(np.median(abs(np.log(around)))) if len(p) else np.nan
 
 
 def _by_lines(power: np.ndarray, wired: np.ndarray, has_one_cable: bool) -> list[Finding]:
@@ -84,7 +135,10 @@ def _by_lines(power: np.ndarray, wired: np.ndarray, has_one_cable: bool) -> list
         for rx, tx, part in [*([] if has_one_cable else halves), (other, other, "cables")]:
             # A pair that was not measured is no evidence that a line has moved there.
             are_found = (power[np.ix_(rx, tx)][missing] >= least_line).all()
-            if are_found and not (wired & apart & is_absent[np.ix_(rx, tx)]).any():
+            if not are_found or (wired & apart & is_absent[np.ix_(rx, tx)]).any():
+                continue
+            # Where most pairs hear each other, as over the air, some exchange fits by chance.
+            if is_line[np.ix_(rx, tx)][~wired & apart].mean() <= _MOST_STRAY:
                 evidence = f"every line would be in its place if each had the other's {part}"
                 return [found(catalogue.SWAPPED_CABLES, (a, b), evidence=evidence)]
     return []
