@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft
 
 from arraycal.core import response
-from arraycal.core.calibration import CORRECTIONS, Calibration, has_band
+from arraycal.core.calibration import CORRECTIONS, Calibration, delays_or_nan, has_band
 from arraycal.errors import ArraycalError
 
 _FEWEST_TAPS, _MOST_TAPS, _TAPS_A_BIN = 1024, 16384, 8
@@ -89,7 +89,7 @@ def needs_rate(calibration: Calibration, correction: str) -> bool:
 def correction_for(
     calibration: Calibration, correction: str, rate: float, centre_hz: float
 ) -> Correction:
-    """Beyond the measured band, the gains at its edges hold and the delay goes on."""
+    """Beyond the measured band, the gains at its edges hold and any known delay goes on."""
     name, power = CORRECTIONS[correction]
     if not needs_rate(calibration, correction):
         weights = calibration.weights(correction).astype(np.complex64)
@@ -105,7 +105,7 @@ def correction_for(
     inside_hz = offset_hz.clip(low_hz, high_hz)
 
     # The weight is the gain to a power, so it delays by that power times the gain's delay.
-    delay_s = power * calibration.delay_s(name) * calibration.valid
+    delay_s = power * np.nan_to_num(delays_or_nan(calibration, name)) * calibration.valid
     late = np.rint(np.clip(-delay_s * rate, -1e15, 1e15)).astype(int)
     wanted = calibration.weights(correction, centre_hz + inside_hz)
     wanted = wanted * response.delay_response(delay_s, offset_hz - inside_hz)

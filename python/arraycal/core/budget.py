@@ -16,6 +16,7 @@ DB_PER_NEPER = 20 / np.log(10)
 NOISE, REPEATING, WANDER, BIAS, CROSSTALK = "noise", "repeating", "wander", "bias", "crosstalk"
 LINES, PRIOR, OWN_NOISE = "lines", "prior", "own_noise"
 RIPPLE, FLOOR, AGE = "ripple", "floor", "age"
+INTERPOLATION = "interpolation"
 
 
 class Over(enum.Flag):
@@ -67,6 +68,7 @@ PARTS = {
         "tone, or a third receiver.",
     ),
     RIPPLE: Part(Over.NOTHING, "ripple within a bin: use more bins, or less bandwidth."),
+    INTERPOLATION: Part(Over.NOTHING, "interpolation: measure at frequencies that are closer."),
     FLOOR: Part(
         Over.NOTHING,
         "the floor for errors that no sounding shows: lower `tracking.floor_deg` and `floor_db` "

@@ -12,6 +12,7 @@ import numpy as np
 
 from arraycal.core import response, thresholds
 from arraycal.core.budget import NOISE, Parts
+from arraycal.core.delays import fit_delays
 from arraycal.core.findings import Finding
 from arraycal.core.gains import CHI2_95, DB_PER_NEPER, Gains
 from arraycal.core.settings import RadioSettings
@@ -170,19 +171,22 @@ class Calibration:
     def delay_s(self, name: str = "c") -> np.ndarray:
         """Each antenna's delay in `name` against the reference's: seconds later, shape (M,).
 
+        Of delays that evenly spaced frequencies cannot tell apart, it is the least. A delay that
+        was found between streams stands whatever the phases across the band show.
+
         Raises:
-            ArraycalError: if the measurement had fewer than two frequencies, or was of a tone.
+            ArraycalError: if the measurement had fewer than two frequencies, or was of a tone, or
+                if no delay, or more than one, explains a valid antenna's phases.
         """
-        gains = self._gains(name)
-        left_out = self.delays.get(name)
-        if has_band(self):
+        delays_s = delays_or_nan(self, name)
+        if len(refused := np.flatnonzero(np.isnan(delays_s))):
             assert self.freq_hz is not None
-            return response.delay_s(gains, self.freq_hz) + (0 if left_out is None else left_out[0])
-        if left_out is None:
+            why = fit_delays(self.gains[name], self.freq_hz).objection(refused[0])
             raise ArraycalError(
-                "a delay needs a measurement at two frequencies or more: a tone gives none"
+                f"no one delay explains the phases of {name} at {checks.named('antenna', refused)}"
+                f": {why}"
             )
-        return left_out[0]
+        return delays_s
 
     @property
     def centre_hz(self) -> float:
@@ -205,17 +209,13 @@ class Calibration:
             name: "c", "alpha" or "beta".
 
         Returns:
-            Values of shape (M, F), with their variances.
+            Values of shape (M, F), with their variances. Between measured frequencies, those grow
+            by the errors that leaving out the nearest ones shows.
 
         Raises:
             ArraycalError: if a frequency is outside the band, or the columns have no frequencies.
         """
-        gains = self._gains(name)
-        if self.freq_hz is None and gains.value.shape[1] > 1:
-            raise ArraycalError("the measurement had several columns but no freq_hz to place them")
-        wanted = checks.array("freq_hz", self.centre_hz if freq_hz is None else freq_hz, float)
-        self._warn_if_far(wanted)
-        return response.interpolate(gains, self.freq_hz, wanted.ravel())
+        return self._interpolated(freq_hz, name, widen=True)
 
     def weights(self, correction: str = "reciprocity", freq_hz: Any = None) -> np.ndarray:
         """What to multiply each stream by; 0 for an invalid antenna.
@@ -232,7 +232,7 @@ class Calibration:
             ArraycalError: as `at` does, or if this mode does not give that correction.
         """
         name, power = CORRECTIONS[checks.one_of("correction", correction, list(CORRECTIONS))]
-        value = self.at(freq_hz, name).value
+        value = self._interpolated(freq_hz, name, widen=False).value
         if name in self.delays and freq_hz is not None:
             offset_hz = np.ravel(freq_hz) - self.centre_hz
             value = value * response.delay_response(self.delays[name][0], offset_hz)
@@ -283,7 +283,7 @@ class Calibration:
         if name in self.delays:  # one beyond the filter would alias on the grid, and seem to fit
             miss[abs(self.delays[name][0]) * rate > taps / 2] = 1
         if len(missed := np.flatnonzero(miss > _FIR_MISS + 1.5 * noise)):
-            skew = abs(self.delay_s(name)[missed]).max() * rate
+            skew = abs(np.nan_to_num(delays_or_nan(self, name))[missed]).max() * rate
             raise ArraycalError(
                 f"{taps} taps miss the response of {checks.named('antenna', missed)} by up to "
                 f"{miss[missed].max():.0%}: raise `taps` to {max(2 * int(skew) + 24, 2 * taps)} "
@@ -297,7 +297,15 @@ class Calibration:
 
         save_calibration(self, path)
 
-    def _warn_if_far(self, wanted_hz: np.ndarray) -> None:
+    def _interpolated(self, freq_hz: Any, name: str, widen: bool) -> Gains:
+        gains = self._gains(name)
+        if self.freq_hz is None and gains.value.shape[1] > 1:
+            raise ArraycalError("the measurement had several columns but no freq_hz to place them")
+        wanted = checks.array("freq_hz", self.centre_hz if freq_hz is None else freq_hz, float)
+        self._warn_if_far(wanted, stacklevel=4)
+        return response.interpolate(gains, self.freq_hz, wanted.ravel(), widen)
+
+    def _warn_if_far(self, wanted_hz: np.ndarray, stacklevel: int = 3) -> None:
         """A measured band needs no warning: frequencies outside it are refused."""
         measured_hz = 0.0 if self.freq_hz is None else self.freq_hz[0]
         carrier_hz = measured_hz if measured_hz > 0 else self.centre_hz
@@ -311,7 +319,7 @@ class Calibration:
                 f"This calibration was made at {carrier_hz / 1e6:.9g} MHz, and says nothing of "
                 f"{far_hz[0] / 1e6:.9g} MHz: calibrate there. Frequencies are in hertz, and "
                 "include the carrier.",
-                stacklevel=3,
+                stacklevel=stacklevel,
             )
 
     def _gains(self, name: str) -> Gains:
@@ -340,6 +348,20 @@ def main_gains(calibration: Calibration) -> Gains:
 
 def has_band(calibration: Calibration) -> bool:
     return calibration.freq_hz is not None and len(calibration.freq_hz) > 1
+
+
+def delays_or_nan(calibration: Calibration, name: str) -> np.ndarray:
+    """As `Calibration.delay_s`, with NaN for each antenna whose delay that refuses."""
+    gains = calibration._gains(name)
+    left_out = calibration.delays.get(name)
+    if calibration.freq_hz is not None and has_band(calibration):
+        in_band = np.where(calibration.valid, fit_delays(gains, calibration.freq_hz).delay_s, 0)
+        return in_band if left_out is None else left_out[0] + np.nan_to_num(in_band)
+    if left_out is None:
+        raise ArraycalError(
+            "a delay needs a measurement at two frequencies or more: a tone gives none"
+        )
+    return left_out[0]
 
 
 def with_gains(calibration: Calibration, gains: Mapping[str, Gains], **more: Any) -> Calibration:

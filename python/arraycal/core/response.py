@@ -2,35 +2,20 @@
 """Gains as functions of frequency: their delay, and their values between the measured bins."""
 
 import numpy as np
-from scipy import fft
 
+from arraycal.core import between, budget
+from arraycal.core.delays import fit_delays
 from arraycal.core.gains import Gains, complex_log
 from arraycal.errors import ArraycalError
 from arraycal.support.threads import one_blas_thread
 
+_SAME_FREQUENCY = 1e-3
+"""Of the narrowest interval."""
 
-@one_blas_thread()
+
 def delay_s(gains: Gains, freq_hz: np.ndarray) -> np.ndarray:
-    """The tau, shape (M,), for which value ~ exp(-2j pi f tau).
-
-    It is unambiguous up to half the inverse of the bin spacing.
-    """
-    variance = gains.var[1]
-    # The offset keeps one very good bin from outvoting the ripple in the others.
-    weight = np.where(np.isnan(variance), 1.0, 1 / (variance + 1e-2) + 1e-9)
-    phasors = weight * gains.value / abs(gains.value)
-
-    offset = freq_hz - freq_hz.min()
-    step = max(np.median(np.diff(np.sort(offset))), offset.max() / (16 * len(offset)))
-    place = np.rint(offset / step).astype(int)
-    grid = np.zeros((len(phasors), fft.next_fast_len(4 * (place.max() + 1))), np.complex64)
-    grid[:, place] = phasors
-    tau = fft.fftfreq(grid.shape[1], step)[abs(fft.ifft(grid)).argmax(axis=1)]
-
-    omega = 2 * np.pi * (freq_hz - (weight @ freq_hz / weight.sum(axis=1))[:, None])
-    level = phasors * np.exp(1j * omega * tau[:, None])
-    phase = np.angle(level * level.sum(axis=1, keepdims=True).conj())
-    return tau - (weight * omega * phase).sum(axis=1) / (weight * omega**2).sum(axis=1)
+    """The delay that fits best, shape (M,), whether or not it explains the phases."""
+    return fit_delays(gains, freq_hz).best_s
 
 
 def delay_response(tau_s: np.ndarray, offset_hz: np.ndarray) -> np.ndarray:
@@ -40,7 +25,7 @@ def delay_response(tau_s: np.ndarray, offset_hz: np.ndarray) -> np.ndarray:
 
 def fitted_delay(gains: Gains, freq_hz: np.ndarray) -> np.ndarray:
     """The response of each antenna's delay alone, shape (M, F): 1 at the lowest frequency."""
-    return delay_response(delay_s(gains, freq_hz), freq_hz - freq_hz.min())
+    return delay_response(fit_delays(gains, freq_hz).slope_s, freq_hz - freq_hz.min())
 
 
 def band_hz(freq_hz: np.ndarray) -> tuple[float, float]:
@@ -65,12 +50,15 @@ def fir_filters(
     return filters, miss / (size + 1e-100)
 
 
-def interpolate(gains: Gains, freq_hz: np.ndarray | None, wanted_hz: np.ndarray) -> Gains:
-    """Gains at `wanted_hz`: cubic between bins with the delay taken out, and held at the edges."""
+def interpolate(
+    gains: Gains, freq_hz: np.ndarray | None, wanted_hz: np.ndarray, widen: bool = False
+) -> Gains:
+    """Gains at `wanted_hz`: cubic between bins with the delay taken out.
+
+    They have the bars of the nearest bin, and with `widen`, the error of interpolating too.
+    """
     if freq_hz is None or len(freq_hz) == 1:
         return gains.at_bins(np.zeros(len(wanted_hz), int))
-    from scipy.interpolate import CubicSpline
-
     order = np.argsort(freq_hz)
     known = freq_hz[order]
     low, high = band_hz(freq_hz)
@@ -79,12 +67,22 @@ def interpolate(gains: Gains, freq_hz: np.ndarray | None, wanted_hz: np.ndarray)
         raise ArraycalError(
             f"{outside[0]:.10g} Hz is outside the measured band, {low:.10g} to {high:.10g} Hz"
         )
-    tau = delay_s(gains, freq_hz)
-    flat = complex_log(gains.value[:, order] / delay_response(tau, known - low))
-    curve = CubicSpline(known - low, flat.real + 1j * np.unwrap(flat.imag), axis=1)
-    value = np.exp(curve(wanted_hz - low)) * delay_response(tau, wanted_hz - low)
+    fit = fit_delays(gains, freq_hz)
+    flat = complex_log(gains.value[:, order] / delay_response(fit.slope_s, known - low))
+    curves = flat.real + 1j * np.unwrap(flat.imag)
+    value = np.exp(between.values_between(curves, known - low, wanted_hz - low))
+    value *= delay_response(fit.slope_s, wanted_hz - low)
     nearest = order[np.searchsorted((known[1:] + known[:-1]) / 2, wanted_hz)]
-    return Gains(value, gains.at_bins(nearest).budget)
+    found = Gains(value, gains.at_bins(nearest).budget)
+    is_between = abs(wanted_hz - freq_hz[nearest]) > _SAME_FREQUENCY * np.diff(known).min()
+    if not (widen and is_between.any()):
+        return found
+
+    intervals, place = np.unique(between.interval_of(known, wanted_hz), return_inverse=True)
+    variance = gains.at_bins(order).var
+    error = between.error_between(curves, variance, fit.has_slope, known - low, intervals)
+    error = error[..., place] * (is_between & np.isfinite(found.var))
+    return found.adding({budget.INTERPOLATION: error}) if error.any() else found
 
 
 def with_gaps(gains: Gains, known: np.ndarray, bins: int, freq_hz: np.ndarray | None) -> Gains:
@@ -94,7 +92,7 @@ def with_gaps(gains: Gains, known: np.ndarray, bins: int, freq_hz: np.ndarray | 
         inside = freq_hz.clip(freq_hz[known].min(), freq_hz[known].max())
         value = interpolate(gains, freq_hz[known], inside).value
         if len(known) > 1:
-            value *= delay_response(delay_s(gains, freq_hz[known]), freq_hz - inside)
+            value *= delay_response(fit_delays(gains, freq_hz[known]).slope_s, freq_hz - inside)
     value[:, known] = gains.value
     is_known = np.isin(np.arange(bins), known)
     laid_out = gains.at_bins((np.cumsum(is_known) - 1).clip(0))

@@ -8,7 +8,7 @@ from collections.abc import Collection
 import numpy as np
 
 from arraycal.core import budget
-from arraycal.core.calibration import Calibration, has_band, main_gains
+from arraycal.core.calibration import Calibration, delays_or_nan, has_band, main_gains
 from arraycal.core.catalogue import OUT_OF_TOLERANCE, Severity, severity_of
 from arraycal.core.findings import Finding
 from arraycal.core.gains import DB_PER_NEPER, Gains
@@ -160,8 +160,9 @@ def coefficient_rows(calibration: Calibration, names: tuple[str, ...] = ()) -> l
 def _delay_cells(calibration: Calibration, name: str) -> list[str]:
     """With a header. Delays between streams are in samples."""
     rate = calibration.settings.sample_rate if name in calibration.delays else None
-    delays = calibration.delay_s(name) * (rate or 1e9)
-    return ["delay, samples" if rate else "delay, ns", *(f"{round(x, 3) + 0:.3f}" for x in delays)]
+    delays = delays_or_nan(calibration, name) * (rate or 1e9)
+    cells = ("unknown" if np.isnan(x) else f"{round(x, 3) + 0:.3f}" for x in delays)
+    return ["delay, samples" if rate else "delay, ns", *cells]
 
 
 def fit_in_words(calibration: Calibration) -> str:

@@ -132,6 +132,10 @@ LEAST_SKEW_DEG = 5.0
 """At the band's edge. Skew is reported beyond this and the tolerance."""
 CLEAR_DELAY_SNR_DB = 17.0
 """A link this strong is always detected, and so has a delay of its own."""
+MOST_RIPPLE_DEG = 20.0
+"""The most rms, beyond noise, about a delay that is given. An echo 6.5 dB down leaves as much."""
+DELAY_BY_CHANCE = 0.01
+"""How often random phases may pass for a delay, or a wrong delay for the right one."""
 MOST_TURN_PER_BIN = 0.45
 """Of a chain's phase. At half a turn, a delay cannot be told from an advance."""
 

@@ -9,12 +9,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from arraycal.core.calibration import Calibration, main_gains
+from arraycal.core.delays import fit_delays
 from arraycal.core.gains import DB_PER_NEPER, Gains
-from arraycal.core.response import delay_response, delay_s
+from arraycal.core.response import delay_response
 from arraycal.core.summary import printable, verdict_in_words
 from arraycal.errors import ArraycalError
 from arraycal.figures.drawing import draw_wiring, new_figure
 from arraycal.figures.layout import COLOURS, LEGEND, PALETTE, link_health, radial_layout
+from arraycal.support import checks
 
 _MOST_DRAWN_LINKS = 5000
 _MOST_CURVES = 64
@@ -109,7 +111,7 @@ def draw_gains(part: Any, quantities: Mapping[str, Gains], valid: np.ndarray) ->
 
 
 def _draw_responses(part: Any, calibration: Calibration) -> None:
-    """A curve for each antenna. Its delay is taken out, as that would hide all else."""
+    """A curve for each antenna. Any delay is taken out, as that would hide all else."""
     shown, freq_hz = np.flatnonzero(calibration.valid)[:_MOST_CURVES], calibration.freq_hz
     columns = part.subplots(2, len(calibration.gains), sharex=True, squeeze=False).T
     for (gain, phase), (name, gains) in zip(columns, calibration.gains.items(), strict=True):
@@ -118,8 +120,12 @@ def _draw_responses(part: Any, calibration: Calibration) -> None:
             x = np.arange(value.shape[1])
             phase.set_xlabel("column of the measurement")
         else:
-            own_delay = delay_s(gains, freq_hz)[shown]
-            value = value / delay_response(own_delay, freq_hz - calibration.centre_hz)
+            own_delay = fit_delays(gains, freq_hz).delay_s[shown]
+            value = value / delay_response(
+                np.nan_to_num(own_delay), freq_hz - calibration.centre_hz
+            )
+            if len(without := shown[np.isnan(own_delay)]):
+                phase.set_title(f"no one delay fits {checks.named('antenna', without)}", fontsize=9)
             x, value = np.sort(freq_hz) / 1e6, value[:, np.argsort(freq_hz)]
             phase.set_xlabel("frequency, MHz")
             phase.ticklabel_format(axis="x", useOffset=False)
