@@ -42,6 +42,7 @@ def random_phases(rng, *shape):
         (UNEVEN, 0),
         (UNEVEN[::-1], 0.15),
         (BANDS, 0),
+        (np.array([1e9, 1.002e9, 1.1e9, 1.202e9, 1.3e9, 1.4e9]), 0),
         (np.geomspace(1e7, 6e9, 101), 0.1),
     ],
 )
@@ -79,6 +80,12 @@ def test_clusters_far_apart_give_a_delay_only_if_they_count_the_turns_between_th
     with pytest.raises(ac.ArraycalError, match="ns fit alike"):
         found.delay_s("beta")
     np.testing.assert_allclose(found.at(gap_hz, "beta").var[1, 1], np.pi**2 / 3, rtol=0.02)
+
+
+def test_narrow_clusters_are_not_taken_for_the_ends_of_an_even_grid():
+    freq_hz = np.add.outer([2.4e9, 5.2e9], np.arange(16) * 1.25e6).ravel()
+    found = calibrated(freq_hz, response(freq_hz, -7.4e-9))
+    assert found.delay_s("beta")[1] == pytest.approx(-7.4e-9, abs=1e-12)
 
 
 def test_an_invalid_antenna_does_not_take_the_others_delays_away():

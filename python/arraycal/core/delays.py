@@ -103,12 +103,14 @@ def fit_delays(gains: Gains, freq_hz: np.ndarray) -> DelayFit:
 
 def _even_step(offset_hz: np.ndarray) -> float:
     """The spacing of frequencies that fill most of an even grid, or 0."""
-    count, span_hz = len(offset_hz), offset_hz.max()
+    rising_hz = np.sort(offset_hz)
+    count, span_hz = len(rising_hz), rising_hz[-1]
     # A sounding's bins hold whole tones, and so are only roughly even.
     slack = 0.35 if count >= 16 else 0.05
-    for steps in (count - 1, np.rint(span_hz / np.median(np.diff(np.sort(offset_hz))))):
-        place = offset_hz * steps / span_hz
-        if 0.75 * steps < count <= steps + 1 and abs(place - np.rint(place)).max() < slack:
+    for steps in (count - 1, np.rint(span_hz / np.median(np.diff(rising_hz)))):
+        place = rising_hz * steps / span_hz
+        is_alone = np.diff(np.rint(place)).all()
+        if count > 0.75 * steps and is_alone and abs(place - np.rint(place)).max() < slack:
             return span_hz / steps
     return 0.0
 
