@@ -11,7 +11,7 @@ from arraycal.calibrating.pipeline import checked, conclude, smoothed
 from arraycal.common_source.factor import look_at_covariance
 from arraycal.common_source.packets import combine_packets
 from arraycal.core import budget, catalogue, thresholds
-from arraycal.core.calibration import Calibration
+from arraycal.core.calibration import Calibration, Fit
 from arraycal.core.findings import Finding, found
 from arraycal.core.gains import Gains, against
 from arraycal.core.measurement import frequencies, is_covariance
@@ -20,6 +20,7 @@ from arraycal.diagnosis import verdicts
 from arraycal.diagnosis.levels import Levels, weak_chains
 from arraycal.errors import ArraycalError
 from arraycal.estimation.chain_graph import LEAST_VARIANCE
+from arraycal.estimation.check_fit import REFUSED
 from arraycal.estimation.modes import ONE_WAY
 from arraycal.estimation.solution import Solution, heard_bins
 from arraycal.support import checks, limits
@@ -110,7 +111,8 @@ def solve_look(look: Observation, side: str, reference: int) -> Solution:
     if causes := _why_nothing(look, power, noise_var):
         unknown = {name: Gains.of(np.ones(y.shape, complex), np.inf)}
         none = np.zeros(len(y), bool)
-        return Solution(mode, unknown, reference, none, findings=causes, heard=heard)
+        refusal = Solution(mode, unknown, reference, none, fit=Fit(verdict=REFUSED), heard=heard)
+        return refusal.noting(*causes)
 
     levels = Levels(power[:, None], None if noise_var is None else noise_var[:, None])
     usable, is_weak, findings = _screen(look, levels, side)
@@ -135,7 +137,6 @@ def solve_look(look: Observation, side: str, reference: int) -> Solution:
         std_s = np.sqrt(against(anchor, variance[None])[0])
         delays[name] = np.stack([delay_s - delay_s[anchor], std_s]) * valid
     solution = Solution(mode, gains, anchor, valid, findings=findings, delays=delays, heard=heard)
-    solution = replace(solution, residuals=look.residuals)
     solution = checked(look, solution, reference)
     to_anchor = np.column_stack([np.arange(len(y)), np.full(len(y), anchor)])
     snr_db = np.minimum(levels.link_snr_db, levels.link_snr_db[anchor])

@@ -6,23 +6,33 @@
 No other function makes a `Calibration` from data.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
 from arraycal.core import budget, thresholds
 from arraycal.core.calibration import Calibration
-from arraycal.core.gains import DB_PER_NEPER, Gains
+from arraycal.core.gains import DB_PER_NEPER, Gains, against
 from arraycal.core.observation import Observation
 from arraycal.core.response import with_gaps, with_own_gaps_filled
 from arraycal.description.sections import TrackingSection
 from arraycal.diagnosis import verdicts
+from arraycal.estimation.check_fit import REFUSED, Misfit, Verdict, check_fit
 from arraycal.estimation.smoothing import smooth
 from arraycal.estimation.solution import Solution
 
 
-def checked(observation: Observation, solution: Solution, wanted_reference: int) -> Solution:
-    """A solver's result with its invalid antennas muted, all its findings, and the floor."""
+def checked(
+    observation: Observation,
+    solution: Solution,
+    wanted_reference: int,
+    of_links: Iterable[Misfit] = (),
+) -> Solution:
+    """A solver's result after `check_fit`: muted or widened, with its findings and the floor."""
+    views = filter(None, (*observation.residuals, solution.residuals))
+    verdict = check_fit(len(solution.valid), views, of_links)
+    solution = _judged(solution, verdict)
     floor = np.outer(observation.floor, np.arange(len(solution.valid)) != solution.reference)
     freq_hz = None if observation.freq_hz is None else observation.freq_hz[solution.heard]
 
@@ -34,6 +44,16 @@ def checked(observation: Observation, solution: Solution, wanted_reference: int)
     solution = replace(solution, findings=findings, freq_hz=freq_hz)
     solution = solution.only(solution.valid).with_each(completed)
     return solution.noting(*verdicts.remarks(solution, wanted_reference))
+
+
+def _judged(solution: Solution, verdict: Verdict) -> Solution:
+    valid, reference = solution.valid, solution.reference
+    for misfit in verdict.misfits:
+        valid = valid & ~misfit.is_refused & ~misfit.is_refused[reference]
+    errors = verdict.errors.propagate(lambda variance: against(reference, variance))
+    widened = solution.with_each(lambda _, gains: gains.adding(errors.parts))
+    fit = replace(solution.fit, verdict=verdict.answer if solution.valid.any() else REFUSED)
+    return replace(widened, valid=valid, fit=fit).noting(*verdicts.explained(verdict, solution))
 
 
 def smoothed(solution: Solution) -> Solution:

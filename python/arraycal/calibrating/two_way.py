@@ -20,6 +20,7 @@ from arraycal.diagnosis.loops import outlying_links
 from arraycal.diagnosis.screening import Background, HubScreening, Screening, TwoWayScreening
 from arraycal.errors import ArraycalError
 from arraycal.estimation.chain_graph import ChainGraph, link_rows
+from arraycal.estimation.check_fit import of_links
 from arraycal.estimation.modes import measured_directions, mode_named
 from arraycal.estimation.solution import Solution, heard_bins
 from arraycal.estimation.solver import Task, largest_part, propagate, solve
@@ -106,11 +107,10 @@ def solve_sounding(
     weighted, solution, solved = _solve_what_remains(screening, errors, task, known)
     if screening.reject(*outlying_links(weighted, solution)):
         weighted, solution, solved = _solve_what_remains(screening, errors, task, known)
-    misfit = verdicts.misfit(weighted, solution)
+    misfits = of_links(weighted, solution)
     solution = replace(
         solution,
-        valid=solution.valid & (not misfit),
-        findings=(*screening.findings(), *misfit),
+        findings=tuple(screening.findings()),
         heard=heard,
         wiring=wiring,
         link_snr_db=screening.levels.link_snr_db,
@@ -119,7 +119,8 @@ def solve_sounding(
     if known is not None and solved.reference_known:
         solution = _scaled_to(known, solution)
 
-    solution = checked(observation, _with_stream_delays(observation, solution), wiring.reference)
+    solution = _with_stream_delays(observation, solution)
+    solution = checked(observation, solution, wiring.reference, misfits)
     used, valid = solution.link_used, solution.valid
     notes = verdicts.low_snr(wiring.ends[used], solution.link_snr_db[used], solved.reference, valid)
     if not chosen.side:

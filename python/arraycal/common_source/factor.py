@@ -12,9 +12,9 @@ import numpy as np
 
 from arraycal.core import budget, catalogue, thresholds
 from arraycal.core.budget import ErrorBudget
-from arraycal.core.findings import Finding, found
-from arraycal.core.observation import ANTENNA, FREQUENCY, Observation, Residuals
-from arraycal.core.statistics import excess_variance, student_widening
+from arraycal.core.findings import found
+from arraycal.core.observation import Along, Observation, Residuals
+from arraycal.core.statistics import student_widening
 
 _MOST_ROUNDS, _CONVERGED = 30, 1e-5
 _LONGEST_STEP = 0.5
@@ -60,20 +60,13 @@ class Factor:
     def chi2(self, snapshots: np.ndarray | float) -> np.ndarray:
         return snapshots * (_pair_weights(self.snr) * abs(self.residual) ** 2).sum(axis=(-2, -1))
 
-    def residuals(self, snapshots: float) -> Residuals:
+    def residuals(self, snapshots: float, antennas: np.ndarray | None = None) -> Residuals:
         """Each pair stands twice among them, so each entry has half of its redundancy."""
         M = self.gain.shape[-1]
-        weight = snapshots * _pair_weights(self.snr) + 1e-100
+        variance = 1 / (2 * snapshots * _pair_weights(self.snr) + 1e-100)
         redundancy = (1 - np.eye(M)) * self.dof / (2 * M * (M - 1))
-        variance, redundancy = np.broadcast_arrays(np.stack([1 / weight] * 2), redundancy)
-        axes = (FREQUENCY, ANTENNA, ANTENNA)[-self.residual.ndim :]
-        return Residuals(self.residual, variance, redundancy, axes)
-
-    def misfit(self, snapshots: np.ndarray | float) -> np.ndarray:
-        """The rms residual beyond noise: about the power of a second source against the first."""
-        chi2 = np.expand_dims(self.chi2(snapshots), -1)
-        excess = excess_variance(chi2, self.dof, 1.0, thresholds.MISFIT_FALSE_ALARM)
-        return np.sqrt(excess * self.dof / (snapshots * _pair_weights(self.snr).sum(axis=(-2, -1))))
+        variance, redundancy = np.broadcast_arrays(np.stack([variance] * 2), redundancy)
+        return Residuals(self.residual, variance, redundancy, Along.PAIR, antennas)
 
 
 def fit_factor(covariance: np.ndarray) -> Factor:
@@ -123,10 +116,6 @@ def unknown_noise_split(snr: np.ndarray) -> np.ndarray:
     return np.outer([1, 0], np.log1p(1 / snr) ** 2 / 6)  # uniform, and half of it in each
 
 
-def second_source(misfit: float) -> Finding:
-    return found(catalogue.TWO_SOURCES, db=-10 * np.log10(min(misfit, 1)))
-
-
 def _snr(gain: np.ndarray) -> np.ndarray:
     """For gains that are scaled to a total power of 1."""
     signal = abs(gain) ** 2
@@ -158,18 +147,12 @@ def look_at_covariance(R: np.ndarray, snapshots: int | None) -> Observation:
     least_snr = thresholds.DETECTED_SNR * (M - 1) / 4 if snapshots else 1e-6
     if pair_snr.mean() < least_snr:
         return Observation.empty(M, bins, found(catalogue.NO_SOURCE))
-    misfit = float(factor.misfit(count).mean())
-    if misfit > thresholds.MOST_SECOND_SOURCE:
-        return Observation.empty(M, bins, second_source(misfit))
 
-    y = factor.gain.T
-    parts = {budget.BIAS: np.full((2, M), misfit**2 / 2)}
-    if M == 2:
-        parts[budget.OWN_NOISE] = unknown_noise_split(factor.snr.mean(axis=0))
+    y, residuals = factor.gain.T, (factor.residuals(count),)
     dof = factor.dof * bins
     if snapshots is None and dof < _FEWEST_DOF:
-        return Observation(y)
+        return Observation(y, residuals=residuals)
     count = snapshots or dof / (factor.chi2(1).sum() * student_widening(dof) + 1e-100)
     noise_var = factor.variance.T / count * abs(y) ** 2
-    errors = ErrorBudget.across_band(parts)
-    return Observation(y, noise_var, errors, residuals=factor.residuals(count))
+    parts = {budget.OWN_NOISE: unknown_noise_split(factor.snr.mean(axis=0))} if M == 2 else {}
+    return Observation(y, noise_var, ErrorBudget.across_band(parts), residuals=residuals)

@@ -8,15 +8,19 @@ graph too full to need its sparse solver. The noise of each chain comes from its
 Arrays have the axes chain, packet and frequency, (M, K, F), or those of them that they need.
 """
 
+import functools
+from dataclasses import replace
+
 import numpy as np
+from scipy import special
 
 from arraycal.common_source import packet_steps
-from arraycal.common_source.factor import unknown_noise_split
-from arraycal.core import budget, catalogue
+from arraycal.common_source.factor import fit_factor, unknown_noise_split
+from arraycal.core import budget, catalogue, thresholds
 from arraycal.core.budget import ErrorBudget
 from arraycal.core.findings import Finding, found
 from arraycal.core.gains import parts
-from arraycal.core.observation import ANTENNA, FREQUENCY, TIME, Observation, Residuals
+from arraycal.core.observation import Along, Observation, Residuals
 from arraycal.core.statistics import exceeds, excess_variance, student_widening
 
 _MOST_ROUNDS, _CONVERGED = 60, 1e-5
@@ -28,6 +32,12 @@ _RUNS = 8
 """Of packets, whose means show whether the gains wander."""
 _NOISE_EDGE_MARGIN = 1.3
 """On the largest eigenvalue of noise, which scatters about its limit in a small matrix."""
+_FEW_STEPS_MARGIN = 2.5
+"""On a variance from the smaller 14 of 15 steps, which is a quarter low and itself uncertain."""
+_SNAPSHOTS_A_CHAIN, _QUARTERS = 4, 4
+"""With fewer for each chain, a covariance says little of its rank."""
+_CLEAR_OF_NOISE = 0.1
+"""The relative variance of a magnitude at 7 dB of SNR."""
 _TINY = 1e-200
 
 
@@ -62,10 +72,45 @@ def combine_packets(Y: np.ndarray, h: np.ndarray, noise_var: np.ndarray | None) 
     errors[budget.LINES if bearing.any() else budget.WANDER] = fit.shared_error(bearing)
     if M == 2 and not is_stated:
         errors[budget.OWN_NOISE] = unknown_noise_split(np.full(2, fit.source_snr.mean() / 2))
+    restored, scatter = _without_scatter(*fit.packet_ratios())
+    views = [fit.over_bearings(bearing) if bearing.any() else fit.over_time(), fit.of_pairs()]
+    if M == 2 and is_stated and not scatter:
+        views.append(fit.against_stated_noise())
+
     is_measured = ~np.isnan(Y).all(axis=1) & has_value.any(axis=(0, 1))
-    y = np.where(is_measured, fit.beta, np.nan)
-    seen = ErrorBudget.across_band(errors)
-    return Observation(y, fit.noise_var(), seen, findings=notes, residuals=fit.residuals())
+    noise_var = fit.noise_var()
+    return Observation(
+        np.where(is_measured, fit.beta * restored[:, None], np.nan),
+        None if noise_var is None else noise_var * restored[:, None] ** 2,
+        ErrorBudget.across_band(errors),
+        findings=notes + scatter,
+        residuals=tuple(filter(None, views)),
+    )
+
+
+def _without_scatter(
+    ratio: np.ndarray, amplitude: np.ndarray
+) -> tuple[np.ndarray, tuple[Finding, ...]]:
+    """The factor by which a phase that scatters has shortened each mean, and a note if any does.
+
+    Noise moves a value as much along its own direction as across it. A phase moves it only across.
+    """
+    weight = amplitude**2 / ((amplitude**2).sum(axis=1, keepdims=True) + _TINY)
+    size = (weight * abs(ratio)).sum(axis=1, keepdims=True)
+    along = (weight * (abs(ratio) - size) ** 2).sum(axis=1) + 1e-12
+    across = (weight * abs(ratio) * (size * np.angle(ratio) ** 2)).sum(axis=1)
+    dof = np.maximum((amplitude > 0).sum(axis=1) - 1, 1)
+    is_clear = along < _CLEAR_OF_NOISE * size[:, 0] ** 2
+    chance = special.fdtrc(dof, dof, across / (2 * along))
+    scatters = is_clear & (chance < thresholds.FIT_FALSE_ALARM / len(ratio))
+    scatters &= across > thresholds.LEAST_PACKET_STEP**2
+    if not scatters.any():
+        return np.ones(len(ratio)), ()
+    # E |ratio| = whole gain + variance across / (2 whole gain)
+    restored = np.sqrt(np.maximum(size[:, 0] ** 2 - along, 0)).clip(1e-3)
+    named = np.flatnonzero(scatters & (across > across[scatters].max() / 2))
+    degrees = np.degrees(np.sqrt(((weight * np.angle(ratio) ** 2).sum(axis=1))[named].max()))
+    return restored, (found(catalogue.PHASE_SCATTER, named, degrees=degrees),)
 
 
 def _of_one_packet(Y: np.ndarray, h: np.ndarray, noise_var: np.ndarray | None) -> Observation:
@@ -134,12 +179,44 @@ class PacketFit:
         power = _power(fitted).sum(axis=2)
         return (self._Z * fitted.conj()).sum(axis=2) / (power + _TINY), np.sqrt(power)
 
-    def residuals(self) -> Residuals:
-        fitted = np.where(self._given > 0, self._fitted, 1) + _TINY**0.25
-        variance = self._noise_factor / (2 * self._given * _power(fitted) + _TINY**0.5)
-        value = (self._Z / fitted - 1) * (self._given > 0)
+    def over_bearings(self, bearing: np.ndarray) -> Residuals:
+        return self._in_groups(bearing, Along.PATH)
+
+    def over_time(self) -> Residuals | None:
+        """Runs of packets against the steps between neighbours, which show what averages away."""
+        K = self._Z.shape[1]
+        if K < 2 * _RUNS:
+            return None
+        runs = self._in_groups(np.arange(K) * 2 * _RUNS // K, Along.TIME)
+        steps = np.sort(np.diff(parts(runs.value)) ** 2 / 2)[..., :-1]  # one may be the change
+        of_steps = steps.mean(axis=2, keepdims=True) * _FEW_STEPS_MARGIN
+        return replace(runs, variance=np.maximum(runs.variance, of_steps))
+
+    def of_pairs(self) -> Residuals | None:
+        """Of the covariance of the packets that all chains hold."""
+        M = len(self._Z)
+        is_whole = (self._given > 0).all(axis=0) & (abs(self.beta) > 0).all(axis=0)
+        count = int(is_whole.sum())
+        if M < 3 or count < _SNAPSHOTS_A_CHAIN * M:
+            return None
+        alike = self._Z * is_whole / (self.beta[:, None] + _TINY)
+        quarters = [alike[:, k::_QUARTERS].reshape(M, -1) for k in range(_QUARTERS)]
+        covariances = np.array([x @ x.conj().T for x in quarters])
+        whole = fit_factor(covariances.sum(axis=0))
+        # Errors that a packet's bins share count for fewer snapshots. Its quarters show how few.
+        snapshots = is_whole.any(axis=1).sum() / 2
+        if count >= _QUARTERS * _SNAPSHOTS_A_CHAIN * M and covariances[:, 0, 0].all():
+            own = fit_factor(covariances).residual
+            apart = replace(whole, residual=own - own.mean(axis=0)).chi2(count / _QUARTERS).sum()
+            snapshots = count / max(apart / ((_QUARTERS - 1) * whole.dof), 1)
+        return whole.residuals(snapshots / (1 + _SNAPSHOTS_A_CHAIN * M / count))
+
+    def against_stated_noise(self) -> Residuals:
+        """In units of the fit's rms value."""
+        scale = np.sqrt(_power(self._fitted).mean(axis=(1, 2), keepdims=True)) + _TINY**0.25
+        variance = 1 / (2 * self._given * scale**2 + _TINY**0.5)
         variance, shown = np.broadcast_arrays(np.stack([variance] * 2), self._redundancy)
-        return Residuals(value, variance, shown, (ANTENNA, TIME, FREQUENCY))
+        return Residuals((self._Z - self._fitted) / scale, variance, shown, Along.SIZE)
 
     def noise_var(self) -> np.ndarray | None:
         """Of beta, shape (M, F); None if it is neither stated nor seen."""
@@ -162,18 +239,35 @@ class PacketFit:
         M, K, _ = self._Z.shape
         if not (self._is_stated or self._has_residuals):
             return np.zeros((2, M))
-        # Each packet's pull on the band's mean of log beta, and its share in that mean.
+        pull, share, shown, total = self._pulls
+        each_alone, in_runs = np.arange(K), np.arange(K) * _RUNS // K
+        groupings = [each_alone, bearing if bearing.any() else in_runs]
+        excess = [_group_excess(pull, share, shown, total[:, 0], groups) for groups in groupings]
+        return np.max(excess, axis=0)
+
+    @functools.cached_property
+    def _pulls(self) -> tuple[np.ndarray, ...]:
+        """Each packet's pull on the band's mean of log beta, and its share in that mean; (M, K).
+
+        Then the share that shows in its residual, and each chain's whole information, (M, 1).
+        """
         information = self._about_beta * _power(self.beta[:, None])
         total = information.sum(axis=(1, 2))[:, None] + _TINY
         weighted_residual = self._given / self._noise_factor * (self._Z - self._fitted)
         pull = (weighted_residual * self._fitted.conj()).sum(axis=2) / total
         share = information.sum(axis=2) / total
-        shown = (information * self._shown).sum(axis=2) / total
+        return pull, share, (information * self._shown).sum(axis=2) / total, total
 
-        each_alone, in_runs = np.arange(K), np.arange(K) * _RUNS // K
-        groupings = [each_alone, bearing if bearing.any() else in_runs]
-        excess = [_group_excess(pull, share, shown, total[:, 0], groups) for groups in groupings]
-        return np.max(excess, axis=0)
+    def _in_groups(self, groups: np.ndarray, along: Along) -> Residuals:
+        *by_packet, total = self._pulls
+        pull, share, shown = (_summed(each, groups) for each in by_packet)
+        share = share + 1e-100
+        # A stated noise stands as it is: what the residuals have added to it is the misfit.
+        added = self._noise_factor.mean(axis=2) if self._is_stated else 1
+        variance = 1 / (2 * share * total * added + 1e-100)
+        redundancy = shown / share * (1 - share).clip(0) * self._has_residuals
+        variance, redundancy = np.broadcast_arrays(np.stack([variance] * 2), redundancy)
+        return Residuals(pull / share, variance, redundancy, along)
 
     @property
     def _fitted(self) -> np.ndarray:
@@ -232,16 +326,14 @@ def _group_excess(
     pull: np.ndarray, share: np.ndarray, shown: np.ndarray, total: np.ndarray, groups: np.ndarray
 ) -> np.ndarray:
     """The variance of log beta beyond noise, if the packets of each group err together, (2, M)."""
-    order = np.argsort(groups, kind="stable")
-    starts = np.unique(groups[order], return_index=True)[1]
-    pull, share, shown = (np.add.reduceat(x[:, order], starts, 1) for x in (pull, share, shown))
+    pull, share, shown = (_summed(each, groups) for each in (pull, share, shown))
 
     # var(log beta) = sum of the groups' squared pulls, over the share of them that residuals show
     seen = (shown * (1 - share)).sum(axis=1)
     is_seen = seen > 1e-6
     estimate = (parts(pull) ** 2).sum(axis=2) / (seen + 1e-9)
     effective_groups = 1 / ((share**2).sum(axis=1) + _TINY)
-    dof = np.clip(effective_groups - 1, 0, len(starts))
+    dof = np.clip(effective_groups - 1, 0, share.shape[1])
 
     # It counts if it is significant for this chain, or for all together.
     noise = 1 / (2 * total)
@@ -254,6 +346,12 @@ def _group_excess(
     widening = student_widening(np.minimum(dof + _POOLED_VOTES, dof.sum()))
     excess = excess_variance((estimate * widening)[..., None], 1, noise[:, None])
     return excess * (is_real & is_seen)
+
+
+def _summed(by_packet: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    order = np.argsort(groups, kind="stable")
+    starts = np.unique(groups[order], return_index=True)[1]
+    return np.add.reduceat(by_packet[:, order], starts, axis=1)
 
 
 def _first_guess(Z: np.ndarray) -> np.ndarray:

@@ -1,23 +1,25 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """From the samples of receivers on a common source to a look: aligned, fitted and judged."""
 
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 from scipy import fft
 
 from arraycal.capture.windows import is_flat_topped
-from arraycal.common_source.factor import against_the_others, second_source, unknown_noise_split
+from arraycal.common_source.factor import against_the_others, unknown_noise_split
 from arraycal.common_source.finding_source import Candidate
 from arraycal.common_source.hearing import Hearing, Listener
 from arraycal.common_source.lags import Streams, frequency_apart
-from arraycal.common_source.source_fit import SourceFit, scatter_among_pieces
+from arraycal.common_source.source_fit import SourceFit
 from arraycal.common_source.spectra import in_pieces
 from arraycal.core import budget, catalogue, thresholds
 from arraycal.core.budget import ErrorBudget
 from arraycal.core.findings import Finding, found, hertz_in_words
-from arraycal.core.observation import Observation
+from arraycal.core.observation import Along, Observation, Residuals
 from arraycal.diagnosis.levels import to_db
+from arraycal.diagnosis.verdicts import refusal
+from arraycal.estimation.check_fit import Verdict, check_fit
 from arraycal.estimation.clocks import Offsets
 from arraycal.sounding.correlator import peak_delay
 
@@ -69,17 +71,26 @@ class _Looking:
         if fit is None or source is None:
             return self._failure()
 
-        steadiness = judge_steadiness(fit, source.anchor)
-        is_unsteady = steadiness.wander.sum(axis=0) > thresholds.MOST_UNSTEADINESS**2
-        if steadiness.turning.any():
-            self._mute_other_clocks(fit.receivers, steadiness.turning)
-        elif is_unsteady.any():
-            # One that changes moves the mean of the others, and so they seem to change a little.
-            size = steadiness.wander.sum(axis=0)
-            worst = fit.receivers[size > size.max() / 2]
-            self._mute(catalogue.UNSTEADY, np.isin(np.arange(len(self._usable)), worst))
+        M = len(self._usable)
+        by_segment = fit.spectra.over_time(fit.receivers, fit.turn * fit.bins[:, None])
+        power, deviation = against_the_others(in_pieces(by_segment, _PIECES, complex), fit.factor)
+        views = [fit.of_pairs(), fit.residuals_of_pieces(power, deviation, Along.TIME)]
+        views += [] if fit.is_line else [fit.across_band()]
+        verdict = check_fit(M, views)
+
+        # A receiver that changes spoils the others' residuals, so they are fitted again without it.
+        change, pairs = verdict.along(Along.TIME), verdict.along(Along.PAIR)
+        size = np.zeros(M) if change is None else change.size.sum(axis=0)
+        is_worst = size > size.max() / 2
+        is_one_source = pairs is None or not pairs.is_refused.any() or 2 * is_worst.sum() < M
+        if (turning := _turning(fit, by_segment, source.anchor, size.max())).any():
+            self._mute_other_clocks(fit.receivers, turning)
+        elif change is not None and change.is_refused.any() and is_one_source:
+            self._mute(catalogue.UNSTEADY, is_worst)
+        elif pairs is not None and pairs.is_refused.any():
+            return self._failure(refusal(pairs))
         else:
-            return self._result(hearing, fit, source, steadiness.wander)
+            return self._result(hearing, fit, source, verdict, views)
         lags = hearing.lags
         del hearing, fit  # they are large
         return self.look(lags) if self._usable.sum() > 1 else self._failure()
@@ -126,12 +137,14 @@ class _Looking:
         return Observation.empty(len(self._usable), self._bins, *causes)
 
     def _result(
-        self, hearing: Hearing, fit: SourceFit, source: Candidate, wander: np.ndarray
+        self,
+        hearing: Hearing,
+        fit: SourceFit,
+        source: Candidate,
+        verdict: Verdict,
+        views: list[Residuals],
     ) -> Observation:
-        misfit = fit.misfit()
         notes = []
-        if misfit > thresholds.MOST_SECOND_SOURCE:
-            return self._failure(second_source(misfit))
         for line in hearing.other_lines[:1]:
             db = float(to_db(np.array(line.power / source.power)))
             if fit.is_line and db > _RIVAL_LINE_DB:
@@ -143,30 +156,26 @@ class _Looking:
             kind = catalogue.ROUGH_DELAY if hearing.lags.any() else catalogue.NO_DELAY
             notes.append(found(kind, hertz=self._in_words(np.array([fit.centre]))))
 
-        return self._look_from(fit, hearing.lags, wander, misfit, (*self._muted, *notes))
+        look = self._look_from(fit, hearing.lags, verdict)
+        # With several bins, the response is itself the result.
+        kept = (each for each in views if self._bins == 1 or each.along is not Along.FREQUENCY)
+        return replace(look, findings=(*self._muted, *notes), residuals=tuple(kept))
 
-    def _look_from(
-        self,
-        fit: SourceFit,
-        lags: np.ndarray,
-        wander: np.ndarray,
-        misfit: float,
-        findings: tuple[Finding, ...],
-    ) -> Observation:
-        """`misfit` is that of a second source too weak to refuse."""
-        m, ripple = len(fit.receivers), fit.ripple()
-        parts = {budget.WANDER: wander, budget.BIAS: np.full((2, m), misfit**2 / 2)}
+    def _look_from(self, fit: SourceFit, lags: np.ndarray, verdict: Verdict) -> Observation:
+        m, parts = len(fit.receivers), {}
         scale = self._streams.scale[fit.receivers].astype(float)
         if m == 2:
             correction, parts[budget.OWN_NOISE] = _noise_of_two(fit)
             scale *= correction
 
         # The phase is best known at the source's centre. From there the delay carries it further.
-        delay_var = (fit.variance / 2 + ripple[1] / 4) / (2 * np.pi * fit.width) ** 2
+        ripple = verdict.along(Along.FREQUENCY)
+        ripple_var = 0 if ripple is None else ripple.size[1, fit.receivers]
+        delay_var = (fit.variance / 2 + ripple_var / 4) / (2 * np.pi * fit.width) ** 2
         y, variance = fit.factor.gain[:, None], fit.variance[:, None]
         if self._bins == 1:
             carried = (2 * np.pi * fit.centre) ** 2 * delay_var * (not fit.is_line)
-            parts |= {budget.RIPPLE: ripple, budget.NOISE: np.outer([0, 1], carried)}
+            parts[budget.NOISE] = np.outer([0, 1], carried)
         else:
             is_held, factor, snapshots = fit.by_bin(self._bins)
             y, variance = np.full((m, self._bins), np.nan, complex), np.ones((m, self._bins))
@@ -188,8 +197,6 @@ class _Looking:
             among_all(variance * np.nan_to_num(abs(y)) ** 2, 1.0),
             ErrorBudget.across_band({name: among_all(part.T).T for name, part in parts.items()}),
             delay / [[self._rate], [self._rate**2]] if lags.any() or not fit.is_line else None,
-            findings,
-            fit.factor.residuals(fit.snapshots),
         )
 
 
@@ -203,30 +210,19 @@ def _noise_of_two(fit: SourceFit) -> tuple[np.ndarray, np.ndarray]:
     return np.sqrt(np.maximum(1 - noise_share, 1e-3)), _NOISE_UNEVENNESS**2 * variance
 
 
-class Steadiness(NamedTuple):
-    """How the gains moved within a look.
+def _turning(fit: SourceFit, by_segment: np.ndarray, anchor: int, wander: float) -> np.ndarray:
+    """The cycles a sample by which each receiver is off most others; 0 if it is not.
 
-    Attributes:
-        wander: the variance of the gains over time beyond noise, shape (2, m).
-        turning: the cycles a sample by which each is off most others; 0 if it is not.
+    `wander` is the largest variance of a gain over time. That of a ramp is turn^2 / 12.
     """
-
-    wander: np.ndarray
-    turning: np.ndarray
-
-
-def judge_steadiness(fit: SourceFit, anchor: int) -> Steadiness:
-    by_segment = fit.spectra.over_time(fit.receivers, fit.turn * fit.bins[:, None])
-    power, deviation = against_the_others(in_pieces(by_segment, _PIECES, complex), fit.factor)
-    wander = scatter_among_pieces(power, deviation, fit.variance)
-    if 12 * wander.sum(axis=0).max() < (_LEAST_TURN / 2) ** 2:  # that of a ramp is turn^2 / 12
-        return Steadiness(wander, np.zeros(len(fit.receivers)))
+    if 12 * wander < (_LEAST_TURN / 2) ** 2:
+        return np.zeros(len(fit.receivers))
     with_anchor = by_segment[:, :, fit.receivers.tolist().index(anchor)].T.astype(complex)
     turning = _steady_turning(with_anchor)
     most = np.sort(turning)[[(len(turning) - 1) // 2, len(turning) // 2]]
     turning -= most[abs(most).argmin()]
     is_apart = 2 * np.pi * abs(turning) * len(by_segment) > _LEAST_TURN
-    return Steadiness(wander, turning * is_apart / len(fit.bins))
+    return turning * is_apart / len(fit.bins)
 
 
 def _steady_turning(product: np.ndarray) -> np.ndarray:

@@ -9,13 +9,11 @@ from scipy import ndimage
 from arraycal.common_source.factor import Factor, against_the_others, fit_factor
 from arraycal.common_source.finding_source import Candidate
 from arraycal.common_source.spectra import Spectra, in_blocks, in_pieces
-from arraycal.core import thresholds
-from arraycal.core.gains import parts
 from arraycal.core.measurement import SUBBANDS
-from arraycal.core.statistics import excess_variance
+from arraycal.core.observation import Along, Residuals
+from arraycal.estimation.check_fit import check_fit
 
 _MOST_ROUNDS = 5
-_SCATTER_FALSE_ALARM = thresholds.LEARNING_FALSE_ALARM / 10
 _SETTLED = 0.02
 """Samples. After a shorter step the delay is right to its square."""
 _LONGEST_TURN = 0.1
@@ -64,22 +62,37 @@ class SourceFit:
         """That noise gives each log gain, at the source's `centre`."""
         return self.factor.variance / self.snapshots
 
-    def ripple(self) -> np.ndarray:
-        """The variance of the gains across the source's band, beyond noise, shape (2, m)."""
-        if self.is_line:
-            return np.zeros((2, len(self.receivers)))
+    def across_band(self) -> Residuals:
         power = in_pieces(self._power[self.bins], SUBBANDS)
         deviation = in_pieces(self._deviation[self.bins], SUBBANDS)
-        return scatter_among_pieces(power, deviation, self.variance)
+        return self.residuals_of_pieces(power, deviation, Along.FREQUENCY)
 
-    def misfit(self) -> float:
-        """Of a single source. Ripple gives some too, but not within each subband."""
-        whole = float(self.factor.misfit(self.snapshots))
+    def of_pairs(self) -> Residuals:
+        """Ripple leaves some too, over the whole band. So where any are left, of each subband."""
+        whole = self.factor.residuals(self.snapshots, self.receivers)
         count = int(min(SUBBANDS, 1 / (_CLEAR_SNR * self.variance.max())))
-        if not whole or self.is_line or count < 2:
+        M = self.spectra.power.shape[1]
+        if self.is_line or count < 2 or not (of_whole := check_fit(M, [whole]).misfits):
             return whole
         pieces = self._sums(np.flatnonzero(self.bins), count)
-        return min(whole, float(fit_factor(pieces).misfit(self.snapshots / len(pieces)).mean()))
+        by_subband = fit_factor(pieces).residuals(self.snapshots / len(pieces), self.receivers)
+        within = check_fit(M, [by_subband]).misfits
+        return whole if within and within[0].size.max() > of_whole[0].size.max() else by_subband
+
+    def residuals_of_pieces(
+        self, power: np.ndarray, deviation: np.ndarray, along: Along
+    ) -> Residuals:
+        """Of n pieces of the look.
+
+        Args:
+            power: of the source in each piece, shape (n,).
+            deviation: that power times each log gain's deviation, shape (n, m).
+        """
+        n, share = len(power), np.maximum(power, 0) / power.sum()
+        # A piece with little of the source has little to say, and is as noisy as a usual one.
+        value = (deviation / power.sum()).T * np.sqrt(n / np.maximum(share, 1 / n))
+        variance = np.broadcast_to(n * self.variance[:, None] / 2, (2, *value.shape))
+        return Residuals(value, variance, np.full(variance.shape, 1 - 1 / n), along, self.receivers)
 
     def explains(self, line: Candidate) -> bool:
         """Whether these gains and delays are about those with which that line is heard."""
@@ -189,25 +202,3 @@ class SourceFit:
         left = total - in_beam
         lines = self.spectra.lines(np.maximum(left, 1e-6 * total)[:, None])
         return lines if 2 * (lines & self.bins).sum() < self.bins.sum() else np.zeros_like(lines)
-
-
-def scatter_among_pieces(
-    power: np.ndarray, deviation: np.ndarray, variance: np.ndarray
-) -> np.ndarray:
-    """By how much n pieces of a look differ beyond noise, in log-magnitude and phase, (2, M).
-
-    Args:
-        power: of the source in each piece, shape (n,).
-        deviation: that power times each log gain's deviation, shape (n, M).
-        variance: that noise gives each log gain of the whole look, shape (M,).
-    """
-    share = np.maximum(power, 0) / power.sum()
-    dof = len(power) - 1
-    if dof < 1:
-        return np.zeros((2, len(variance)))
-    # A piece with little of the source has little to say, and is as noisy as a usual one.
-    weight = 1 / np.maximum(share, 1 / len(share))
-    square = (weight[:, None] * parts(deviation / power.sum()) ** 2).sum(axis=1)
-    # Those squares are of a piece's share in the whole, so `dof` of them make one piece's variance.
-    false_alarm = _SCATTER_FALSE_ALARM / len(variance)
-    return dof * excess_variance(square[..., None], dof, variance[:, None] / 2, false_alarm)

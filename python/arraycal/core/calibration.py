@@ -32,7 +32,7 @@ _USUAL_REACH = 0.005
 
 @dataclass(frozen=True)
 class Fit:
-    """What the residuals around loops show, averaged over frequency.
+    """What the residuals show. The figures are of those around loops, averaged over frequency.
 
     Attributes:
         dof: complex degrees of freedom in the residuals; 0 on a tree, where nothing is checked.
@@ -42,6 +42,7 @@ class Fit:
         noise_var: the variance of y found from the residuals, when none was stated.
         excess_gain_db, excess_phase_deg: rms wander of one direction of a link, beyond noise.
         excess_line_variance: error of the stated h beyond `line_variance`, in full calibration.
+        verdict: "fits", "widened" or "refused"; or "unchecked" if the data had no redundancy.
     """
 
     dof: int = 0
@@ -51,6 +52,7 @@ class Fit:
     excess_gain_db: float = 0.0
     excess_phase_deg: float = 0.0
     excess_line_variance: float = 0.0
+    verdict: str = "unchecked"
 
 
 @dataclass(frozen=True, eq=False)

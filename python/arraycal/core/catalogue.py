@@ -142,6 +142,21 @@ WRONG_H = MODEL_MISFIT.worded(
     "The data do not fit the stated h, which is off by {error:.0%} rms.",
     'Check h and reference_gains, or use mode "relative", which needs neither.',
 )
+WRONG_PATHS = MODEL_MISFIT.worded(
+    "The gains differ by {error:.0%} rms from one bearing to the next, so the paths h are wrong.",
+    "Check the bearings, the antennas' positions and their order. A source that is near needs its "
+    "place instead of its bearing.",
+)
+BEYOND_STATED_NOISE = MODEL_MISFIT.worded(
+    "The two antennas disagree by {error:.0%} rms beyond the stated noise.",
+    "Look for a second source, or correct noise_var.",
+)
+WIDENED = _kind(
+    "misfit",
+    "The values of {antennas} {cause}. That could move a coefficient by {degrees:.1f} degrees rms, "
+    "which the error bars include.",
+    severity=Severity.NOTE,
+)
 UNCALIBRATED = _kind(
     "uncalibrated",
     "No usable links tie {antennas} to the reference. What cannot be calibrated is marked invalid "
@@ -268,6 +283,13 @@ STEPPED_PACKETS = _kind(
     "In {count} of {total} packets the gain of {antennas} stepped or flipped, and was "
     "down-weighted.",
     "Turn automatic gain control off if you can.",
+    Severity.NOTE,
+)
+PHASE_SCATTER = _kind(
+    "phase_scatter",
+    "The phase of {antennas} scatters between packets, by up to {degrees:.0f} degrees rms. The "
+    "coefficient has its mean phase, and its whole gain.",
+    "Check that the receivers share an LO or a reference.",
     Severity.NOTE,
 )
 STREAM_OFFSETS = _kind(

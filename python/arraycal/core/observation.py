@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """What a front end hands to a solver, and what a fit leaves unexplained."""
 
+import enum
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,24 +13,36 @@ from arraycal.core.gains import parts
 from arraycal.core.measurement import Measurement
 from arraycal.core.settings import RadioSettings
 
-LINK, ANTENNA, TIME, FREQUENCY = "link", "antenna", "time", "frequency"
+
+class Along(enum.Enum):
+    """What residuals are gathered by, with the shape that they then have."""
+
+    LINK = "[link, 2, frequency]"
+    LINE = "what the two directions of those links share"
+    PAIR = "[..., antenna, antenna], of a covariance: they show its rank"
+    SIZE = "any, held against a stated noise"
+    TIME = "[antenna, stretch of time]"
+    FREQUENCY = "[antenna, part of the band]"
+    AMPLITUDE = "[antenna, range of the signal's amplitude]"
+    PATH = "[antenna, bearing]"
 
 
 @dataclass(frozen=True, eq=False)
 class Residuals:
-    """In any shape S that suits the solver.
+    """What a fit leaves over, in the shape S that `along` gives.
 
     Attributes:
         value: the log of each measured value over the fitted one, to first order.
         variance: of its real and its imaginary part, as the solver took them to be, (2, *S).
         redundancy: the share of that error which shows in the residual: 0 where nothing checks it.
-        axes: what each axis of S counts, such as LINK or FREQUENCY; None for none of those.
+        antennas: those that it is of, if that is not all.
     """
 
     value: np.ndarray
     variance: np.ndarray
     redundancy: np.ndarray
-    axes: tuple[str | None, ...]
+    along: Along
+    antennas: np.ndarray | None = None
 
     @property
     def whitened(self) -> np.ndarray:
@@ -50,7 +63,7 @@ class Observation:
         budget: of log y beyond that noise, with parts of shape (2, R, 1).
         delay_s: a delay of each row that y leaves out, and its variance, shape (2, R); or None.
         findings: what the front end has noticed.
-        residuals: of the front end's own fit, if it made one.
+        residuals: of the front end's own fit, gathered in each way that could show a misfit.
         has_frequency_axis: whether results are to have the shape (M, F).
         start: the time, in samples, if that is known.
         settings: the carrier, the gains and the rest that the radios ran at.
@@ -64,7 +77,7 @@ class Observation:
     budget: ErrorBudget = field(default_factory=ErrorBudget)
     delay_s: np.ndarray | None = None
     findings: tuple[Finding, ...] = ()
-    residuals: Residuals | None = None
+    residuals: tuple[Residuals, ...] = ()
     freq_hz: np.ndarray | None = None
     has_frequency_axis: bool = False
     start: int | None = None

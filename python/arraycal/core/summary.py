@@ -168,7 +168,9 @@ def _delay_cells(calibration: Calibration, name: str) -> list[str]:
 def fit_in_words(calibration: Calibration) -> str:
     fit = calibration.fit
     if not fit.dof and calibration.mode in ("rx", "tx"):
-        return "Whatever the paths differ by, beyond any stated h, is part of these coefficients."
+        paths = "Whatever the paths differ by, beyond any stated h, is part of these coefficients."
+        unchecked = "These data have too little redundancy to show a second source. "
+        return unchecked * (fit.verdict == "unchecked") + paths
     if not fit.dof:
         return "No loop checks the links against each other."
     text = f"Loops leave {fit.dof} degree{'s' * (fit.dof > 1)} of freedom"

@@ -116,10 +116,16 @@ OUTLYING_LINK = 20.0
 
 # Diagnosis: the result
 
+FIT_FALSE_ALARM = 1e-3
+"""How often noise alone passes for a misfit, in all the tests of one result together."""
+MOST_MISFIT = 0.13
+"""The rms effect on one antenna's value, 10 degrees on a coefficient, beyond which it is refused.
+A second source does that from 15 dB down, and one 10 dB up looks the same as one 10 dB down.
+"""
+MOST_PATH_MISFIT = 0.5
+"""The same for wrong paths, whose effect is only a bound. It takes 3.6 degrees rms of residuals."""
 MOST_ASYMMETRY = 0.4
 """Variance of log(y[p, q] / y[q, p]) beyond the stated noise: 36 degrees rms if all is phase."""
-MISFIT_FALSE_ALARM = 1e-6
-"""How often the stated noise alone is taken for a model that does not fit."""
 MOST_LINE_ERROR = 0.15
 """Variance of log h beyond the stated: at 40% rms, h is wrong rather than imprecise."""
 LOW_SNR_DB = 6.0
@@ -141,10 +147,6 @@ MOST_TURN_PER_BIN = 0.45
 
 # Receivers on a common source
 
-MOST_SECOND_SOURCE = 0.03
-"""Of a covariance, rms: a second source some 15 dB down. A weaker one goes into the bars."""
-MOST_UNSTEADINESS = 0.15
-"""Of a log gain within one look, rms: 9 degrees or 1.3 dB. Less goes into the bars."""
 LEAST_PACKET_STEP, PACKET_STEP_SIGMAS = 0.1, 3.8
 """A packet's gain must be off by both: 0.9 dB or 6 degrees, and that much of the usual scatter."""
 LEAST_SLIP = 0.4

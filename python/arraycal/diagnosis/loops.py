@@ -9,6 +9,7 @@ from arraycal.core.findings import Finding, found
 from arraycal.core.gains import DB_PER_NEPER
 from arraycal.core.observation import Residuals
 from arraycal.estimation.chain_graph import ChainGraph
+from arraycal.estimation.check_fit import asymmetry
 from arraycal.estimation.gauss_newton import GaussNewton
 from arraycal.estimation.models import ReciprocalModel, degrees_of_freedom
 from arraycal.estimation.solution import Solution
@@ -87,11 +88,6 @@ def _open_loop(links: np.ndarray, log_error: complex) -> Finding:
     kind = catalogue.NONRECIPROCAL_LINK if len(links) == 1 else catalogue.NONRECIPROCAL_SERIES
     names = {"link": links[0].tolist(), "links": checks.listed(links.tolist())}
     return found(kind, np.unique(links), size=f"{degrees:.0f} degrees and {db:.1f} dB", **names)
-
-
-def asymmetry(residuals: Residuals) -> np.ndarray:
-    """The fitted variance of each link's log(y[p, q] / y[q, p]), (L, F); 0 if it is on no loop."""
-    return (residuals.variance * (residuals.redundancy > 0))[:, :, 0].sum(axis=0)
 
 
 def _worth_a_look(links: ChainGraph, solution: Solution, residuals: Residuals) -> bool:

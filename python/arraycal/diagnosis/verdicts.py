@@ -6,13 +6,29 @@ import numpy as np
 from arraycal.core import catalogue, graph, response, thresholds
 from arraycal.core.findings import Finding, found
 from arraycal.core.measurement import Measurement, is_covariance
+from arraycal.core.observation import Along
 from arraycal.description.array import ArrayDescription
-from arraycal.diagnosis.levels import to_db
-from arraycal.diagnosis.loops import asymmetry
 from arraycal.estimation.chain_graph import ChainGraph, chain_ends
+from arraycal.estimation.check_fit import Misfit, Verdict
 from arraycal.estimation.solution import Solution
 
 _MOST_COMPARED = 1024
+_NOTABLE = np.radians(1.0) ** 2
+_REFUSALS = {
+    Along.LINK: catalogue.MODEL_MISFIT,
+    Along.LINE: catalogue.WRONG_H,
+    Along.PAIR: catalogue.TWO_SOURCES,
+    Along.SIZE: catalogue.BEYOND_STATED_NOISE,
+    Along.TIME: catalogue.UNSTEADY,
+    Along.AMPLITUDE: catalogue.CLIPPING,
+    Along.PATH: catalogue.WRONG_PATHS,
+}
+_CAUSES = {
+    Along.PAIR: "share a second signal, such as another source or a leak",
+    Along.SIZE: "differ by more than the stated noise, as a second source would make them",
+    Along.AMPLITUDE: "depend on the signal's amplitude",
+    Along.PATH: "differ from one bearing to the next, as they would if h were wrong",
+}
 _EXPLAINING = {
     kind.name
     for kind in (
@@ -31,28 +47,37 @@ _SAME_DELAY = 0.15
 """Turns from one bin to the next by which two estimates of a delay may differ."""
 
 
-def misfit(links: ChainGraph, solution: Solution) -> list[Finding]:
-    """A finding if the residuals are too large for any coefficient to mean something."""
-    fit, everyone = solution.fit, range(links.antennas)
-    is_significant = (fit.p_value or 0) < thresholds.MISFIT_FALSE_ALARM
-    if solution.residuals is not None and is_significant:
-        excess = asymmetry(solution.residuals)
-        strength = np.nan_to_num(abs(links.y).prod(axis=1)) * (excess > 0)
-        is_noisy = False
-        if links.noise_known:
-            excess = excess - np.nan_to_num(links.log_variance.sum(axis=1))
-            is_noisy = bool(-to_db(np.nanmedian(links.log_variance)) < thresholds.LOW_SNR_DB)
-        if (strength * excess).sum() > thresholds.MOST_ASYMMETRY * strength.sum():
-            doubt = catalogue.MISFIT_AT_LOW_SNR * is_noisy
-            return [found(catalogue.MODEL_MISFIT, everyone, doubt=doubt)]
-    if fit.excess_line_variance > thresholds.MOST_LINE_ERROR:
-        return [found(catalogue.WRONG_H, everyone, error=np.sqrt(fit.excess_line_variance))]
-    return []
+def explained(verdict: Verdict, solution: Solution) -> list[Finding]:
+    """A fault for each refusal, and a note where a misfit makes most of a bar that is wide."""
+    findings = []
+    own_var = np.nan_to_num(np.median(solution.main.var.sum(axis=0), axis=1))
+    for misfit in verdict.misfits:
+        effect = misfit.effect.sum(axis=0)
+        is_notable = solution.valid & (effect > np.maximum(own_var, _NOTABLE))
+        if misfit.is_refused.any():
+            findings.append(refusal(misfit, solution.link_snr_db))
+        elif is_notable.any() and misfit.along in _CAUSES:
+            degrees, cause = np.degrees(np.sqrt(effect.max())), _CAUSES[misfit.along]
+            antennas = np.flatnonzero(is_notable)
+            findings.append(found(catalogue.WIDENED, antennas, cause=cause, degrees=degrees))
+        if misfit.is_refused.all():  # whatever else is left over follows from that
+            return findings[-1:]
+    return findings
+
+
+def refusal(misfit: Misfit, link_snr_db: np.ndarray | None = None) -> Finding:
+    rms = np.sqrt(misfit.size.sum(axis=0).max())
+    is_noisy = link_snr_db is not None and np.mean(link_snr_db < thresholds.LOW_SNR_DB) > 0.5
+    words = {"db": -10 * np.log10(min(rms, 1)), "error": rms}
+    words["doubt"] = catalogue.MISFIT_AT_LOW_SNR * bool(is_noisy)
+    antennas = () if misfit.along is Along.PAIR else np.flatnonzero(misfit.is_refused)
+    return found(_REFUSALS[misfit.along], antennas, **words)
 
 
 def remarks(solution: Solution, wanted_reference: int) -> list[Finding]:
     """Findings about what the result does and does not hold."""
     is_lost = ~solution.valid & ~solution.named_by(*_EXPLAINING)
+    is_lost &= not any(each.kind == catalogue.TWO_SOURCES.name for each in solution.findings)
     if solution.wiring is not None:
         is_lost &= solution.wiring.in_array
     notes = [found(catalogue.UNCALIBRATED, np.flatnonzero(is_lost))] if is_lost.any() else []

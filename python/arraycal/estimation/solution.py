@@ -23,7 +23,7 @@ class Solution:
 
     Attributes:
         gains: only at the `heard` bins.
-        residuals: None if there were none to leave.
+        residuals: of the links; None if there were none to leave.
         heard: the bins of the observation that hold anything.
         freq_hz: of those bins.
         wiring: of a sounding. A look at a common source has none, and so no links.

@@ -3,6 +3,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -12,7 +13,7 @@ from arraycal.core import budget, graph
 from arraycal.core.budget import ErrorBudget
 from arraycal.core.calibration import Fit
 from arraycal.core.gains import DB_PER_NEPER, Gains
-from arraycal.core.observation import FREQUENCY, LINK, Residuals
+from arraycal.core.observation import Along, Residuals
 from arraycal.estimation import noise_fit
 from arraycal.estimation.chain_graph import ChainGraph
 from arraycal.estimation.gauss_newton import GaussNewton, Linearised
@@ -81,7 +82,7 @@ def solve(links: ChainGraph, task: Task) -> Solution:
         joined(each.value for each in left),
         joined(each.variance for each in left),
         joined(each.redundancy for each in left),
-        left[0].axes,
+        Along.LINK,
     )
     return replace(
         pieces[0],
@@ -102,7 +103,7 @@ def _by_link(
     all_variances, redundancy = np.ones((2, *value.shape)), np.zeros((2, *value.shape))
     value[places], all_variances[:, places], redundancy[:, places] = z, variance, shown
     all_variances, redundancy = all_variances.reshape(2, *shape), redundancy.reshape(2, *shape)
-    return Residuals(value.reshape(shape), all_variances, redundancy, (LINK, None, FREQUENCY))
+    return Residuals(value.reshape(shape), all_variances, redundancy, Along.LINK)
 
 
 def is_plain_tree(links: ChainGraph) -> bool:
@@ -270,10 +271,10 @@ def _pooled(fits: list[Fit], bins: list[int]) -> Fit:
     if not looped:
         return Fit()
     weights = [fit.dof * count for fit, count in looped]
-    mean = {
+    mean: dict[str, Any] = {
         name: float(np.average([vars(fit)[name] for fit, _ in looped], weights=weights))
         for name, value in vars(looped[0][0]).items()
-        if value is not None and name != "dof"
+        if value is not None and name not in ("dof", "verdict")
     }
     if "chi2" in mean:
         mean["p_value"] = float(special.chdtrc(2 * sum(weights), 2 * sum(weights) * mean["chi2"]))

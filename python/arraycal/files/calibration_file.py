@@ -50,6 +50,7 @@ class _Fit(Section):
     excess_gain_db: Real = 0.0
     excess_phase_deg: Real = 0.0
     excess_line_variance: Real = 0.0
+    verdict: Text = "unchecked"
 
 
 class _Settings(Section):
