@@ -22,6 +22,8 @@ _CLEAR_PEAK = 40.0
 """Of a correlation's mean power. A false peak is found out once the streams are aligned."""
 _PRODUCT_LAG = 1
 _LEAST_COHERENCE = 0.05
+_REPEATS = 0.6
+"""Of a correlation's peak. An echo reaches 0.5, and a period of n + 1/2 samples 0.64."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,10 +87,36 @@ def frequency_apart(anchor: np.ndarray, other: np.ndarray) -> float | None:
     return None
 
 
+def is_mirror(anchor: np.ndarray, other: np.ndarray) -> bool:
+    """Whether `other` holds the conjugate of the same signal, at any lag."""
+    anchor, other = anchor - anchor.mean(), (other - other.mean()).conj()
+    lags = {0, whole_lags(anchor, [other])[0] or 0}  # a tone has no lag, and needs none
+    least = max(_LEAST_COHERENCE**2, thresholds.WIDE_SEARCH_SNR / len(anchor))
+    return any(_coherence(anchor, other, lag) ** 2 > least for lag in lags)
+
+
+def period(first: np.ndarray, second: np.ndarray, main_lobe: int) -> int | None:
+    """After how many samples the signal of two aligned streams repeats; None if it does not."""
+    # The autocorrelation is the transform of the power spectrum.
+    height = abs(fft.rfft(abs(_limited_spectrum(first, len(first))) ** 2))
+    top = height[main_lobe:].max(initial=0)
+    if top <= np.sqrt(_CLEAR_PEAK) * np.median(height[:: len(height) // _QUANTILE_SAMPLES | 1]):
+        return None
+    lag = main_lobe + int(np.argmax(height[main_lobe:] > _REPEATS * top))
+    lag += int(height[lag : lag + main_lobe].argmax())
+    repeats = _coherence(first, second, lag) > _REPEATS * _coherence(first, second, 0)
+    return lag if repeats else None
+
+
 def aligned(streams: Sequence[np.ndarray], lags: np.ndarray) -> list[np.ndarray]:
     """The stretch that they all hold."""
     count = max(len(streams[0]) - int(np.ptp(lags)), 0)
     return [x[lag : lag + count] for x, lag in zip(streams, lags - lags.min(), strict=True)]
+
+
+def _coherence(anchor: np.ndarray, other: np.ndarray, lag: int) -> float:
+    early, late = aligned([anchor, other], np.array([0, lag]))
+    return float(abs(np.vdot(early, late)) / (np.linalg.norm(early) * np.linalg.norm(late) + 1e-30))
 
 
 def _clear_peak(height: np.ndarray) -> int | None:

@@ -7,15 +7,17 @@ import numpy as np
 from scipy import fft
 
 from arraycal.capture.windows import is_flat_topped
-from arraycal.common_source.factor import against_the_others, unknown_noise_split
+from arraycal.common_source.distortion import coarseness, find_distortion
+from arraycal.common_source.factor import unknown_noise_split
 from arraycal.common_source.finding_source import Candidate
 from arraycal.common_source.hearing import Hearing, Listener
-from arraycal.common_source.lags import Streams, frequency_apart
+from arraycal.common_source.lags import Streams, frequency_apart, is_mirror, period
 from arraycal.common_source.source_fit import SourceFit
 from arraycal.common_source.spectra import in_pieces
 from arraycal.core import budget, catalogue, thresholds
 from arraycal.core.budget import ErrorBudget
 from arraycal.core.findings import Finding, found, hertz_in_words
+from arraycal.core.gains import DB_PER_NEPER
 from arraycal.core.observation import Along, Observation, Residuals
 from arraycal.diagnosis.levels import to_db
 from arraycal.diagnosis.verdicts import refusal
@@ -30,6 +32,12 @@ _EMPTY_SHARE = 0.5
 """With so much of the band free of the source, the noise under it can be read off beside it."""
 _NOISE_UNEVENNESS = 0.3
 """By how much the noise under the source may then differ from that."""
+_NOTABLE_IMAGE_DB = -25.0
+_NOTABLE_STEPS = 0.03
+"""The rms error of a gain from coarse samples, 0.26 dB, that is worth a note."""
+_LONGEST_PERIOD_SEARCH = 1 << 15
+_SURELY_HEARD = 300.0
+"""A pair's correlation over its variance: ten times what it takes to be heard."""
 _PIECES = 16
 _LEAST_TURN = np.radians(5)
 """In one look. A slower ramp counts as wander, and tracking finds it as drift."""
@@ -67,14 +75,19 @@ class _Looking:
     def look(self, lags: np.ndarray | None) -> Observation:
         hearing = Listener(self._streams, self._usable, self._bins, self._reference).search(lags)
         fit, source = hearing.fit, hearing.source
-        self._name_the_deaf(hearing)
+        if self._name_the_strangers(hearing) and self._usable.sum() > 1:
+            del hearing, fit
+            return self.look(lags)
         if fit is None or source is None:
             return self._failure()
+        if not self._name_the_deaf(fit):
+            return self._failure(found(catalogue.FAINT_SOURCE))
 
         M = len(self._usable)
         by_segment = fit.spectra.over_time(fit.receivers, fit.turn * fit.bins[:, None])
-        power, deviation = against_the_others(in_pieces(by_segment, _PIECES, complex), fit.factor)
-        views = [fit.of_pairs(), fit.residuals_of_pieces(power, deviation, Along.TIME)]
+        by_amplitude, image = find_distortion(fit)
+        over_time = fit.over_time(in_pieces(by_segment, _PIECES, complex))
+        views = [fit.of_pairs(), over_time, by_amplitude]
         views += [] if fit.is_line else [fit.across_band()]
         verdict = check_fit(M, views)
 
@@ -89,27 +102,61 @@ class _Looking:
             self._mute(catalogue.UNSTEADY, is_worst)
         elif pairs is not None and pairs.is_refused.any():
             return self._failure(refusal(pairs))
+        elif (compression := verdict.along(Along.AMPLITUDE)) and compression.is_refused.any():
+            self._mute_compressed(fit.receivers, by_amplitude.value.real[:, 0])
         else:
-            return self._result(hearing, fit, source, verdict, views)
+            return self._result(hearing, fit, source, verdict, views, image)
         lags = hearing.lags
         del hearing, fit  # they are large
         return self.look(lags) if self._usable.sum() > 1 else self._failure()
 
-    def _name_the_deaf(self, hearing: Hearing) -> None:
-        """Those that hear the source at another frequency have another clock."""
-        is_deaf = self._usable & ~np.isin(np.arange(len(self._usable)), hearing.receivers)
-        if not is_deaf.any():
-            return
+    def _name_the_strangers(self, hearing: Hearing) -> bool:
+        """Those that hear the source mirrored, or at another frequency. Whether there are any."""
+        count = self._usable.sum()
         first = self._reference if self._usable[self._reference] else int(self._usable.argmax())
         anchor = first if hearing.source is None else hearing.source.anchor
-        others = np.array([m for m in np.flatnonzero(is_deaf) if m != anchor], int)
-        heard = self._streams.start(anchor, _LONGEST_CLOCK_SEARCH)
-        starts = (self._streams.start(m, _LONGEST_CLOCK_SEARCH) for m in others)
-        cycles = np.array([frequency_apart(heard, start) or 0 for start in starts])
-        self._mute_other_clocks(others, cycles * (abs(cycles) * len(heard) > 0.5))
-        if hearing.receivers:
-            for m in np.flatnonzero(is_deaf & self._usable):
-                self._mute(catalogue.DEAF_RECEIVER, np.arange(len(is_deaf)) == m)
+
+        def apart() -> np.ndarray:
+            return np.setdiff1d(np.flatnonzero(self._usable), [anchor, *hearing.receivers])
+
+        def start(m: int) -> np.ndarray:
+            return self._streams.start(m, _LONGEST_CLOCK_SEARCH)
+
+        if not len(apart()):
+            return False
+        heard = start(anchor)
+        self._mute(
+            catalogue.MIRRORED, self._among([m for m in apart() if is_mirror(heard, start(m))])
+        )
+        cycles = np.array([frequency_apart(heard, start(m)) or 0 for m in apart()])
+        self._mute_other_clocks(apart(), cycles * (abs(cycles) * len(heard) > 0.5))
+        return bool(self._usable.sum() < count)
+
+    def _name_the_deaf(self, fit: SourceFit) -> bool:
+        """False if the source is so faint that a healthy receiver could have missed it."""
+        deaf, snr = np.setdiff1d(np.flatnonzero(self._usable), fit.receivers), fit.factor.snr
+        if not len(deaf):
+            return True
+        coherence = np.median(snr / (1 + snr))
+        if coherence**2 * fit.snapshots < min(_SURELY_HEARD, fit.snapshots / 2):
+            return False
+        # One that is dead has only noise. Halfway in dB to the others' power, it has a signal.
+        power = fit.spectra.power[fit.bins].mean(axis=0) * self._streams.scale.astype(float) ** 2
+        halfway = np.median(power[fit.receivers] / np.sqrt(1 + np.minimum(snr, 100)))
+        for m in deaf:
+            has_signal = power[m] > halfway and np.median(snr) > 2
+            kind = catalogue.INCOHERENT if has_signal else catalogue.DEAF_RECEIVER
+            self._mute(kind, self._among([m]))
+        return True
+
+    def _mute_compressed(self, receivers: np.ndarray, lost: np.ndarray) -> None:
+        """`lost` is the log gain that each loses to large signals. The least is taken for 0."""
+        lost = lost - lost.min()
+        is_worst = lost >= lost.max() / 2
+        self._mute(catalogue.COMPRESSION, self._among(receivers[is_worst]))
+
+    def _among(self, receivers: np.ndarray | list[int]) -> np.ndarray:
+        return np.isin(np.arange(len(self._usable)), receivers)
 
     def _mute_other_clocks(self, receivers: np.ndarray, cycles: np.ndarray) -> None:
         """A receiver whose clock is fast hears the source lower."""
@@ -143,6 +190,7 @@ class _Looking:
         source: Candidate,
         verdict: Verdict,
         views: list[Residuals],
+        image: np.ndarray,
     ) -> Observation:
         notes = []
         for line in hearing.other_lines[:1]:
@@ -155,14 +203,31 @@ class _Looking:
         if fit.is_line:
             kind = catalogue.ROUGH_DELAY if hearing.lags.any() else catalogue.NO_DELAY
             notes.append(found(kind, hertz=self._in_words(np.array([fit.centre]))))
+        elif repeats := self._period(fit, hearing.lags):
+            notes.append(found(catalogue.AMBIGUOUS_DELAY, samples=repeats))
+        if (has_image := to_db(image) > _NOTABLE_IMAGE_DB).any():
+            notes.append(found(catalogue.IQ_IMAGE, fit.receivers[has_image], db=to_db(image).max()))
+        own = (self._streams.samples[m] for m in fit.receivers)
+        coarse = np.transpose(list(map(coarseness, own, fit.factor.snr)))
+        if (is_coarse := coarse[0] > _NOTABLE_STEPS**2).any():
+            db = DB_PER_NEPER * np.sqrt(coarse[0].max())
+            notes.append(found(catalogue.FEW_BITS, fit.receivers[is_coarse], db=db))
 
-        look = self._look_from(fit, hearing.lags, verdict)
+        look = self._look_from(fit, hearing.lags, verdict, coarse)
         # With several bins, the response is itself the result.
         kept = (each for each in views if self._bins == 1 or each.along is not Along.FREQUENCY)
         return replace(look, findings=(*self._muted, *notes), residuals=tuple(kept))
 
-    def _look_from(self, fit: SourceFit, lags: np.ndarray, verdict: Verdict) -> Observation:
-        m, parts = len(fit.receivers), {}
+    def _period(self, fit: SourceFit, lags: np.ndarray) -> int | None:
+        streams = self._streams.aligned(lags)
+        best = fit.receivers[np.argsort(-fit.factor.snr)[:2]]
+        first, second = (streams.start(m, _LONGEST_PERIOD_SEARCH) for m in best)
+        return period(first, second, main_lobe=int(1 / fit.width) + 1)
+
+    def _look_from(
+        self, fit: SourceFit, lags: np.ndarray, verdict: Verdict, coarse: np.ndarray
+    ) -> Observation:
+        m, parts = len(fit.receivers), {budget.BIAS: coarse} if coarse.any() else {}
         scale = self._streams.scale[fit.receivers].astype(float)
         if m == 2:
             correction, parts[budget.OWN_NOISE] = _noise_of_two(fit)

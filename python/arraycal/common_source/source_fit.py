@@ -2,6 +2,7 @@
 """The gains and delays with which receivers hear one source, from their spectra."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
@@ -65,7 +66,19 @@ class SourceFit:
     def across_band(self) -> Residuals:
         power = in_pieces(self._power[self.bins], SUBBANDS)
         deviation = in_pieces(self._deviation[self.bins], SUBBANDS)
-        return self.residuals_of_pieces(power, deviation, Along.FREQUENCY)
+        return self._of_pieces(power, deviation, Along.FREQUENCY)
+
+    def over_time(self, covariances: np.ndarray) -> Residuals:
+        """From the covariance in each stretch of time, shape (n, m, m)."""
+        power, deviation = against_the_others(covariances, self.factor)
+        if len(self.receivers) > 2:
+            return self._of_pieces(power, deviation, Along.TIME)
+        # Two have only one product, and so their own powers must show a change of magnitude.
+        own = np.diagonal(covariances, axis1=1, axis2=2).real / abs(self.factor.gain) ** 2
+        pieces = self._of_pieces(power, (own - own[:, ::-1]) / 4 + 1j * deviation.imag, Along.TIME)
+        # Where the source comes and goes, unequal noise would pass for that.
+        of_noise = np.var(power / power.mean()) / (2 * self.factor.snr.min()) ** 2
+        return replace(pieces, variance=pieces.variance + np.reshape([of_noise, 0], (2, 1, 1)))
 
     def of_pairs(self) -> Residuals:
         """Ripple leaves some too, over the whole band. So where any are left, of each subband."""
@@ -79,9 +92,7 @@ class SourceFit:
         within = check_fit(M, [by_subband]).misfits
         return whole if within and within[0].size.max() > of_whole[0].size.max() else by_subband
 
-    def residuals_of_pieces(
-        self, power: np.ndarray, deviation: np.ndarray, along: Along
-    ) -> Residuals:
+    def _of_pieces(self, power: np.ndarray, deviation: np.ndarray, along: Along) -> Residuals:
         """Of n pieces of the look.
 
         Args:

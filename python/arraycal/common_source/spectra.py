@@ -34,7 +34,7 @@ class Spectra:
     """
 
     def __init__(self, streams: Streams, size: int) -> None:
-        window = _window(size)
+        self.window = window = _window(size)
         M, count = len(streams.samples), streams.length // size
         self.cycles = bin_centres(size)
         self._streams = streams
@@ -54,14 +54,15 @@ class Spectra:
 
     def over_time(self, receivers: np.ndarray, turn: np.ndarray) -> np.ndarray:
         """The covariance of x * `turn`, summed over the bins, in each segment: (K, m, m)."""
-        m, size = len(receivers), len(self.cycles)
         turn = turn.T[:, None].astype(np.complex64)
-        grams = [
-            _gram((x[receivers, segments] * turn).swapaxes(0, 1))
-            for x in self._spectra()
-            for segments in in_blocks(x.shape[1], m * size)
-        ]
-        return np.concatenate(grams)
+        return np.concatenate([_gram((x * turn).swapaxes(0, 1)) for x in self.in_runs(receivers)])
+
+    def in_runs(self, receivers: np.ndarray) -> Iterator[np.ndarray]:
+        """The spectra of those receivers, a few segments at a time: shape (m, k, F)."""
+        for x in self._spectra():
+            own = slice(None) if len(receivers) == len(x) else receivers
+            for segments in in_blocks(x.shape[1], len(receivers) * len(self.cycles)):
+                yield x[own, segments]
 
     def peaks(self, power: np.ndarray) -> np.ndarray:
         """What stands out of spectra of shape (F, n); 0 elsewhere."""

@@ -251,6 +251,48 @@ NO_SOURCE = _kind(
     "Check that the source is on and reaches them, that a tone is not at the very centre "
     "frequency, and that the capture is longer than the streams are apart.",
 )
+FAINT_SOURCE = NO_SOURCE.worded(
+    "The source is so faint that only some of the receivers can be seen to hear it.",
+    "Make it stronger, or the capture longer.",
+)
+MIRRORED = _kind(
+    "mirrored",
+    "The spectrum of {antennas} is mirrored against the others'.",
+    "Look for I and Q exchanged or Q negated: in the cables, the sample format, or a mixer whose "
+    "LO is on the other side. Conjugate that stream.",
+)
+INCOHERENT = _kind(
+    "incoherent",
+    "The receiver of {antennas} has a signal, but not one that is coherent with the others'.",
+    "Check its reference and its LO, its frequency and sample rate, and that its stream starts "
+    "near the others.",
+)
+COMPRESSION = _kind(
+    "compression",
+    "The receiver of {antennas} compresses: its gain falls as the signal grows.",
+    "Lower its gain, or the source's power.",
+)
+IQ_IMAGE = _kind(
+    "iq_image",
+    "Against the others, {antennas} has a mirror image of the signal, at up to {db:.0f} dB. No "
+    "coefficient corrects that.",
+    "Calibrate the radio's IQ balance.",
+    Severity.NOTE,
+)
+FEW_BITS = _kind(
+    "few_bits",
+    "The samples of {antennas} have so few levels that they hide the gain, by some {db:.1f} dB, "
+    "which the error bars include.",
+    "Record more bits, or set the gain so that the signal spans more of them.",
+    Severity.NOTE,
+)
+AMBIGUOUS_DELAY = _kind(
+    "ambiguous_delay",
+    "The source repeats every {samples} samples, so each delay is known only up to a multiple of "
+    "that.",
+    "If the streams may be that far apart, use noise or a longer sequence.",
+    Severity.NOTE,
+)
 DEAF_RECEIVER = WEAK_RX.worded(
     "The receiver of {antennas} is dead: it hears nothing of what the others hear.",
     "Check its gain, its frequency and its cable, and that its stream starts near the others.",

@@ -122,6 +122,8 @@ MOST_MISFIT = 0.13
 """The rms effect on one antenna's value, 10 degrees on a coefficient, beyond which it is refused.
 A second source does that from 15 dB down, and one 10 dB up looks the same as one 10 dB down.
 """
+MOST_COMPRESSION = 0.06
+"""The same for compression, 0.5 dB, which also distorts every signal that passes."""
 MOST_PATH_MISFIT = 0.5
 """The same for wrong paths, whose effect is only a bound. It takes 3.6 degrees rms of residuals."""
 MOST_ASYMMETRY = 0.4

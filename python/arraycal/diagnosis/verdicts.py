@@ -20,13 +20,13 @@ _REFUSALS = {
     Along.PAIR: catalogue.TWO_SOURCES,
     Along.SIZE: catalogue.BEYOND_STATED_NOISE,
     Along.TIME: catalogue.UNSTEADY,
-    Along.AMPLITUDE: catalogue.CLIPPING,
+    Along.AMPLITUDE: catalogue.COMPRESSION,
     Along.PATH: catalogue.WRONG_PATHS,
 }
 _CAUSES = {
     Along.PAIR: "share a second signal, such as another source or a leak",
     Along.SIZE: "differ by more than the stated noise, as a second source would make them",
-    Along.AMPLITUDE: "depend on the signal's amplitude",
+    Along.AMPLITUDE: "depend on the signal's amplitude, as they would if a receiver compressed",
     Along.PATH: "differ from one bearing to the next, as they would if h were wrong",
 }
 _EXPLAINING = {

@@ -164,7 +164,7 @@ _RULES = {
     Along.PAIR: _Rule(_second_source, budget.BIAS),
     Along.SIZE: _Rule(_unexplained_power, budget.BIAS),
     Along.TIME: _Rule(_changing_gain, budget.WANDER),
-    Along.AMPLITUDE: _Rule(_changing_gain, budget.BIAS),
+    Along.AMPLITUDE: _Rule(_changing_gain, budget.BIAS, thresholds.MOST_COMPRESSION),
     Along.FREQUENCY: _Rule(_changing_gain, budget.RIPPLE, np.inf),  # a response, and no fault
     Along.PATH: _Rule(_wrong_paths, budget.LINES, thresholds.MOST_PATH_MISFIT),
 }
