@@ -19,10 +19,10 @@ class Trial(NamedTuple):
     deviations: np.ndarray
 
 
-def is_hidden(form: str, M: int, flaws: list[scenes.Flaw]) -> bool:
-    """Two receivers fit any two wideband sources, and three leave a single real number over."""
-    is_second = scenes.second_source in flaws
-    return is_second and M < 4
+def is_hidden(M: int, flaws: list[scenes.Flaw]) -> bool:
+    """Two receivers fit any two wideband sources."""
+    lost = scenes.mirror in flaws or scenes.incoherent in flaws
+    return scenes.second_source in flaws and M - lost < 3
 
 
 def trial(seed: int, count: int) -> Trial:
@@ -32,7 +32,7 @@ def trial(seed: int, count: int) -> Trial:
         form = str(rng.choice(scenes.FORMS, p=[0.5, 0.1, 0.25, 0.15]))
         M, possible = int(np.exp(rng.uniform(np.log(2), np.log(17)))), scenes.FLAWS[form]
         flaws = [possible[k] for k in sorted(rng.choice(len(possible), count, replace=False))]
-        if not is_hidden(form, M, flaws):
+        if not is_hidden(M, flaws):
             break
     scene = scenes.draw(seed, form, M, [(flaw, rng.random()) for flaw in flaws])
     found = scene.estimate()

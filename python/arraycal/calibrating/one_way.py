@@ -20,11 +20,14 @@ from arraycal.diagnosis import verdicts
 from arraycal.diagnosis.levels import Levels, weak_chains
 from arraycal.errors import ArraycalError
 from arraycal.estimation.chain_graph import LEAST_VARIANCE
-from arraycal.estimation.check_fit import REFUSED
+from arraycal.estimation.check_fit import REFUSED, check_fit
 from arraycal.estimation.modes import ONE_WAY
 from arraycal.estimation.solution import Solution, heard_bins
 from arraycal.support import checks, limits
 from arraycal.support.threads import one_blas_thread
+
+_SURELY_HEARD = 200.0
+"""A signal-to-noise ratio over all bins. Beside less, a healthy antenna may seem to be silent."""
 
 
 @one_blas_thread()
@@ -156,6 +159,14 @@ def _why_nothing(
             # Without a source, no receiver can be blamed for not hearing it.
             faults = (each for each in look.findings if each.is_fault)
             return (*(each for each in faults if each.kind != catalogue.WEAK_RX.name), no_source)
+    verdict = check_fit(len(power), look.residuals)
+    if refusals := [each for each in verdict.misfits if each.is_refused.all()]:
+        return (*look.findings, verdicts.refusal(refusals[0]))  # the levels mean nothing either
+    if noise_var is not None:
+        by_antenna = np.nansum(power / noise_var, axis=1)
+        is_silent = Levels(power[:, None], noise_var[:, None]).silent[:, 0] & (by_antenna > 0)
+        if is_silent.any() and by_antenna.max() < _SURELY_HEARD:
+            return (found(catalogue.FAINT_SOURCE),)
     return ()
 
 

@@ -12,11 +12,11 @@ import functools
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
 from arraycal.common_source import packet_steps
 from arraycal.common_source.factor import fit_factor, unknown_noise_split
-from arraycal.core import budget, catalogue, thresholds
+from arraycal.common_source.packet_scatter import find_scatter
+from arraycal.core import budget, catalogue
 from arraycal.core.budget import ErrorBudget
 from arraycal.core.findings import Finding, found
 from arraycal.core.gains import parts
@@ -36,8 +36,6 @@ _FEW_STEPS_MARGIN = 2.5
 """On a variance from the smaller 14 of 15 steps, which is a quarter low and itself uncertain."""
 _SNAPSHOTS_A_CHAIN, _QUARTERS = 4, 4
 """With fewer for each chain, a covariance says little of its rank."""
-_CLEAR_OF_NOISE = 0.1
-"""The relative variance of a magnitude at 7 dB of SNR."""
 _TINY = 1e-200
 
 
@@ -72,7 +70,9 @@ def combine_packets(Y: np.ndarray, h: np.ndarray, noise_var: np.ndarray | None) 
     errors[budget.LINES if bearing.any() else budget.WANDER] = fit.shared_error(bearing)
     if M == 2 and not is_stated:
         errors[budget.OWN_NOISE] = unknown_noise_split(np.full(2, fit.source_snr.mean() / 2))
-    restored, scatter = _without_scatter(*fit.packet_ratios())
+    restored, doubt, scatter = find_scatter(*fit.packet_ratios())
+    if doubt.any():
+        errors[budget.BIAS] = errors.get(budget.BIAS, 0) + doubt
     views = [fit.over_bearings(bearing) if bearing.any() else fit.over_time(), fit.of_pairs()]
     if M == 2 and is_stated and not scatter:
         views.append(fit.against_stated_noise())
@@ -86,31 +86,6 @@ def combine_packets(Y: np.ndarray, h: np.ndarray, noise_var: np.ndarray | None) 
         findings=notes + scatter,
         residuals=tuple(filter(None, views)),
     )
-
-
-def _without_scatter(
-    ratio: np.ndarray, amplitude: np.ndarray
-) -> tuple[np.ndarray, tuple[Finding, ...]]:
-    """The factor by which a phase that scatters has shortened each mean, and a note if any does.
-
-    Noise moves a value as much along its own direction as across it. A phase moves it only across.
-    """
-    weight = amplitude**2 / ((amplitude**2).sum(axis=1, keepdims=True) + _TINY)
-    size = (weight * abs(ratio)).sum(axis=1, keepdims=True)
-    along = (weight * (abs(ratio) - size) ** 2).sum(axis=1) + 1e-12
-    across = (weight * abs(ratio) * (size * np.angle(ratio) ** 2)).sum(axis=1)
-    dof = np.maximum((amplitude > 0).sum(axis=1) - 1, 1)
-    is_clear = along < _CLEAR_OF_NOISE * size[:, 0] ** 2
-    chance = special.fdtrc(dof, dof, across / (2 * along))
-    scatters = is_clear & (chance < thresholds.FIT_FALSE_ALARM / len(ratio))
-    scatters &= across > thresholds.LEAST_PACKET_STEP**2
-    if not scatters.any():
-        return np.ones(len(ratio)), ()
-    # E |ratio| = whole gain + variance across / (2 whole gain)
-    restored = np.sqrt(np.maximum(size[:, 0] ** 2 - along, 0)).clip(1e-3)
-    named = np.flatnonzero(scatters & (across > across[scatters].max() / 2))
-    degrees = np.degrees(np.sqrt(((weight * np.angle(ratio) ** 2).sum(axis=1))[named].max()))
-    return restored, (found(catalogue.PHASE_SCATTER, named, degrees=degrees),)
 
 
 def _of_one_packet(Y: np.ndarray, h: np.ndarray, noise_var: np.ndarray | None) -> Observation:
@@ -208,7 +183,8 @@ class PacketFit:
         if count >= _QUARTERS * _SNAPSHOTS_A_CHAIN * M and covariances[:, 0, 0].all():
             own = fit_factor(covariances).residual
             apart = replace(whole, residual=own - own.mean(axis=0)).chi2(count / _QUARTERS).sum()
-            snapshots = count / max(apart / ((_QUARTERS - 1) * whole.dof), 1)
+            shown = count / max(apart / ((_QUARTERS - 1) * whole.dof), 1)
+            snapshots = max(shown, snapshots / 2)  # of two like sources, each may fit another
         return whole.residuals(snapshots / (1 + _SNAPSHOTS_A_CHAIN * M / count))
 
     def against_stated_noise(self) -> Residuals:

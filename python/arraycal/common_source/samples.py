@@ -6,38 +6,30 @@ from dataclasses import replace
 import numpy as np
 from scipy import fft
 
-from arraycal.capture.windows import is_flat_topped
-from arraycal.common_source.distortion import coarseness, find_distortion
+from arraycal.common_source.distortion import Distortion, find_distortion
 from arraycal.common_source.factor import unknown_noise_split
 from arraycal.common_source.finding_source import Candidate
 from arraycal.common_source.hearing import Hearing, Listener
-from arraycal.common_source.lags import Streams, frequency_apart, is_mirror, period
+from arraycal.common_source.lags import period
+from arraycal.common_source.roll_call import RollCall
 from arraycal.common_source.source_fit import SourceFit
 from arraycal.common_source.spectra import in_pieces
-from arraycal.core import budget, catalogue, thresholds
+from arraycal.core import budget, catalogue
 from arraycal.core.budget import ErrorBudget
-from arraycal.core.findings import Finding, found, hertz_in_words
-from arraycal.core.gains import DB_PER_NEPER
+from arraycal.core.findings import Finding, found
 from arraycal.core.observation import Along, Observation, Residuals
 from arraycal.diagnosis.levels import to_db
 from arraycal.diagnosis.verdicts import refusal
 from arraycal.estimation.check_fit import Verdict, check_fit
-from arraycal.estimation.clocks import Offsets
 from arraycal.sounding.correlator import peak_delay
 
-_LONGEST_CLOCK_SEARCH = 1 << 19
 _RIVAL_LINE_DB, _NOTABLE_LINE_DB = -4.5, -20.0
 """Against the source: a line that could be the source itself, and one that is worth a note."""
 _EMPTY_SHARE = 0.5
 """With so much of the band free of the source, the noise under it can be read off beside it."""
 _NOISE_UNEVENNESS = 0.3
 """By how much the noise under the source may then differ from that."""
-_NOTABLE_IMAGE_DB = -25.0
-_NOTABLE_STEPS = 0.03
-"""The rms error of a gain from coarse samples, 0.26 dB, that is worth a note."""
 _LONGEST_PERIOD_SEARCH = 1 << 15
-_SURELY_HEARD = 300.0
-"""A pair's correlation over its variance: ten times what it takes to be heard."""
 _PIECES = 16
 _LEAST_TURN = np.radians(5)
 """In one look. A slower ramp counts as wander, and tracking finds it as drift."""
@@ -55,39 +47,26 @@ def look_at(
 class _Looking:
     def __init__(self, samples: np.ndarray, rate: float, bins: int, reference: int) -> None:
         self._rate, self._bins, self._reference = rate, bins, reference
-        self._muted: list[Finding] = []
-        self._usable = np.ones(len(samples), bool)
-
-        peak = np.zeros(len(samples), np.float32)
-        is_clipped = np.zeros(len(samples), bool)
-        for m, x in enumerate(samples):
-            parts = np.ascontiguousarray(x).view(np.float32)
-            peak[m] = max(parts.max(), -parts.min())
-            is_clipped[m] = peak[m] < thresholds.LARGEST_SAMPLE and is_flat_topped(parts)
-        self._mute(catalogue.NOT_FINITE, ~(peak < thresholds.LARGEST_SAMPLE))
-        self._mute(catalogue.CLIPPING, is_clipped)
-        # Far from 1, squares of squares would leave single precision.
-        scale = np.where(self._usable & (peak > 0) & ((peak < 1e-3) | (peak > 1e3)), peak, 1)
-        silence = np.zeros(samples.shape[1], np.complex64)
-        heard = [x if usable else silence for x, usable in zip(samples, self._usable, strict=True)]
-        self._streams = Streams(heard, scale.astype(np.float32))
+        self._roll = RollCall(samples, rate, reference)
+        self._streams = self._roll.streams
 
     def look(self, lags: np.ndarray | None) -> Observation:
-        hearing = Listener(self._streams, self._usable, self._bins, self._reference).search(lags)
+        roll = self._roll
+        hearing = Listener(self._streams, roll.usable, self._bins, self._reference).search(lags)
         fit, source = hearing.fit, hearing.source
-        if self._name_the_strangers(hearing) and self._usable.sum() > 1:
+        if roll.name_strangers(hearing) and roll.usable.sum() > 1:
             del hearing, fit
             return self.look(lags)
         if fit is None or source is None:
             return self._failure()
-        if not self._name_the_deaf(fit):
+        if not roll.name_the_deaf(fit):
             return self._failure(found(catalogue.FAINT_SOURCE))
 
-        M = len(self._usable)
+        M = len(roll.usable)
         by_segment = fit.spectra.over_time(fit.receivers, fit.turn * fit.bins[:, None])
-        by_amplitude, image = find_distortion(fit)
+        distortion = find_distortion(fit, self._streams, hearing.other_lines)
         over_time = fit.over_time(in_pieces(by_segment, _PIECES, complex))
-        views = [fit.of_pairs(), over_time, by_amplitude]
+        views = [fit.of_pairs(), over_time, distortion.by_amplitude]
         views += [] if fit.is_line else [fit.across_band()]
         verdict = check_fit(M, views)
 
@@ -97,91 +76,24 @@ class _Looking:
         is_worst = size > size.max() / 2
         is_one_source = pairs is None or not pairs.is_refused.any() or 2 * is_worst.sum() < M
         if (turning := _turning(fit, by_segment, source.anchor, size.max())).any():
-            self._mute_other_clocks(fit.receivers, turning)
+            roll.mute_other_clocks(fit.receivers, turning)
         elif change is not None and change.is_refused.any() and is_one_source:
-            self._mute(catalogue.UNSTEADY, is_worst)
+            roll.mute(catalogue.UNSTEADY, is_worst)
         elif pairs is not None and pairs.is_refused.any():
             return self._failure(refusal(pairs))
         elif (compression := verdict.along(Along.AMPLITUDE)) and compression.is_refused.any():
-            self._mute_compressed(fit.receivers, by_amplitude.value.real[:, 0])
+            roll.mute_compressed(fit.receivers, distortion.by_amplitude.value.real.sum(axis=1))
         else:
-            return self._result(hearing, fit, source, verdict, views, image)
+            return self._result(hearing, fit, source, verdict, views, distortion)
         lags = hearing.lags
         del hearing, fit  # they are large
-        return self.look(lags) if self._usable.sum() > 1 else self._failure()
-
-    def _name_the_strangers(self, hearing: Hearing) -> bool:
-        """Those that hear the source mirrored, or at another frequency. Whether there are any."""
-        count = self._usable.sum()
-        first = self._reference if self._usable[self._reference] else int(self._usable.argmax())
-        anchor = first if hearing.source is None else hearing.source.anchor
-
-        def apart() -> np.ndarray:
-            return np.setdiff1d(np.flatnonzero(self._usable), [anchor, *hearing.receivers])
-
-        def start(m: int) -> np.ndarray:
-            return self._streams.start(m, _LONGEST_CLOCK_SEARCH)
-
-        if not len(apart()):
-            return False
-        heard = start(anchor)
-        self._mute(
-            catalogue.MIRRORED, self._among([m for m in apart() if is_mirror(heard, start(m))])
-        )
-        cycles = np.array([frequency_apart(heard, start(m)) or 0 for m in apart()])
-        self._mute_other_clocks(apart(), cycles * (abs(cycles) * len(heard) > 0.5))
-        return bool(self._usable.sum() < count)
-
-    def _name_the_deaf(self, fit: SourceFit) -> bool:
-        """False if the source is so faint that a healthy receiver could have missed it."""
-        deaf, snr = np.setdiff1d(np.flatnonzero(self._usable), fit.receivers), fit.factor.snr
-        if not len(deaf):
-            return True
-        coherence = np.median(snr / (1 + snr))
-        if coherence**2 * fit.snapshots < min(_SURELY_HEARD, fit.snapshots / 2):
-            return False
-        # One that is dead has only noise. Halfway in dB to the others' power, it has a signal.
-        power = fit.spectra.power[fit.bins].mean(axis=0) * self._streams.scale.astype(float) ** 2
-        halfway = np.median(power[fit.receivers] / np.sqrt(1 + np.minimum(snr, 100)))
-        for m in deaf:
-            has_signal = power[m] > halfway and np.median(snr) > 2
-            kind = catalogue.INCOHERENT if has_signal else catalogue.DEAF_RECEIVER
-            self._mute(kind, self._among([m]))
-        return True
-
-    def _mute_compressed(self, receivers: np.ndarray, lost: np.ndarray) -> None:
-        """`lost` is the log gain that each loses to large signals. The least is taken for 0."""
-        lost = lost - lost.min()
-        is_worst = lost >= lost.max() / 2
-        self._mute(catalogue.COMPRESSION, self._among(receivers[is_worst]))
-
-    def _among(self, receivers: np.ndarray | list[int]) -> np.ndarray:
-        return np.isin(np.arange(len(self._usable)), receivers)
-
-    def _mute_other_clocks(self, receivers: np.ndarray, cycles: np.ndarray) -> None:
-        """A receiver whose clock is fast hears the source lower."""
-        offsets = np.zeros(len(self._usable))
-        offsets[receivers] = -cycles
-        for finding in Offsets(offsets, 0 * offsets).finding(0, self._in_words):
-            self._muted.append(finding)
-            self._usable = self._usable & (offsets == 0)
-
-    def _in_words(self, cycles: np.ndarray) -> str:
-        """A sample rate of 1 stands for one that is not known."""
-        if self._rate == 1:
-            return f"{np.median(cycles):+.3g} cycles a sample"
-        return hertz_in_words(float(f"{each * self._rate:.4g}") for each in cycles)
-
-    def _mute(self, kind: catalogue.Kind, where: np.ndarray, **words: object) -> None:
-        if where.any():
-            self._muted.append(found(kind, np.flatnonzero(where), **words))
-            self._usable = self._usable & ~where
+        return self.look(lags) if roll.usable.sum() > 1 else self._failure()
 
     def _failure(self, *findings: Finding) -> Observation:
-        causes = [*self._muted, *findings]
-        if not findings and (self._usable.sum() > 1 or not causes):
+        causes = [*self._roll.findings, *findings]
+        if not findings and (self._roll.usable.sum() > 1 or not causes):
             causes.append(found(catalogue.NO_SOURCE))
-        return Observation.empty(len(self._usable), self._bins, *causes)
+        return Observation.empty(len(self._roll.usable), self._bins, *causes)
 
     def _result(
         self,
@@ -190,7 +102,7 @@ class _Looking:
         source: Candidate,
         verdict: Verdict,
         views: list[Residuals],
-        image: np.ndarray,
+        distortion: Distortion,
     ) -> Observation:
         notes = []
         for line in hearing.other_lines[:1]:
@@ -198,25 +110,19 @@ class _Looking:
             if fit.is_line and db > _RIVAL_LINE_DB:
                 return self._failure(found(catalogue.TWO_SOURCES, db=abs(db)))
             if db > _NOTABLE_LINE_DB:
-                hertz = self._in_words(np.median(fit.spectra.cycles[line.bins], keepdims=True))
+                hertz = self._roll.in_words(np.median(fit.spectra.cycles[line.bins], keepdims=True))
                 notes.append(found(catalogue.SPUR, hertz=hertz, db=db))
         if fit.is_line:
             kind = catalogue.ROUGH_DELAY if hearing.lags.any() else catalogue.NO_DELAY
-            notes.append(found(kind, hertz=self._in_words(np.array([fit.centre]))))
-        elif repeats := self._period(fit, hearing.lags):
+            notes.append(found(kind, hertz=self._roll.in_words(np.array([fit.centre]))))
+        elif not notes and (repeats := self._period(fit, hearing.lags)):  # a spur repeats too
             notes.append(found(catalogue.AMBIGUOUS_DELAY, samples=repeats))
-        if (has_image := to_db(image) > _NOTABLE_IMAGE_DB).any():
-            notes.append(found(catalogue.IQ_IMAGE, fit.receivers[has_image], db=to_db(image).max()))
-        own = (self._streams.samples[m] for m in fit.receivers)
-        coarse = np.transpose(list(map(coarseness, own, fit.factor.snr)))
-        if (is_coarse := coarse[0] > _NOTABLE_STEPS**2).any():
-            db = DB_PER_NEPER * np.sqrt(coarse[0].max())
-            notes.append(found(catalogue.FEW_BITS, fit.receivers[is_coarse], db=db))
+        notes += distortion.notes
 
-        look = self._look_from(fit, hearing.lags, verdict, coarse)
+        look = self._look_from(fit, hearing.lags, verdict, distortion.coarse)
         # With several bins, the response is itself the result.
         kept = (each for each in views if self._bins == 1 or each.along is not Along.FREQUENCY)
-        return replace(look, findings=(*self._muted, *notes), residuals=tuple(kept))
+        return replace(look, findings=(*self._roll.findings, *notes), residuals=tuple(kept))
 
     def _period(self, fit: SourceFit, lags: np.ndarray) -> int | None:
         streams = self._streams.aligned(lags)

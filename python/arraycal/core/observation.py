@@ -23,7 +23,7 @@ class Along(enum.Enum):
     SIZE = "any, held against a stated noise"
     TIME = "[antenna, stretch of time]"
     FREQUENCY = "[antenna, part of the band]"
-    AMPLITUDE = "[antenna, 1]: its gain for a small signal, against its mean gain"
+    AMPLITUDE = "[antenna, signal]: the gain that it loses to each, against a small signal"
     PATH = "[antenna, bearing]"
 
 

@@ -13,6 +13,7 @@ from arraycal.estimation.check_fit import Misfit, Verdict
 from arraycal.estimation.solution import Solution
 
 _MOST_COMPARED = 1024
+_NO_LINKS = np.zeros(0)
 _NOTABLE = np.radians(1.0) ** 2
 _REFUSALS = {
     Along.LINK: catalogue.MODEL_MISFIT,
@@ -39,6 +40,9 @@ _EXPLAINING = {
         catalogue.FREQUENCY_OFFSET,
         catalogue.MISALIGNED,
         catalogue.CLIPPING,
+        catalogue.COMPRESSION,
+        catalogue.MIRRORED,
+        catalogue.INCOHERENT,
         catalogue.DISTURBED,
         catalogue.NOT_FINITE,
     )
@@ -65,9 +69,9 @@ def explained(verdict: Verdict, solution: Solution) -> list[Finding]:
     return findings
 
 
-def refusal(misfit: Misfit, link_snr_db: np.ndarray | None = None) -> Finding:
+def refusal(misfit: Misfit, link_snr_db: np.ndarray = _NO_LINKS) -> Finding:
     rms = np.sqrt(misfit.size.sum(axis=0).max())
-    is_noisy = link_snr_db is not None and np.mean(link_snr_db < thresholds.LOW_SNR_DB) > 0.5
+    is_noisy = 2 * (link_snr_db < thresholds.LOW_SNR_DB).sum() > len(link_snr_db)
     words = {"db": -10 * np.log10(min(rms, 1)), "error": rms}
     words["doubt"] = catalogue.MISFIT_AT_LOW_SNR * bool(is_noisy)
     antennas = () if misfit.along is Along.PAIR else np.flatnonzero(misfit.is_refused)
@@ -77,7 +81,6 @@ def refusal(misfit: Misfit, link_snr_db: np.ndarray | None = None) -> Finding:
 def remarks(solution: Solution, wanted_reference: int) -> list[Finding]:
     """Findings about what the result does and does not hold."""
     is_lost = ~solution.valid & ~solution.named_by(*_EXPLAINING)
-    is_lost &= not any(each.kind == catalogue.TWO_SOURCES.name for each in solution.findings)
     if solution.wiring is not None:
         is_lost &= solution.wiring.in_array
     notes = [found(catalogue.UNCALIBRATED, np.flatnonzero(is_lost))] if is_lost.any() else []

@@ -21,6 +21,11 @@ FITS, WIDENED, REFUSED, UNCHECKED = "fits", "widened", "refused", "unchecked"
 
 _FALSE_ALARM = thresholds.FIT_FALSE_ALARM / 5
 """For each test. No result is tested along more than five things."""
+_OF_THE_MODEL = (Along.LINK, Along.PAIR, Along.PATH, Along.SIZE)
+_GROSS = 0.03
+"""A variance of residuals: 10 degrees rms."""
+_TRACY_WIDOM = 4.1
+"""Their distribution's quantile at that rate."""
 _GEOMETRY_LEVERAGE = 8.0
 """Over bearings within 30 degrees of broadside, an eighth of a near source's error varies."""
 _ONE_PATTERN, _LOPSIDED, _FEWEST_BEYOND_PATTERN = 5.0, 4.0, 4
@@ -72,7 +77,7 @@ def check_fit(antennas: int, views: Iterable[Residuals], links: Iterable[Misfit]
     for view in views:
         if not view.redundancy.any():
             continue
-        is_checked |= view.along in (Along.LINK, Along.PAIR, Along.PATH, Along.SIZE)
+        is_checked |= view.along in _OF_THE_MODEL and _could_show(view)
         if (rule := _RULES.get(view.along)) is None:
             continue
         size, effect = np.zeros((2, 2, antennas))
@@ -81,6 +86,12 @@ def check_fit(antennas: int, views: Iterable[Residuals], links: Iterable[Misfit]
         if size.any():
             misfits.append(Misfit(view.along, size, effect, effect.sum(axis=0) > rule.most**2))
     return Verdict(tuple(misfits), is_checked)
+
+
+def _could_show(view: Residuals) -> bool:
+    """Whether a gross misfit would stand out of the noise: by four deviations of a chi-square."""
+    information = (view.redundancy / view.variance).sum()
+    return bool(_GROSS * information > 4 * np.sqrt(2 * view.redundancy.sum()))
 
 
 def _of_each(view: Residuals) -> np.ndarray:
@@ -104,6 +115,20 @@ def _changing_gain(view: Residuals) -> tuple[np.ndarray, np.ndarray]:
     return size, size
 
 
+def _changing_in_time(view: Residuals) -> tuple[np.ndarray, np.ndarray]:
+    """A step or a ramp shows sooner in a few long stretches than in many short ones."""
+    count = view.value.shape[1]
+    thirds = np.unique(np.arange(3) * count // 3)
+    weight = 1 / view.variance
+    total = np.add.reduceat(weight, thirds, axis=2)
+    mean = np.add.reduceat(weight * parts(view.value), thirds, axis=2) / total
+    redundancy = (1 - 1 / len(thirds)) * view.redundancy.any(axis=2, keepdims=True)
+    longer = Residuals(mean[0] + 1j * mean[1], 1 / total, redundancy, view.along)
+    size = np.maximum(_of_each(view), _of_each(longer))
+    shortened = size[1] / 2  # the mean of exp(j phase), against 1
+    return size, size + np.outer([1, 0], shortened**2)
+
+
 def _second_source(view: Residuals) -> tuple[np.ndarray, np.ndarray]:
     """Two sources leave residuals of second order in how their gains differ, but errors of first.
 
@@ -125,10 +150,22 @@ def _wrong_paths(view: Residuals) -> tuple[np.ndarray, np.ndarray]:
 
     A room's echoes differ from one bearing to the next, and the front end has averaged those.
     """
-    size = np.full((2, 1), _of_all(view))
+    size = np.full((2, 1), max(_of_all(view), _of_one_pattern(view)))
     if not size.any() or _are_unrelated(view):
         return size, 0 * size
     return size, np.array([[1], [2 * _GEOMETRY_LEVERAGE**2]]) * size
+
+
+def _of_one_pattern(view: Residuals) -> float:
+    """The variance of phases [row, column] that are a product of the two, if it is significant."""
+    is_shown = view.redundancy[1] > 0
+    whitened = view.value.imag / np.sqrt(view.variance[1]) * is_shown
+    top = np.linalg.norm(whitened, 2)
+    # Of noise, the largest singular value lies at the sum of the sides' roots (Tracy and Widom).
+    roots = np.sqrt(np.maximum(np.array(whitened.shape) - 1.5, 0.5))
+    limit = roots.sum() ** 2 + _TRACY_WIDOM * roots.sum() * np.cbrt((1 / roots).sum())
+    usual = np.median(view.variance[1][is_shown])
+    return float(top**2 > limit) * usual * top**2 / view.redundancy.sum()
 
 
 def _are_unrelated(view: Residuals) -> bool:
@@ -163,7 +200,7 @@ class _Rule(NamedTuple):
 _RULES = {
     Along.PAIR: _Rule(_second_source, budget.BIAS),
     Along.SIZE: _Rule(_unexplained_power, budget.BIAS),
-    Along.TIME: _Rule(_changing_gain, budget.WANDER),
+    Along.TIME: _Rule(_changing_in_time, budget.WANDER),
     Along.AMPLITUDE: _Rule(_changing_gain, budget.BIAS, thresholds.MOST_COMPRESSION),
     Along.FREQUENCY: _Rule(_changing_gain, budget.RIPPLE, np.inf),  # a response, and no fault
     Along.PATH: _Rule(_wrong_paths, budget.LINES, thresholds.MOST_PATH_MISFIT),
