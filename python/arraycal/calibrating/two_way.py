@@ -172,7 +172,8 @@ def _with_link_errors(
         return solution
     bins = np.maximum((~np.isnan(links.power)).sum(axis=2), 1)
     noise, total = (np.nansum(each.log_variance, axis=2)[None] / bins for each in (links, weighted))
-    repeating = noise * (0 if known.repeating is None else known.repeating[:, None])
+    usual = np.minimum(noise, np.reshape(known.most_repeating, (-1, 1)))
+    repeating = usual * (0 if known.repeating is None else known.repeating[:, None])
     asked = {**errors, budget.NOISE: noise, budget.REPEATING: repeating, "total": total}
     propagated = propagate(weighted, task, asked)
 

@@ -31,6 +31,7 @@ class Background:
         is_half_duplex: if so, a transmitter's own receiver says nothing of its antenna's cables.
         errors: of each direction beyond its stated noise, with parts of shape (2, L, 2).
         repeating: the share of each link's noise that is the same in every sounding, shape (L,).
+        most_repeating: the largest variance of log y that this share is taken of, shape (L,).
     """
 
     chain_spread_db: float = 0.0
@@ -41,6 +42,7 @@ class Background:
     is_half_duplex: bool = False
     errors: ErrorBudget = field(default_factory=ErrorBudget)
     repeating: np.ndarray | None = None
+    most_repeating: np.ndarray | float = np.inf
 
 
 class Screening(abc.ABC):

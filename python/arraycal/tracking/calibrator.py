@@ -128,8 +128,13 @@ class Calibrator(Tracker):
             self._slopes.add(measurement, links)
             errors = errors.add(self._slopes.errors(on_radios))
         explained = tuple(each for each in findings if each.kind in _MUTING)
-        past, repeating = self._history.expected_levels, self._history.repeating
-        background = Background(past=past, explained=explained, errors=errors, repeating=repeating)
+        background = Background(
+            past=self._history.expected_levels,
+            explained=explained,
+            errors=errors,
+            repeating=self._history.repeating,
+            most_repeating=self._history.most_repeating,
+        )
         return replace(observation, findings=findings), background
 
 

@@ -22,6 +22,7 @@ from arraycal.estimation.solution import Solution
 _MOST_BINS = 16
 _OWN_SCATTER = 8
 """After so many soundings, a link's own scatter is believed where it exceeds that of all."""
+_USUAL_NOISE_MARGIN = 4.0
 _FADING_MARGIN = 4.0
 """On a link's variance in dB: fades are deeper than a Gaussian's."""
 
@@ -37,6 +38,7 @@ class LinkHistory:
         self._layout = layout
         self._last_ratio = np.full(shape, np.nan, complex)
         self._steps = Running((2, shape[0]))
+        self._noise = Running((shape[0],))
         self._residuals = Running((2, *shape, 2))
         self._residual_noise = Running((*shape, 2))
         self._last_whitened = np.full((2, *shape), np.nan)
@@ -83,6 +85,11 @@ class LinkHistory:
         share = np.maximum(own, falls_short(pooled, total / 2) * (1 - pooled))
         return share.max(axis=0) if share.any() else None
 
+    @property
+    def most_repeating(self) -> np.ndarray:
+        """Of each link's var(log y), shape (L,). What one sounding has beyond the usual is new."""
+        return np.where(self._noise.count > 0, _USUAL_NOISE_MARGIN * self._noise.mean, np.inf)
+
     def errors(self) -> dict[str, np.ndarray]:
         """The bias of every link, judged by what stays of the residuals around loops; (2, L, 2)."""
         residuals = self._residuals
@@ -111,6 +118,8 @@ class LinkHistory:
             step = parts(complex_log(ratio / self._last_ratio))
         squares = (step**2 / links.log_variance.sum(axis=1)).mean(axis=2)
         self._steps.add(np.minimum(squares, 10), ~np.isnan(squares))
+        noise = links.log_variance.max(axis=1).mean(axis=1)
+        self._noise.add(noise, np.isfinite(noise))
         self._last_ratio, self._bins = ratio, links.bins
 
     def _add_residual_step(self, residuals: Residuals, bins: np.ndarray) -> None:
