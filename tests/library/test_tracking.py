@@ -231,3 +231,13 @@ def test_a_retune_that_nobody_announced_is_a_jump_and_not_drift(at):
     assert all("jump" in seen[k] for k in at)
     assert calibrator.status.state == "locked"
     np.testing.assert_allclose(calibrator.calibration.c, truth.c / truth.c[0], atol=0.04)
+
+
+def test_one_noisy_sounding_is_not_taken_for_noise_that_repeats():
+    rng, calibrator = np.random.default_rng(0), ac.Calibrator({"antennas": 4, "wiring": "star"})
+    Y = matrix(ac.Wiring.star(4).links, np.ones(4), np.ones(4))
+    for stated in [1e-5] * 60 + [2e-2]:
+        heard = Y + 1e-4 * gaussian(rng, 4, 4)  # the steps are far under the stated noise
+        calibrator.update(ac.Measurement.from_matrix(heard, stated))
+    assert calibrator.status.state == "locked"
+    assert calibrator.status.error_deg < 1

@@ -150,3 +150,13 @@ def test_random_scenes():
     healthy = misfit.figures([misfit.trial(seed, 0) for seed in range(100)])
     assert healthy.with_fault == 0
     assert 1 / 1.3 < healthy.bar_over_error < 1.3
+
+
+@pytest.mark.parametrize("at", [100, 400])
+def test_packets_whose_phase_changes_once_get_bars_that_span_the_change(at):
+    rng = np.random.default_rng(0)
+    Y = np.exp(2j * np.pi * rng.random(500)) + 0.03 * gaussian(rng, 4, 500)
+    Y[1, at:] *= np.exp(0.6j)
+    found = ac.estimate_one_way(Y)
+    assert found.covers(np.ones(4), "beta")[1]
+    assert found.covers(np.exp([0, 0.6j, 0, 0]), "beta")[1]

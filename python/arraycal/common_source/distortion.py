@@ -77,7 +77,7 @@ def find_distortion(fit: SourceFit, streams: Streams, lines: Sequence[Candidate]
         redundancy = np.dstack([redundancy, np.ones((2, m))])
     coarse = np.transpose(list(map(_coarseness, (streams.samples[k] for k in fit.receivers), snr)))
     is_coarse = coarse[0] > _NOTABLE_STEPS**2
-    redundancy *= not is_coarse.any()  # few levels compress by design
+    variance += coarse[0].max()  # few levels compress by design
     by_amplitude = Residuals(small_signal, variance, redundancy, Along.AMPLITUDE, fit.receivers)
 
     image = with_mirror / bb

@@ -18,6 +18,7 @@ _CLEAN_SIGMAS, _CLIPPING_LOSS = 2.5, 1.05
 """A normal variable cut off that far out has a deviation smaller by that factor."""
 _CLEAR_MAJORITY = 3.0
 """Standard deviations of a fair coin."""
+_END_SHARE, _NEARLY_ALL = 0.1, 0.8
 _MANY_STEPS = 0.25
 """A gain that is in another state this often may be mostly in that one in the next capture."""
 
@@ -72,9 +73,13 @@ def _doubt(
     lead = count - 2 * turned
     is_gain_unclear = stepped > _MANY_STEPS * count
     is_phase_unclear = lead < np.minimum(_CLEAR_MAJORITY * np.sqrt(count), count / 2)
+    # Steps that fill the start or the end are one change, and either side of it may be wanted.
+    end = max(int(_END_SHARE * is_stepped.shape[1]), _FEW)
+    at_ends = np.mean([is_stepped[:, :end], is_stepped[:, -end:]], axis=2)
+    has_changed = at_ends.max(axis=0) > _NEARLY_ALL
     step = parts(np.log(np.where(is_stepped, ratio, 1)))
     mean_square = (step**2).sum(axis=2) / np.maximum(stepped, 1)
-    return mean_square / 4 * np.stack([is_gain_unclear, is_phase_unclear])
+    return mean_square / 4 * (np.stack([is_gain_unclear, is_phase_unclear]) | has_changed)
 
 
 def _usual_scatter(ratio: np.ndarray, amplitude: np.ndarray) -> np.ndarray:
