@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from benchmarks import misfit
 from benchmarks import misfit_scenes as scenes
+from scipy import signal
 
 import arraycal as ac
 from splitter import kinds, received
@@ -160,3 +161,19 @@ def test_packets_whose_phase_changes_once_get_bars_that_span_the_change(at):
     found = ac.estimate_one_way(Y)
     assert found.covers(np.ones(4), "beta")[1]
     assert found.covers(np.exp([0, 0.6j, 0, 0]), "beta")[1]
+
+
+@pytest.mark.parametrize("kind", ["fm", "bursts", "noise beside a spur"])
+def test_ripple_and_unequal_noise_pass_for_no_distortion(kind):
+    """Of healthy receivers, with sources that are not Gaussian."""
+    n = np.arange(8192)
+    for seed in range(12):
+        rng, M = np.random.default_rng(seed), (2, 3, 8)[seed % 3]
+        source = gaussian(rng, len(n)) * (n % 3000 < 800 if kind == "bursts" else 1)
+        if kind == "fm":
+            source = np.exp(0.03j * signal.lfilter([1], [1, -0.99], source.real).cumsum())
+        echoes = np.column_stack([np.ones(M), 0.06 * gaussian(rng, M, 3)])
+        x = np.array([signal.lfilter(taps, 1, source) for taps in echoes])
+        x += gaussian(rng, M, len(n)) * rng.uniform(0.05, 0.2, (M, 1))
+        x += ("spur" in kind) * np.outer(4 * gaussian(rng, M), np.exp(0.9j * n))
+        assert not {"compression", "iq_image"} & set(kinds(ac.estimate_receivers(x))), seed

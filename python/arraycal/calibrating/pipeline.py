@@ -53,7 +53,7 @@ def _judged(solution: Solution, verdict: Verdict) -> Solution:
     errors = verdict.errors.propagate(lambda variance: against(reference, variance))
     widened = solution.with_each(lambda _, gains: gains.adding(errors.parts))
     fit = replace(solution.fit, verdict=verdict.answer if solution.valid.any() else REFUSED)
-    return replace(widened, valid=valid, fit=fit).noting(*verdicts.explained(verdict, solution))
+    return replace(widened, valid=valid, fit=fit).noting(*verdicts.explained(verdict, widened))
 
 
 def smoothed(solution: Solution) -> Solution:

@@ -15,8 +15,8 @@ from arraycal.core.findings import Finding, found
 from arraycal.core.gains import DB_PER_NEPER
 from arraycal.core.observation import Along, Residuals
 
-_LEAST_SPREAD = 0.02
-"""Of the variance of u. Gaussian noise has 0.19, and a constant envelope shows no compression."""
+_LEAST_SPREAD, _GAUSSIAN_SPREAD = 0.02, 0.19
+"""Of the variance of u. A constant envelope has none, and shows no compression."""
 _NOISE_MARGIN = 1.5
 """The segments' taper, and noise that is not white, make a fit more uncertain than its formula."""
 _CLEAR_IMAGE = 15.0
@@ -50,49 +50,74 @@ def find_distortion(fit: SourceFit, streams: Streams, lines: Sequence[Candidate]
     compresses adds a multiple of b u, with u = log(1 + |b|^2). An image is a multiple of conj(b).
     `lines` are foreign ones, the strongest first.
     """
-    snr, m = fit.factor.snr, len(fit.receivers)
+    snr = fit.factor.snr
     share = snr / snr.sum()
-    with_receivers, gram = _products(fit, share)
-    (bb, bw), (_, ww) = gram.real
-    with_b, with_w, with_mirror = with_receivers.T
-    noise = _NOISE_MARGIN / (snr * (1 - share))  # of a receiver less the others, in one bin
-
-    # gain = mean gain + slope (u - mean u), and a small signal has u = 0.
-    mean_u = bw / bb
-    spread = max(ww / bb - mean_u**2, 1e-12)
-    slope = (with_w - mean_u * with_b) / (bb * spread)
-    slope = (slope - share @ slope) / (1 - share)
-    variance = np.tile((noise * mean_u**2 / (2 * bb * spread))[:, None], (2, 1, 1))
-    # Two receivers do not know their shares, so that an envelope which noise makes would mislead.
-    is_told = spread > max(_LEAST_SPREAD, 2 / snr.sum() * (m == 2))
-    redundancy = np.full(variance.shape, float(is_told))
-    # Noise and other signals drive a receiver too.
-    drive = fit.spectra.power[:, fit.receivers].sum(axis=0) / abs(fit.factor.gain) ** 2
-    drive = drive[:, None] / fit.bins.sum()
-    small_signal, variance = -mean_u * slope[:, None] * drive, variance * drive**2
+    is_clear = np.ones(len(fit.bins), bool)
     if lines and not fit.is_line:
-        lost, lost_variance = _lost_to_line(fit, share, lines[0].bins)
-        small_signal = np.column_stack([small_signal, lost])
-        variance = np.dstack([variance, np.tile(lost_variance, (2, 1))])
-        redundancy = np.dstack([redundancy, np.ones((2, m))])
-    coarse = np.transpose(list(map(_coarseness, (streams.samples[k] for k in fit.receivers), snr)))
-    is_coarse = coarse[0] > _NOTABLE_STEPS**2
-    variance += coarse[0].max()  # few levels compress by design
-    by_amplitude = Residuals(small_signal, variance, redundancy, Along.AMPLITUDE, fit.receivers)
+        is_clear = ~fit.spectra.lines(fit.spectra.power[:, fit.receivers])
+    with_receivers, gram = _products(fit, share, is_clear)
+    with_b, with_w, with_mirror = with_receivers.T
+    noise = _NOISE_MARGIN / (snr * (1 - share) * gram[0, 0].real)  # of a gain against the others'
 
-    image = with_mirror / bb
-    usual = image[::-1] if m == 2 else np.median(image.real) + 1j * np.median(image.imag)
+    losses = [_lost_to_source(fit, share, with_b, with_w, gram, noise)]
+    if lines and not fit.is_line:
+        losses.append(_lost_to_line(fit, share, lines[0].bins))
+    lost, variance = (np.column_stack(each) for each in zip(*losses, strict=True))
+    coarse = np.transpose(list(map(_coarseness, (streams.samples[k] for k in fit.receivers), snr)))
+    variance = np.stack([variance + coarse[0].max()] * 2)  # few levels compress by design
+    by_amplitude = Residuals(
+        lost, variance, np.ones(variance.shape), Along.AMPLITUDE, fit.receivers
+    )
+
+    image = with_mirror / gram[0, 0].real
+    usual = image[::-1] if len(snr) == 2 else np.median(image.real) + 1j * np.median(image.imag)
     power = abs(image - usual) ** 2
-    has_image = power > np.maximum(_CLEAR_IMAGE * noise / bb, 10 ** (_NOTABLE_IMAGE_DB / 10))
+    has_image = power > np.maximum(_CLEAR_IMAGE * noise, 10 ** (_NOTABLE_IMAGE_DB / 10))
 
     notes = []
     if has_image.any():
         db = 10 * np.log10(power[has_image].max())
         notes.append(found(catalogue.IQ_IMAGE, fit.receivers[has_image], db=db))
-    if is_coarse.any():
+    if (is_coarse := coarse[0] > _NOTABLE_STEPS**2).any():
         db = DB_PER_NEPER * np.sqrt(coarse[0].max())
         notes.append(found(catalogue.FEW_BITS, fit.receivers[is_coarse], db=db))
     return Distortion(by_amplitude, coarse, notes)
+
+
+def _lost_to_source(
+    fit: SourceFit,
+    share: np.ndarray,
+    with_b: np.ndarray,
+    with_w: np.ndarray,
+    gram: np.ndarray,
+    noise: np.ndarray,
+) -> tuple[np.ndarray, ...]:
+    """The log gain that each receiver loses to the source, and its variance."""
+    # gain = mean gain + slope (u - mean u), and a small signal has u = 0.
+    mean_u, spread = _mean_and_spread(gram)
+    slope = (with_w - mean_u * with_b) / (gram[0, 0].real * spread)
+    slope = (slope - share @ slope) / (1 - share) * (spread > _LEAST_SPREAD)
+
+    # Unless the source is Gaussian, its amplitude also goes with its frequency, and so with ripple.
+    # It goes with the noise too, which two receivers cannot share out.
+    mimicry = np.full(len(share), (len(share) == 2) / fit.factor.snr.min() ** 2)
+    if not fit.is_line:
+        band = fit.across_band
+        ripple = (abs(band.value) ** 2 - band.variance.sum(axis=0)).mean(axis=1).clip(0)
+        mimicry += ripple / (1 - share) ** 2
+    unlike_gaussian = min(abs(spread / _GAUSSIAN_SPREAD - 1), 1) / 2
+    slope_variance = (noise / 2 + mimicry * unlike_gaussian**2) / spread
+
+    # Noise and other signals drive a receiver too.
+    power = fit.spectra.power[:, fit.receivers].sum(axis=0)
+    reach = mean_u * power / (abs(fit.factor.gain) ** 2 * fit.bins.sum())
+    return -reach * slope, reach**2 * slope_variance
+
+
+def _mean_and_spread(gram: np.ndarray) -> tuple[float, float]:
+    """Of u, weighted by the power of b."""
+    (_, mean), (_, square) = gram.real / (gram[0, 0].real + 1e-30)
+    return mean, max(square - mean**2, 1e-12)
 
 
 def _lost_to_line(fit: SourceFit, share: np.ndarray, line: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -113,8 +138,11 @@ def _lost_to_line(fit: SourceFit, share: np.ndarray, line: np.ndarray) -> tuple[
     return -2 * mirror / energy, 2 * _NOISE_MARGIN / (fit.factor.snr * energy * len(line))
 
 
-def _products(fit: SourceFit, share: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of each receiver with b, w = b u and conj(b), (m, 3); and of b and w together, (2, 2)."""
+def _products(fit: SourceFit, share: np.ndarray, is_clear: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Of each receiver with b, w = b u and conj(b), (m, 3); and of b and w together, (2, 2).
+
+    An image is looked for only in the bins that are clear of foreign lines.
+    """
     spectra, size = fit.spectra, len(fit.bins)
     to_source = (fit.turn / fit.factor.gain).T.astype(np.complex64)
     to_beam = to_source * (share[:, None] * fit.bins).astype(np.float32)
@@ -128,9 +156,12 @@ def _products(fit: SourceFit, share: np.ndarray) -> tuple[np.ndarray, np.ndarray
         in_time = fft.ifft(beam)
         in_time *= np.log1p((in_time.real**2 + in_time.imag**2) * to_unit_power)
         weighted = fft.fft(in_time, overwrite_x=True) * fit.bins
-        patterns = np.stack([beam.conj(), weighted.conj(), beam[:, ::-1]]).reshape(3, -1)
+        mirrored = beam[:, ::-1] * is_clear
+        patterns = np.stack([beam.conj(), weighted.conj(), mirrored]).reshape(3, -1)
         with_receivers += (x * to_source[:, None]).reshape(len(x), -1) @ patterns.T
         gram += [[np.vdot(a, b) for b in (beam, weighted)] for a in (beam, weighted)]
+        if fit.is_line and _mean_and_spread(gram)[1] < _LEAST_SPREAD:
+            break  # a steady tone has no more to show
     return with_receivers, gram
 
 

@@ -67,7 +67,7 @@ class _Looking:
         distortion = find_distortion(fit, self._streams, hearing.other_lines)
         over_time = fit.over_time(in_pieces(by_segment, _PIECES, complex))
         views = [fit.of_pairs(), over_time, distortion.by_amplitude]
-        views += [] if fit.is_line else [fit.across_band()]
+        views += [] if fit.is_line else [fit.across_band]
         verdict = check_fit(M, views)
 
         # A receiver that changes spoils the others' residuals, so they are fitted again without it.

@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The gains and delays with which receivers hear one source, from their spectra."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -63,6 +64,7 @@ class SourceFit:
         """That noise gives each log gain, at the source's `centre`."""
         return self.factor.variance / self.snapshots
 
+    @functools.cached_property
     def across_band(self) -> Residuals:
         power = in_pieces(self._power[self.bins], SUBBANDS)
         deviation = in_pieces(self._deviation[self.bins], SUBBANDS)

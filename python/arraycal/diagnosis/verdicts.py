@@ -52,12 +52,17 @@ _SAME_DELAY = 0.15
 
 
 def explained(verdict: Verdict, solution: Solution) -> list[Finding]:
-    """A fault for each refusal, and a note where a misfit makes most of a bar that is wide."""
+    """A fault for each refusal, and a note where a misfit makes most of a bar that is wide.
+
+    `solution` has been widened already.
+    """
     findings = []
-    own_var = np.nan_to_num(np.median(solution.main.var.sum(axis=0), axis=1))
+    whole_var = np.nan_to_num(np.median(solution.main.var.sum(axis=0), axis=1))
     for misfit in verdict.misfits:
         effect = misfit.effect.sum(axis=0)
-        is_notable = solution.valid & (effect > np.maximum(own_var, _NOTABLE))
+        # A coefficient takes its own effect and the reference's.
+        is_notable = (2 * effect > whole_var / 2) & (effect > _NOTABLE)
+        is_notable &= solution.valid & (whole_var > 0)
         if misfit.is_refused.any():
             findings.append(refusal(misfit, solution.link_snr_db))
         elif is_notable.any() and misfit.along in _CAUSES:
