@@ -214,7 +214,7 @@ def test_a_frame_that_comes_late_goes_in_a_later_period_and_arrives_whole(duplex
             listen(0.45)
             post(source, "pdus", pdu(frame))
         listen(0.5)
-        wait_for(lambda: steady_hundreds(heard.data()) > 2.5 * 50, every_s=0.5)
+        wait_for(lambda: steady_hundreds(heard.data()) >= 3 * 50 - 4, every_s=0.5)
     assert steady_hundreds(heard.data()) == pytest.approx(3 * 50, abs=4)
 
 
