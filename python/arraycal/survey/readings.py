@@ -35,6 +35,8 @@ _SETTLED = 0.01
 _SEGMENT_SIGMAS = 4.0
 _PERIODS = 3
 _SPECTRUM_BINS = 256
+_ABOUT_AS_STEADY = 4.0
+"""Of the least variance."""
 
 
 @dataclass(frozen=True)
@@ -265,9 +267,14 @@ def _settling_s(heard: Heard, schedule: Schedule) -> float:
 
 
 def _compression_db(heard: Heard) -> tuple[np.ndarray, np.ndarray]:
-    """Each transmitter's loss, and its error, as the steadiest receiver sees it at two drives."""
+    """Each transmitter's loss, and its error, as the steadiest receivers see it at two drives."""
     lost = np.log(heard.gain[:, 1] / (LOWER_DRIVE * heard.gain[:, 0])) / (1 - LOWER_DRIVE**2)
     noise_var = heard.gain_var.sum(axis=1).mean(axis=0) / (1 - LOWER_DRIVE**2) ** 2
     variance = np.maximum(lost.var(axis=0, ddof=1), noise_var) / len(lost)
-    steadiest = np.nan_to_num(variance, nan=np.inf).argmin(axis=0), np.arange(lost.shape[-1])
-    return DB_PER_NEPER * lost.mean(axis=0)[steadiest], DB_PER_NEPER * np.sqrt(variance[steadiest])
+    variance_or_inf = np.where(np.isnan(variance), np.inf, variance)
+    is_steady = variance_or_inf <= _ABOUT_AS_STEADY * variance_or_inf.min(axis=0)
+    # A receiver may add a loss of its own, so the middle one of the steady ones is taken.
+    order = np.where(is_steady, lost.mean(axis=0), np.inf).argsort(axis=0)
+    transmitters = np.arange(lost.shape[-1])
+    chosen = order[(is_steady.sum(axis=0) - 1) // 2, transmitters], transmitters
+    return DB_PER_NEPER * lost.mean(axis=0)[chosen], DB_PER_NEPER * np.sqrt(variance[chosen])
