@@ -116,13 +116,16 @@ def hold_until_overrun(valve):
     time.sleep(0.7)
 
 
-SMALL_BUFFER = {"devices": [{"args": "recv_buff_size=2e5"}], "master_clock_rate": 125e6}
+def n310_behind_a_valve(*ahead_s):
+    """Its buffer is small, so that a shut valve soon overruns it."""
+    radio = {"devices": [{"args": "recv_buff_size=2e5"}], "master_clock_rate": 125e6}
+    radios, _ = opened(lone("n310", radio=radio, sounding={"sample_rate": 1e6}))
+    graph, receivers = gr.top_block(), ReceiveStreams(radios, 1e6, *ahead_s)
+    return radios, graph, receivers, Valve(graph, radios[0].source)
 
 
 def test_a_stop_that_uhd_undoes_after_an_overrun_is_repeated():
-    radios, _ = opened(lone("n310", radio=SMALL_BUFFER, sounding={"sample_rate": 1e6}))
-    graph, receivers = gr.top_block(), ReceiveStreams(radios, 1e6)
-    valve = Valve(graph, radios[0].source)
+    _radios, graph, receivers, valve = n310_behind_a_valve()
     with running(graph):
         receivers.begin()
         hold_until_overrun(valve)
@@ -134,9 +137,7 @@ def test_a_stop_that_uhd_undoes_after_an_overrun_is_repeated():
 
 @pytest.mark.slow
 def test_a_stream_that_has_outlived_its_flowgraph_is_stopped_and_started_afresh():
-    radios, _ = opened(lone("n310", radio=SMALL_BUFFER, sounding={"sample_rate": 1e6}))
-    graph, receivers = gr.top_block(), ReceiveStreams(radios, 1e6)
-    valve = Valve(graph, radios[0].source)
+    _radios, graph, receivers, valve = n310_behind_a_valve()
     with running(graph):
         receivers.begin()
         hold_until_overrun(valve)
@@ -149,16 +150,15 @@ def test_a_stream_that_has_outlived_its_flowgraph_is_stopped_and_started_afresh(
 
 @pytest.mark.parametrize("cause", ["asked", slow("overrun")])
 def test_a_restart_is_not_late_behind_the_queued_moves_of_switches(cause):
-    radios, _ = opened(lone("n310", radio=SMALL_BUFFER, sounding={"sample_rate": 1e6}))
-    sink, ahead_s, has_ended = radios[0].sink, 0.3, threading.Event()
+    ahead_s, has_ended = 0.3, threading.Event()
+    radios, graph, receivers, valve = n310_behind_a_valve(ahead_s)
+    sink = radios[0].sink
 
     def move_switches():
         while not has_ended.wait(0.02):
             sink.set_command_time(sink.get_time_now() + uhd.time_spec(ahead_s))
             sink.set_gpio_attr("FP0", "OUT", 1, 1, 0)
 
-    graph, receivers = gr.top_block(), ReceiveStreams(radios, 1e6, ahead_s)
-    valve = Valve(graph, radios[0].source)
     with running(graph):
         receivers.begin()
         threading.Thread(target=move_switches).start()
