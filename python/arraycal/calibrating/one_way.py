@@ -20,7 +20,7 @@ from arraycal.diagnosis import verdicts
 from arraycal.diagnosis.levels import Levels, weak_chains
 from arraycal.errors import ArraycalError
 from arraycal.estimation.chain_graph import LEAST_VARIANCE
-from arraycal.estimation.check_fit import REFUSED, check_fit
+from arraycal.estimation.check_fit import REFUSED, Verdict, check_fit
 from arraycal.estimation.modes import ONE_WAY
 from arraycal.estimation.solution import Solution, heard_bins
 from arraycal.support import checks, limits
@@ -111,13 +111,20 @@ def solve_look(look: Observation, side: str, reference: int) -> Solution:
     noise_var = None
     if look.noise_var is not None:
         noise_var = np.fmax(np.fmax(look.noise_var[:, heard], LEAST_VARIANCE * power), 1e-150)
-    if causes := _why_nothing(look, power, noise_var):
+
+    def refused(*causes: Finding) -> Solution:
         unknown = {name: Gains.of(np.ones(y.shape, complex), np.inf)}
         none = np.zeros(len(y), bool)
         refusal = Solution(mode, unknown, reference, none, fit=Fit(verdict=REFUSED), heard=heard)
         return refusal.noting(*causes)
 
+    verdict = check_fit(len(y), look.residuals)
+    if causes := _why_nothing(look, verdict, power, noise_var):
+        return refused(*causes)
     levels = Levels(power[:, None], None if noise_var is None else noise_var[:, None])
+    if noise_var is not None and _is_too_faint(levels, power / noise_var):
+        return refused(found(catalogue.FAINT_SOURCE))
+
     usable, is_weak, findings = _screen(look, levels, side)
     # Against a deaf reference, every other receiver would get a large weight.
     candidates = usable & ~(is_weak & (side == "rx"))
@@ -140,16 +147,16 @@ def solve_look(look: Observation, side: str, reference: int) -> Solution:
         std_s = np.sqrt(against(anchor, variance[None])[0])
         delays[name] = np.stack([delay_s - delay_s[anchor], std_s]) * valid
     solution = Solution(mode, gains, anchor, valid, findings=findings, delays=delays, heard=heard)
-    solution = checked(look, solution, reference)
+    solution = checked(look, solution, verdict, reference)
     to_anchor = np.column_stack([np.arange(len(y)), np.full(len(y), anchor)])
     snr_db = np.minimum(levels.link_snr_db, levels.link_snr_db[anchor])
     return solution.noting(*verdicts.low_snr(to_anchor, snr_db, anchor, solution.valid))
 
 
 def _why_nothing(
-    look: Observation, power: np.ndarray, noise_var: np.ndarray | None
+    look: Observation, verdict: Verdict, power: np.ndarray, noise_var: np.ndarray | None
 ) -> tuple[Finding, ...]:
-    """Empty if the look holds a source."""
+    """Empty if the look holds a source, and fits the model."""
     no_source = found(catalogue.NO_SOURCE)
     if np.isnan(power).all():
         return look.findings or (no_source,)
@@ -159,15 +166,16 @@ def _why_nothing(
             # Without a source, no receiver can be blamed for not hearing it.
             faults = (each for each in look.findings if each.is_fault)
             return (*(each for each in faults if each.kind != catalogue.WEAK_RX.name), no_source)
-    verdict = check_fit(len(power), look.residuals)
     if refusals := [each for each in verdict.misfits if each.is_refused.all()]:
         return (*look.findings, verdicts.refusal(refusals[0]))  # the levels mean nothing either
-    if noise_var is not None:
-        by_antenna = np.nansum(power / noise_var, axis=1)
-        is_silent = Levels(power[:, None], noise_var[:, None]).silent[:, 0] & (by_antenna > 0)
-        if is_silent.any() and by_antenna.max() < _SURELY_HEARD:
-            return (found(catalogue.FAINT_SOURCE),)
     return ()
+
+
+def _is_too_faint(levels: Levels, snr: np.ndarray) -> bool:
+    """Whether an antenna seems silent, while none hears the source surely. `snr` is (M, F)."""
+    by_antenna = np.nansum(snr, axis=1)
+    is_silent = levels.silent[:, 0] & (by_antenna > 0)
+    return bool(is_silent.any() and by_antenna.max() < _SURELY_HEARD)
 
 
 def _screen(

@@ -6,7 +6,6 @@
 No other function makes a `Calibration` from data.
 """
 
-from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -18,20 +17,15 @@ from arraycal.core.observation import Observation
 from arraycal.core.response import with_gaps, with_own_gaps_filled
 from arraycal.description.sections import TrackingSection
 from arraycal.diagnosis import verdicts
-from arraycal.estimation.check_fit import REFUSED, Misfit, Verdict, check_fit
+from arraycal.estimation.check_fit import REFUSED, Verdict
 from arraycal.estimation.smoothing import smooth
 from arraycal.estimation.solution import Solution
 
 
 def checked(
-    observation: Observation,
-    solution: Solution,
-    wanted_reference: int,
-    of_links: Iterable[Misfit] = (),
+    observation: Observation, solution: Solution, verdict: Verdict, wanted_reference: int
 ) -> Solution:
-    """A solver's result after `check_fit`: muted or widened, with its findings and the floor."""
-    views = filter(None, (*observation.residuals, solution.residuals))
-    verdict = check_fit(len(solution.valid), views, of_links)
+    """A result muted or widened by the `verdict` of `check_fit`, with its findings and floor."""
     solution = _judged(solution, verdict)
     floor = np.outer(observation.floor, np.arange(len(solution.valid)) != solution.reference)
     freq_hz = None if observation.freq_hz is None else observation.freq_hz[solution.heard]

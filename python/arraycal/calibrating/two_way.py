@@ -20,7 +20,7 @@ from arraycal.diagnosis.loops import outlying_links
 from arraycal.diagnosis.screening import Background, HubScreening, Screening, TwoWayScreening
 from arraycal.errors import ArraycalError
 from arraycal.estimation.chain_graph import ChainGraph, link_rows
-from arraycal.estimation.check_fit import of_links
+from arraycal.estimation.check_fit import check_fit, of_links
 from arraycal.estimation.modes import measured_directions, mode_named
 from arraycal.estimation.solution import Solution, heard_bins
 from arraycal.estimation.solver import Task, largest_part, propagate, solve
@@ -107,7 +107,8 @@ def solve_sounding(
     weighted, solution, solved = _solve_what_remains(screening, errors, task, known)
     if screening.reject(*outlying_links(weighted, solution)):
         weighted, solution, solved = _solve_what_remains(screening, errors, task, known)
-    misfits = of_links(weighted, solution)
+    views = filter(None, (*observation.residuals, solution.residuals))
+    verdict = check_fit(len(solution.valid), views, of_links(weighted, solution))
     solution = replace(
         solution,
         findings=tuple(screening.findings()),
@@ -120,7 +121,7 @@ def solve_sounding(
         solution = _scaled_to(known, solution)
 
     solution = _with_stream_delays(observation, solution)
-    solution = checked(observation, solution, wiring.reference, misfits)
+    solution = checked(observation, solution, verdict, wiring.reference)
     used, valid = solution.link_used, solution.valid
     notes = verdicts.low_snr(wiring.ends[used], solution.link_snr_db[used], solved.reference, valid)
     if not chosen.side:

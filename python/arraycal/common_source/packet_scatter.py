@@ -11,6 +11,7 @@ from scipy import special
 
 from arraycal.core import catalogue, thresholds
 from arraycal.core.findings import Finding, found
+from arraycal.estimation.check_fit import FALSE_ALARM_OF_A_TEST
 
 _CLEAR_OF_NOISE = 0.1
 """The relative variance of a magnitude at 7 dB of SNR."""
@@ -33,7 +34,7 @@ class Scatter(NamedTuple):
 def find_scatter(ratio: np.ndarray, amplitude: np.ndarray) -> Scatter:
     """`ratio` is each value over the fit, whose `amplitude` is 0 where there is no value."""
     weight = amplitude**2 / ((amplitude**2).sum(axis=1, keepdims=True) + _TINY)
-    false_alarm = thresholds.FIT_FALSE_ALARM / (5 * len(ratio))
+    false_alarm = FALSE_ALARM_OF_A_TEST / len(ratio)
     size = (weight * abs(ratio)).sum(axis=1, keepdims=True)
     along = (weight * (abs(ratio) - size) ** 2).sum(axis=1) + 1e-12
     across = (weight * abs(ratio) * (size * np.angle(ratio) ** 2)).sum(axis=1)

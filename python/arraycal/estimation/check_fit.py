@@ -19,7 +19,7 @@ from arraycal.estimation.solution import Solution
 
 FITS, WIDENED, REFUSED, UNCHECKED = "fits", "widened", "refused", "unchecked"
 
-_FALSE_ALARM = thresholds.FIT_FALSE_ALARM / 5
+FALSE_ALARM_OF_A_TEST = thresholds.FIT_FALSE_ALARM / 5
 """For each test. No result is tested along more than five things."""
 _OF_THE_MODEL = (Along.LINK, Along.PAIR, Along.PATH, Along.SIZE)
 _GROSS = 0.03
@@ -96,7 +96,7 @@ def _could_show(view: Residuals) -> bool:
 
 def _of_each(view: Residuals) -> np.ndarray:
     """Each antenna's variance beyond noise, where that is significant, shape (2, m)."""
-    false_alarm = _FALSE_ALARM / (2 * len(view.value))
+    false_alarm = FALSE_ALARM_OF_A_TEST / (2 * len(view.value))
     return excess_variance(parts(view.value) ** 2, view.redundancy, view.variance, false_alarm)
 
 
@@ -106,7 +106,7 @@ def _of_all(view: Residuals) -> float:
     square, redundancy, variance = (values[each[1] > 0] for values in each)
     # Each pair stands twice, with half of its redundancy each time.
     square = square / (2 if view.along is Along.PAIR else 1)
-    return float(excess_variance(square, redundancy, variance, _FALSE_ALARM))
+    return float(excess_variance(square, redundancy, variance, FALSE_ALARM_OF_A_TEST))
 
 
 def _changing_gain(view: Residuals) -> tuple[np.ndarray, np.ndarray]:
@@ -217,7 +217,7 @@ def of_links(links: ChainGraph, solution: Solution) -> list[Misfit]:
 
     misfits = []
     has_excess = fit.excess_gain_db or fit.excess_phase_deg
-    if solution.residuals is not None and (fit.p_value or 0) < _FALSE_ALARM:
+    if solution.residuals is not None and (fit.p_value or 0) < FALSE_ALARM_OF_A_TEST:
         excess = asymmetry(solution.residuals)
         strength = np.nan_to_num(abs(links.y).prod(axis=1)) * (excess > 0)
         if links.noise_known:
