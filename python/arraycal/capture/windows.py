@@ -15,7 +15,7 @@ from arraycal.sounding.schedule import Schedule
 
 _INTERFERER_MARGIN = 4.0
 """An interferer lies on two or three tones, which may add in phase, and in both receptions."""
-_FEW_LEVELS = 16
+FEW_LEVELS = 16
 """A coarse quantiser, or a clean tone of a short period, has no more."""
 _TOP_SHARE, _TOP_STEPS = 0.1, 12
 """The top of the range is a tenth of it, but no fewer steps of the converter than these. Of a
@@ -200,7 +200,7 @@ def is_flat_topped(parts: np.ndarray) -> bool:
         return False
     size = abs(parts) / (max(high, -low) or 1)
     levels = np.unique(size[:8192].round(4))
-    if len(levels) <= _FEW_LEVELS:
+    if len(levels) <= FEW_LEVELS:
         return False
     top = max(_TOP_SHARE, _TOP_STEPS * np.median(np.diff(levels)))
     return bool(3 * ties > np.count_nonzero(size > 1 - top))

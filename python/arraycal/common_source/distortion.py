@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
+from arraycal.capture.windows import FEW_LEVELS
 from arraycal.common_source.finding_source import Candidate
 from arraycal.common_source.lags import Streams
 from arraycal.common_source.source_fit import SourceFit
@@ -24,7 +25,7 @@ _CLEAR_IMAGE = 15.0
 _NOTABLE_IMAGE_DB = -25.0
 _NOTABLE_STEPS = 0.03
 """The rms error of a gain from coarse samples, 0.26 dB, that is worth a note."""
-_FEW_LEVELS, _GLANCE = 16, 2048
+_GLANCE = 2048
 _NOISELESS = 1e4
 _ONE_BIT_PHASE = np.radians(2.5)
 """rms. By the arcsine law, one bit draws the phase between two receivers up to 4 degrees aside."""
@@ -169,7 +170,7 @@ def _coarseness(samples: np.ndarray, snr: float) -> np.ndarray:
     """The variance, shape (2,), of the log gain of a receiver whose samples have few levels."""
     values = np.ascontiguousarray(samples[:_GLANCE]).view(np.float32)[::2]
     levels, counts = np.unique(values, return_counts=True)
-    if not 1 < len(levels) <= _FEW_LEVELS or snr > _NOISELESS:  # a perfect signal has few too
+    if not 1 < len(levels) <= FEW_LEVELS or snr > _NOISELESS:  # a perfect signal has few too
         return np.zeros(2)
     # Gaussian noise of which the share p saturates passes with the gain 1 - p (Bussgang).
     saturated = (counts[0] + counts[-1]) / len(values)

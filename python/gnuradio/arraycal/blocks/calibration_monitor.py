@@ -16,7 +16,14 @@ from arraycal.core.wiring import Wiring
 from arraycal.description.array import ArrayDescription, ArrayLike, load_array
 from arraycal.errors import ArraycalError
 from arraycal.estimation.modes import ONE_WAY
-from arraycal.figures.layout import COLOURS, LEGEND, is_labelled, link_health, radial_layout
+from arraycal.figures.layout import (
+    COLOURS,
+    LEGEND,
+    PALETTE,
+    is_labelled,
+    link_health,
+    radial_layout,
+)
 from arraycal.support import checks, limits
 
 # isort: split
@@ -25,9 +32,9 @@ import pyqtgraph as pg  # after PyQt5, so that it takes the Qt that GNU Radio us
 _REDRAW_MS = 250
 _HISTORY = 480
 _NOTICE_S = 10.0
-_BLUE, _BAD = "#0072b2", COLOURS["unused"]
+_BLUE, _BAD = PALETTE[0], COLOURS["unused"]
 _STATE_COLOURS = {"locked": "#007a59", "degraded": "#a66f00", "lost": "#b34700"}
-_HIGHLIGHTS = (_BLUE, "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9", "#000000", "#8c6d31")
+_HIGHLIGHTS = (*PALETTE, "#000000", "#8c6d31")
 _SIZE = QtCore.QSize(1200, 780)
 _DRIFT = "Drift in degrees, over the last seconds"
 _TITLES = {
